@@ -1,0 +1,2 @@
+from jaxrank._fitting import fit, fit_path
+from jaxrank._results import *

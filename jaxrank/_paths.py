@@ -1,0 +1,166 @@
+"""The compiled computation behind every fit: one warm-started sweep over a grid."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._grid import default_grid
+from jaxrank._inputs import Data
+from jaxrank._order import sample_size
+from jaxrank._pilots import pilot_fit, robust_residuals
+from jaxrank._pytree import Numeric, choose
+from jaxrank._results import Fit, Path, Recipe, Status
+from jaxrank.losses._base import Trait
+from jaxrank.penalties import Penalty
+from jaxrank.solvers import LLA, _driver
+from jaxrank.solvers._certificate import Point
+from jaxrank.solvers._problem import Origin, Problem, pose
+
+MAX_ORDER = 10_000  # of a dense system: 0.8 GB for each of several copies, and seconds a step
+
+
+class _Setting(NamedTuple):
+    """All that does not depend on lam."""
+
+    problem: Problem
+    origin: Origin
+    penalty: Penalty
+    anchor: Array  # where LLA takes its first tangent
+    sound: Array  # whether every pilot fit converged
+
+
+class _Member(NamedTuple):
+    coef: Array
+    intercept: Array
+    objective: Array
+    gap: Array
+    status: Array
+
+
+@partial(jax.jit, static_argnames="num_lams")
+def compute_path(
+    data: Data,
+    recipe: Recipe,
+    lams: Array | None,
+    start: Array | None = None,
+    min_ratio: Numeric = None,
+    num_lams: int = 0,
+) -> Path:
+    given = data.sample_weight, recipe, lams
+    valid = recipe._is_valid() & _is_clean(data, start)
+    if min_ratio is not None:
+        valid &= (min_ratio > 0) & (min_ratio <= 1)
+    # Bad input is swapped for an easy problem, so that it cannot stall or poison a batch.
+    data = choose(valid, data, Data(0, 0, None if data.sample_weight is None else 1))
+    recipe = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0.5), recipe)
+    start = jnp.zeros_like(data.X[0]) if start is None else jnp.where(valid, start, 0)
+
+    setting = _prepare(data, recipe)
+    problem, penalty = setting.problem, setting.penalty
+    solver, lla = _driver.complete(recipe.solver, problem.loss)
+    if lams is None:
+        n = sample_size(data.sample_weight, data.y)
+        ratio = None if min_ratio is None else jnp.where(valid, min_ratio, 0.5)
+        lams = default_grid(problem, penalty, setting.anchor, n, num_lams, ratio)
+    table = lams.reshape(len(lams), -1) if lams.size else jnp.zeros((len(lams), 1), lams.dtype)
+    usable = valid & jnp.all(jnp.isfinite(table) & (table >= 0), axis=1)
+    descending = jnp.lexsort(-table.T[::-1]) if given[2] is not None and len(lams) > 1 else None
+
+    def fit_one(warm: Point, at: tuple[Array, Array]) -> tuple[Point, _Member]:
+        lam, usable = at
+        filled = penalty._fill(jnp.where(usable, lam, 1))
+        warm, outcome = _driver.solve(solver, lla, problem, filled, setting.anchor, warm)
+        return warm, _report(setting, filled, outcome, usable, recipe.fit_intercept)
+
+    grid = lams, usable
+    if descending is not None:
+        grid = lams[descending], usable[descending]
+    unit = jnp.ones((), lams.dtype)
+    warm = _driver.warm_start(problem, penalty._fill(unit), start)
+    members = lax.scan(fit_one, _driver.for_each_stage(warm, lla, penalty), grid)[1]
+    if descending is not None:
+        members = jax.tree.map(lambda part: part[jnp.argsort(descending)], members)
+    if given[2] is None:
+        lams = jnp.where(valid, lams, jnp.nan)
+    loss, penalty = problem.loss, setting.penalty
+    return Path(*members, loss, penalty, given[1], given[0], None, lams)
+
+
+@jax.jit
+def compute_fit(data: Data, recipe: Recipe, start: Array | None = None) -> Fit:
+    """A path of one fit, with no lam to fill in."""
+    return compute_path(data, recipe, jnp.zeros((1, 0), data.y.dtype), start)[0]
+
+
+def _is_clean(data: Data, start: Array | None) -> Array:
+    finite = [jnp.isfinite(part).all() for part in jax.tree.leaves((data, start))]
+    if (weights := data.sample_weight) is not None:
+        finite += [weights.min() >= 0, weights.max() > 0]
+    return jnp.array(finite).all()
+
+
+def _prepare(data: Data, recipe: Recipe) -> _Setting:
+    loss, penalty, anchor = recipe.loss, recipe.penalty, jnp.zeros_like(data.X[0])
+    outline = penalty._outline(anchor)
+    _refuse_dense_systems(*data.X.shape, outline.separable)
+    excluded, sound = outline.pinned, jnp.array(True)
+    if Trait.UNCALIBRATED in loss._traits:
+        _, scale, sound = robust_residuals(data, recipe.fit_intercept, excluded)
+        loss = loss._calibrate(scale)
+    problem, origin = pose(*data, loss, recipe.fit_intercept)
+    if penalty._needs_pilot:
+        pilot = pilot_fit(problem, excluded, sample_size(data.sample_weight, data.y))
+        penalty, sound = (
+            penalty._calibrate(pilot.solution.coef[: len(anchor)]),
+            sound & pilot.converged,
+        )
+
+    start = recipe.solver.start if isinstance(recipe.solver, LLA) else "lasso"
+    if not isinstance(start, str):
+        if start.shape != anchor.shape:
+            raise ValueError(f"LLA's start has {len(start)} entries for {len(anchor)} columns")
+        anchor = start
+    elif start == "unpenalised" and not penalty._is_convex:
+        pilot = pilot_fit(problem, excluded)
+        anchor, sound = pilot.solution.coef[: len(anchor)], sound & pilot.converged
+    return _Setting(problem, origin, penalty, anchor, sound)
+
+
+def _refuse_dense_systems(n: int, p: int, separable: bool) -> None:
+    order = min(n, p) if separable else p
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"X of shape {(n, p)} is too large: it needs a dense system of order {order}, and the "
+            f"limit is {MAX_ORDER} (min(n, p), or p with a fused or group penalty)"
+        )
+
+
+def _report(
+    setting: _Setting,
+    penalty: Penalty,
+    outcome: _driver.Outcome,
+    usable: Array,
+    fit_intercept: bool,
+) -> _Member:
+    problem, origin = setting.problem, setting.origin
+    p, residuals = len(setting.anchor), problem.residuals(outcome.solution.coef)
+    coef = outcome.solution.coef[:p]
+    objective = problem.loss._value_and_score(residuals, problem.shares)[0] + penalty._value(coef)
+    intercept = jnp.zeros_like(objective)
+    if fit_intercept:
+        pairwise = problem.offers(Trait.PAIRWISE)
+        level = (
+            problem.loss._location(residuals, problem.shares)
+            if pairwise
+            else outcome.solution.coef[p]
+        )
+        intercept = level + origin.response - origin.columns @ coef
+
+    status = jnp.where(outcome.converged & setting.sound, Status.CONVERGED, Status.MAX_ITER)
+    status = jnp.where(jnp.isfinite(objective + outcome.gap), status, Status.NUMERICAL_FAILURE)
+    status = jnp.where(usable, status, Status.INVALID_INPUT).astype(jnp.int32)
+    numbers = coef, intercept, objective, lax.stop_gradient(outcome.gap)
+    return _Member(*(jnp.where(usable, part, jnp.nan) for part in numbers), status)

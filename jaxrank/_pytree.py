@@ -1,0 +1,113 @@
+"""The frozen pytree that every piece, problem and result is built on."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Numeric: TypeAlias = Any
+"""A Python number, a NumPy or JAX array, or a tracer."""
+
+Rules: TypeAlias = Iterator[tuple[str, Numeric]]
+"""Pairs of a requirement, in words, and whether it holds."""
+
+Tree = TypeVar("Tree")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that shapes the compiled program and so is no leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Pytree:
+    """Subclasses become frozen dataclasses that JAX can flatten.
+
+    JAX rebuilds trees from placeholders, so rebuilding skips `__init__` and its checks.
+    """
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            # A field may hold either numbers or a name, and a name is no leaf.
+            values = vars(tree)
+            names = tuple((key, values[key]) for key in leaves if isinstance(values[key], str))
+            children = [None if isinstance(values[key], str) else values[key] for key in leaves]
+            return children, (*((key, values[key]) for key in fixed), *names)
+
+        def flatten_with_keys(tree: Any) -> tuple[Iterable[Any], tuple[Any, ...]]:
+            children, settings = flatten(tree)
+            return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), settings
+
+        def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Any:
+            tree = object.__new__(cls)
+            vars(tree).update([*zip(leaves, children, strict=True), *settings])
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        tree = object.__new__(type(self))
+        vars(tree).update(vars(self), **changes)
+        return tree
+
+
+class Piece(Pytree):
+    """A loss, penalty or solver: a pytree whose numbers obey rules.
+
+    Concrete numbers are checked when the piece is built. Traced ones end in a status.
+    """
+
+    def __post_init__(self) -> None:
+        for rule, holds in self._checked_rules():
+            if not is_traced(holds) and not np.all(holds):
+                raise ValueError(f"{type(self).__name__}: {rule}, but got {self!r}")
+
+    def _checked_rules(self) -> list[tuple[str, Numeric]]:
+        try:
+            return list(self._rules())
+        except TypeError as error:
+            raise TypeError(f"{self!r} has an argument of the wrong type") from error
+
+    def _rules(self) -> Rules:
+        yield from ()
+
+    def _is_valid(self) -> jax.Array:
+        held = [jnp.all(holds) for _, holds in self._rules()]
+        parts = jax.tree.leaves(list(vars(self).values()), lambda part: isinstance(part, Piece))
+        held += [part._is_valid() for part in parts if isinstance(part, Piece)]
+        return jnp.all(jnp.array(held, bool))
+
+
+def above(name: str, value: Numeric, limit: float, *, strict: bool = True) -> Rules:
+    """The rule that `value` is one finite number above `limit`."""
+    yield f"{name} must be a single number (use jax.vmap for several)", np.ndim(value) == 0
+    exceeds = value > limit if strict else value >= limit
+    bound = "above" if strict else "at least"
+    yield f"{name} must be finite and {bound} {limit:g}", exceeds & (value < np.inf)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def choose(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over whole trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`change(tree)` if the condition holds, and otherwise `tree`.
+
+    Under `vmap`, `cond` always runs both branches. This loop runs only if some member needs it.
+    """
+    return jax.lax.while_loop(
+        lambda state: state[0], lambda state: (False, change(state[1])), (condition, tree)
+    )[1]

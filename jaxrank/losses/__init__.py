@@ -1,0 +1,23 @@
+"""Losses: functions of the residuals `r = y - intercept - X @ coef`."""
+
+from jaxrank.losses._base import Loss
+from jaxrank.losses._custom import Nonsmooth, Smooth
+from jaxrank.losses._huber import Huber
+from jaxrank.losses._least_squares import LeastSquares
+from jaxrank.losses._quantile import LAD, Quantile
+from jaxrank.losses._rank import Rank
+from jaxrank.losses._smoothed import SmoothedLAD, SmoothedQuantile, SmoothedRank
+
+__all__ = [
+    "LAD",
+    "Huber",
+    "LeastSquares",
+    "Loss",
+    "Nonsmooth",
+    "Quantile",
+    "Rank",
+    "Smooth",
+    "SmoothedLAD",
+    "SmoothedQuantile",
+    "SmoothedRank",
+]

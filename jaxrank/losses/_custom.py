@@ -1,0 +1,69 @@
+"""Losses made from a user's functions."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._numerics import eps
+from jaxrank._order import Weights
+from jaxrank._pytree import Numeric, Rules, static
+from jaxrank.losses._base import Loss, Trait
+
+
+class Custom(Loss):
+    """The weighted mean of a user's function of one residual."""
+
+    function: Callable[..., Numeric] = static()
+    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+
+    def _rules(self) -> Rules:
+        yield "function must be callable", callable(self.function)
+        yield "params must be a tuple", isinstance(self.params, tuple)
+
+    def _pointwise(self, residuals: Array) -> Array:
+        values = jax.vmap(lambda residual: self.function(residual, *self.params))(residuals)
+        return values.astype(residuals.dtype)
+
+
+class Smooth(Custom):
+    """The weighted mean of `function(r, *params)`, for a differentiable function.
+
+    If the function is not convex, a fit is a stationary point, reached from zero slopes and the
+    median of `y` or from `warm_start`, and `gap` measures stationarity.
+
+    Attributes:
+        function: A JAX function of one residual.
+        params: Its other arguments, by keyword. Numbers passed here can be differentiated and
+            changed without compiling again; numbers in a closure cannot.
+    """
+
+    _traits = Trait.GRADIENT
+
+
+class Nonsmooth(Custom):
+    """The weighted mean of `function(r, *params)`, for a convex function with a known prox.
+
+    Attributes:
+        function: A JAX function of one residual.
+        prox: `prox(v, step, *params)` minimises `step * function(r) + (r - v)**2 / 2` over `r`.
+        params: The other arguments of both, by keyword.
+    """
+
+    prox: Callable[..., Numeric] = static()
+
+    _traits = Trait.PROX
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield "prox must be callable", callable(self.prox)
+
+    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        nearest = jax.vmap(lambda value: self.prox(value, step, *self.params))(values)
+        score = (values - nearest.astype(values.dtype)) / step
+        # For a huge value that difference is mostly rounding; the slope there is exact.
+        slope = self._score(nearest, weights)
+        rounding = 8 * eps(values) * jnp.abs(values) / step
+        return jnp.where((jnp.abs(score - slope) < rounding) & (nearest != 0), slope, score)

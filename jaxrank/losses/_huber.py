@@ -1,0 +1,50 @@
+"""Huber's loss."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._order import Weights
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.losses._base import Loss, Trait
+
+EFFICIENT_DELTA = 1.345  # in standard deviations: 95% efficiency under normal errors
+
+
+class Huber(Loss):
+    """The weighted mean of `r**2 / 2` up to `abs(r) = delta`, then `delta * (abs(r) - delta / 2)`.
+
+    Attributes:
+        delta: Where the loss turns linear, in the units of `y`. By default a fit sets it to 1.345
+            times `jaxrank.residual_scale`, and reports it in `fit.loss.delta`.
+    """
+
+    delta: Numeric = None
+
+    def _rules(self) -> Rules:
+        if self.delta is not None:
+            yield from above("delta", self.delta, 0)
+
+    @property
+    def _traits(self) -> Trait:
+        traits = Trait.GRADIENT | Trait.PROX
+        return traits | Trait.UNCALIBRATED if self.delta is None else traits
+
+    def _calibrate(self, scale: Array) -> Self:
+        return self._replace(delta=EFFICIENT_DELTA * scale)
+
+    def _pointwise(self, residuals: Array) -> Array:
+        clipped = self._clip(residuals)
+        return clipped * (residuals - clipped / 2)
+
+    def _score(self, residuals: Array, weights: Weights) -> Array:
+        return self._clip(residuals)
+
+    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        return self._clip(values / (1 + step))
+
+    def _clip(self, values: Array) -> Array:
+        if self.delta is None:
+            raise ValueError("Huber() gets its delta from a fit: use fit.loss, or give a delta")
+        return jnp.where(jnp.abs(values) <= self.delta, values, self.delta * jnp.sign(values))

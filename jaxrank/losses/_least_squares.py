@@ -1,0 +1,18 @@
+"""Least squares."""
+
+from jax import Array
+
+from jaxrank._order import Weights
+from jaxrank.losses._base import Loss, Trait
+
+
+class LeastSquares(Loss):
+    """The weighted mean of `r**2 / 2`."""
+
+    _traits = Trait.GRADIENT | Trait.PROX
+
+    def _pointwise(self, residuals: Array) -> Array:
+        return residuals**2 / 2
+
+    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        return values / (1 + step)

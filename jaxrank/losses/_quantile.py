@@ -1,0 +1,64 @@
+"""Quantile regression and least absolute deviations."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._order import Weights, smallest, spell_out, take
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.losses._base import Kinks, Loss, Trait
+
+
+def tau_rules(tau: Numeric) -> Rules:
+    yield from above("tau", tau, 0)
+    yield "tau must be below 1", tau < 1
+
+
+class Hinged(Loss):
+    """A loss with one slope below zero and another above."""
+
+    _traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS
+
+    @property
+    def _slopes(self) -> tuple[Numeric, Numeric]:
+        raise NotImplementedError
+
+    def _pointwise(self, residuals: Array) -> Array:
+        low, high = self._slopes
+        return jnp.where(residuals > 0, high * residuals, low * residuals * (residuals < 0))
+
+    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        return jnp.clip(values / step, *self._slopes)
+
+    def _count_kinks(self, n: int) -> int:
+        return n
+
+    def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+        low, high = self._slopes
+        weights = spell_out(weights, residuals)
+        rows = smallest(jnp.where(weights > 0, jnp.abs(residuals), jnp.inf), count)
+        sign = jnp.where(residuals < 0, -1, 1).astype(residuals.dtype)
+        score = (high + low) / 2 + (high - low) / 2 * sign
+        return Kinks(rows, None, take(weights, rows) * (high - low) / 2, take(sign, rows), score)
+
+
+class LAD(Hinged):
+    """Least absolute deviations: the weighted mean of `abs(r)`."""
+
+    _slopes = (-1.0, 1.0)
+
+
+class Quantile(Hinged):
+    """The weighted mean of the pinball loss `max(tau * r, (tau - 1) * r)`.
+
+    Attributes:
+        tau: The quantile to fit, strictly between 0 and 1.
+    """
+
+    tau: Numeric = 0.5
+
+    def _rules(self) -> Rules:
+        yield from tau_rules(self.tau)
+
+    @property
+    def _slopes(self) -> tuple[Numeric, Numeric]:
+        return self.tau - 1, self.tau

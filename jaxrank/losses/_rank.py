@@ -1,0 +1,114 @@
+"""The rank loss, computed from one sort and never from all pairs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._numerics import tiny
+from jaxrank._order import (
+    Weights,
+    hodges_lehmann,
+    order,
+    quantile,
+    ranked_weights,
+    smallest,
+    spell_out,
+    take,
+    unsort,
+)
+from jaxrank._pytree import Rules, static
+from jaxrank.losses._base import Kinks, Loss, Trait
+from jaxrank.losses._isotonic import block_heads, block_mean, isotonic_blocks
+from jaxrank.losses._scores import INTEGRALS, Scores, mean_scores, tabulate
+
+LOCATIONS = {"median": quantile, "hodges-lehmann": hodges_lehmann}
+
+
+class Pairwise(Loss):
+    """A loss that ignores a shift of all residuals, and so sets the intercept afterwards."""
+
+    intercept: str = static(default="median", kw_only=True)
+
+    def _rules(self) -> Rules:
+        yield f"intercept must be one of {list(LOCATIONS)}", self.intercept in LOCATIONS
+
+    def _location(self, residuals: Array, weights: Weights) -> Array:
+        return LOCATIONS[self.intercept](residuals, weights)
+
+
+class Rank(Pairwise):
+    """Wilcoxon's rank loss: the sum over i < j of `w[i] * w[j] * abs(r[i] - r[j]) / sum(w)**2`.
+
+    With other scores it is Jaeckel's dispersion, the integral over `u` in (0, 1) of
+    `scores(u) * quantile(r, u)`. Wilcoxon's scores are `2 * u - 1`.
+
+    Attributes:
+        scores: `"wilcoxon"`, `"sign"` (`sign(u - 1/2)`), `"normal"` (the normal quantile), or a
+            non-decreasing JAX function on (0, 1), which is centred and read at 4,096 points.
+        intercept: `"median"` or `"hodges-lehmann"`, of the residuals. By keyword.
+    """
+
+    scores: Scores = static(default="wilcoxon")
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        if callable(self.scores):
+            rises = jnp.diff(tabulate(self.scores))
+            yield "scores must be finite and non-decreasing", (rises >= 0) & (rises < jnp.inf)
+            yield "scores must not be constant", rises.sum() > 0
+        else:
+            yield f"scores must be a function or one of {list(INTEGRALS)}", self.scores in INTEGRALS
+
+    @property
+    def _traits(self) -> Trait:
+        traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.PAIRWISE
+        return traits | Trait.KINKS if self.scores == "wilcoxon" else traits
+
+    def _value(self, residuals: Array, weights: Weights) -> Array:
+        # Centring keeps a large common offset from costing precision, here and in the sort.
+        centred = residuals - quantile(residuals, weights)
+        return (spell_out(weights, centred) * self._score(centred, weights)) @ centred
+
+    def _score(self, residuals: Array, weights: Weights) -> Array:
+        index, ranked, weights, scores = self._ranked(residuals, weights)
+        ties = block_heads(ranked != jnp.roll(ranked, 1))
+        return unsort(block_mean(scores, weights + tiny(weights), ties), index)
+
+    def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
+        index, ranked, weights, scores = self._ranked(residuals, weights)
+        return (weights * scores) @ ranked, unsort(scores, index)
+
+    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        # The prox keeps the order, so it is the isotonic fit to `ranked - step * scores`.
+        index, ranked, weights, scores = self._ranked(values, weights)
+        weights += tiny(weights)
+        heads = isotonic_blocks(ranked - step * scores, weights)
+        rise = (ranked - take(ranked, heads)) / step
+        return unsort(rise + block_mean(scores - rise, weights, heads), index)
+
+    def _count_kinks(self, n: int) -> int:
+        return n * (n - 1) // 2
+
+    def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+        """Nearly tied pairs are near neighbours in sorted order, so only those are searched."""
+        n = len(residuals)
+        band = n - 1 if count >= self._count_kinks(n) else min(n - 1, 2 + 2 * count // n)
+        if weights is not None:
+            residuals = jnp.where(weights > 0, residuals, jnp.inf)
+        index, ranked, weights, scores = self._ranked(residuals, weights)
+        gaps = jnp.concatenate([ranked[k:] - ranked[:-k] for k in range(1, band + 1)])
+        near = smallest(jnp.where(jnp.isnan(gaps), jnp.inf, gaps), count)
+        # `gaps` lists the pairs one apart, then those two apart, and so on.
+        offsets = np.cumsum([0, *range(n - 1, n - band, -1)], dtype=np.int32)
+        apart = jnp.sum(near[:, None] >= offsets[None, :], axis=1, dtype=jnp.int32)
+        lower = near - take(jnp.asarray(offsets), apart - 1)
+        upper = lower + apart
+        weight = take(weights, upper) * take(weights, lower)
+        first, second = take(index, upper), take(index, lower)
+        return Kinks(first, second, weight, jnp.ones_like(weight), unsort(scores, index))
+
+    def _ranked(self, values: Array, weights: Weights) -> tuple[Array, Array, Array, Array]:
+        """The sorting order, and the values, weights and scores in that order."""
+        index = order(values)
+        weights, upper = ranked_weights(weights, index, values)
+        return index, take(values, index), weights, mean_scores(self.scores, weights, upper)

@@ -1,0 +1,54 @@
+"""Rank scores: what each place in the sorted residuals contributes."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special, stats
+
+from jaxrank._numerics import eps
+from jaxrank._pytree import Numeric
+
+Scores: TypeAlias = str | Callable[[Numeric], Numeric]
+
+CELLS = 4096  # a user's score function is taken as constant on this many equal cells of (0, 1)
+
+
+def _normal_integral(level: Array) -> Array:
+    inside = (level > 0) & (level < 1)
+    return jnp.where(inside, -stats.norm.pdf(special.ndtri(jnp.where(inside, level, 0.5))), 0)
+
+
+INTEGRALS: dict[str, Callable[[Array], Array]] = {
+    "wilcoxon": lambda level: level * (level - 1),
+    "sign": lambda level: jnp.abs(level - 0.5),
+    "normal": _normal_integral,
+}
+
+
+def tabulate(function: Callable[[Numeric], Numeric]) -> Array:
+    """A score function at the middle of each cell, centred."""
+    table = jnp.asarray(function((jnp.arange(CELLS) + 0.5) / CELLS), float)
+    return table - table.mean()
+
+
+def mean_scores(scores: Scores, weights: Array, upper: Array) -> Array:
+    """The mean of the score function over each sorted row's share of (0, 1), up to `upper`.
+
+    Means, not point values, are what make a row of weight two equal two rows.
+    """
+    middle = (upper - weights / 2) / upper[-1]
+    if scores == "wilcoxon":
+        return 2 * middle - 1
+    # A row of no weight gets the score of a sliver around its place.
+    reach = jnp.maximum(weights / 2, 16 * eps(weights))
+    middle = jnp.clip(middle, reach, 1 - reach)
+    ends = jnp.stack([middle - reach, middle + reach])
+    if isinstance(scores, str):
+        integral = INTEGRALS[scores](ends)
+    else:
+        table = tabulate(scores).astype(weights.dtype)
+        cell = jnp.clip((ends * CELLS).astype(jnp.int32), 0, CELLS - 1)
+        integral = (jnp.cumsum(table)[cell] - table[cell] * (cell + 1 - ends * CELLS)) / CELLS
+    return (integral[1] - integral[0]) / (2 * reach)

@@ -1,0 +1,109 @@
+"""Rank and quantile losses with their kinks rounded off.
+
+Each replaces `abs(d)` by its mean under Laplace noise of scale `h`, `abs(d) + h * exp(-abs(d) / h)`.
+That is convex and twice differentiable, and its sum over all pairs follows from a recurrence.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._order import Weights, order, spell_out, take, unsort
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses._quantile import tau_rules
+from jaxrank.losses._rank import Pairwise
+
+
+def _rounded_abs(values: Array, bandwidth: Numeric) -> Array:
+    size = jnp.where(values < 0, -values, values)
+    return size + bandwidth * jnp.exp(-size / bandwidth)
+
+
+class SmoothedLAD(Loss):
+    """The weighted mean of `abs(r) + h * exp(-abs(r) / h)`.
+
+    Attributes:
+        bandwidth: `h`, in the units of `y`. As it shrinks the loss tends to `LAD`.
+    """
+
+    bandwidth: Numeric
+
+    _traits = Trait.GRADIENT
+
+    def _rules(self) -> Rules:
+        yield from above("bandwidth", self.bandwidth, 0)
+
+    def _pointwise(self, residuals: Array) -> Array:
+        return _rounded_abs(residuals, self.bandwidth)
+
+
+class SmoothedQuantile(SmoothedLAD):
+    """The weighted mean of `(tau - 1/2) * r + (abs(r) + h * exp(-abs(r) / h)) / 2`.
+
+    Attributes:
+        bandwidth: `h`, in the units of `y`. As it shrinks the loss tends to `Quantile(tau)`.
+        tau: The quantile to fit, strictly between 0 and 1.
+    """
+
+    tau: Numeric = 0.5
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield from tau_rules(self.tau)
+
+    def _pointwise(self, residuals: Array) -> Array:
+        return (self.tau - 0.5) * residuals + _rounded_abs(residuals, self.bandwidth) / 2
+
+
+class SmoothedRank(Pairwise):
+    """`Rank` with `abs(d) + h * exp(-abs(d) / h) - h` for each difference `d`, in O(n) memory.
+
+    Attributes:
+        bandwidth: `h`, in the units of `y`. As it shrinks the loss tends to `Rank()`.
+        intercept: `"median"` or `"hodges-lehmann"`, of the residuals. By keyword.
+    """
+
+    bandwidth: Numeric
+
+    _traits = Trait.GRADIENT | Trait.PAIRWISE
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield from above("bandwidth", self.bandwidth, 0)
+
+    def _value(self, residuals: Array, weights: Weights) -> Array:
+        return self._value_and_score(residuals, weights)[0]
+
+    def _score(self, residuals: Array, weights: Weights) -> Array:
+        return self._value_and_score(residuals, weights)[1]
+
+    def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
+        index = order(residuals)
+        ranked, weights = take(residuals, index), take(spell_out(weights, residuals), index)
+        gaps = jnp.diff(ranked)
+        mass_below = jnp.cumsum(weights)[:-1]
+        mass_above = jnp.cumsum(weights[::-1])[:-1]
+        # Row k of `sides[0]` sums `w[j] * (1 - exp(-abs(d) / h))` over the rows below k. `sides[1]`
+        # does so from the top. Crossing a gap, each sum closes part of its distance to the mass.
+        both_gaps = jnp.stack([gaps, gaps[::-1]]) / self.bandwidth
+        gains = -jnp.expm1(-both_gaps) * jnp.stack([mass_below, mass_above])
+        sides = jnp.pad(_recurrence(jnp.exp(-both_gaps), gains), ((0, 0), (1, 0)))
+        value = gaps @ (mass_below * mass_above[::-1]) - self.bandwidth * (weights @ sides[0])
+        return value, unsort(sides[0] - sides[1, ::-1], index)
+
+
+def _recurrence(decay: Array, gain: Array) -> Array:
+    """`x[k] = decay[k] * x[k - 1] + gain[k]` along each row, by doubling the span summed.
+
+    A loop compiles once, where `associative_scan` would compile each of its levels.
+    """
+    places = jnp.arange(gain.shape[1])[None, :]
+
+    def double(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, gain = state
+        span = 1 << level
+        live = jnp.where(places >= span, decay, 0)
+        return live * jnp.roll(decay, span, axis=1), gain + live * jnp.roll(gain, span, axis=1)
+
+    levels = gain.shape[1].bit_length()
+    return lax.fori_loop(0, levels, double, (decay, gain))[1] if levels else gain

@@ -1,0 +1,29 @@
+"""Penalties: functions of the coefficients."""
+
+from jaxrank.penalties._adaptive import Adaptive
+from jaxrank.penalties._atan import Atan
+from jaxrank.penalties._base import Penalty
+from jaxrank.penalties._custom import Concave
+from jaxrank.penalties._elastic_net import ElasticNet, Ridge
+from jaxrank.penalties._fused import Fused, grid_edges
+from jaxrank.penalties._group_lasso import GroupLasso
+from jaxrank.penalties._hard import Hard
+from jaxrank.penalties._l1 import L1
+from jaxrank.penalties._mcp import MCP
+from jaxrank.penalties._scad import SCAD
+
+__all__ = [
+    "L1",
+    "MCP",
+    "SCAD",
+    "Adaptive",
+    "Atan",
+    "Concave",
+    "ElasticNet",
+    "Fused",
+    "GroupLasso",
+    "Hard",
+    "Penalty",
+    "Ridge",
+    "grid_edges",
+]

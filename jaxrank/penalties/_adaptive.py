@@ -1,0 +1,48 @@
+"""Adaptive weights."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._numerics import magnitude
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.penalties._base import Penalty, Term
+
+
+class Adaptive(Penalty):
+    """A penalty whose weights are multiplied by `1 / abs(pilot)**power`.
+
+    The pilot is fitted to the same rows with the same loss, so each fold of a cross-validation
+    has its own. It is unpenalised if n > 2p, and otherwise a lasso, whose zeros are excluded.
+
+    Attributes:
+        penalty: The penalty to adapt: `Adaptive(L1())` is the adaptive lasso.
+        power: Positive.
+    """
+
+    penalty: Penalty
+    power: Numeric = 1.0
+
+    _needs_pilot = True
+
+    def _rules(self) -> Rules:
+        yield "the first argument must be a penalty", isinstance(self.penalty, Penalty)
+        yield from above("power", self.power, 0)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return self.penalty._terms
+
+    def _map_terms(self, change: Callable[[Term], Term]) -> Penalty:
+        return self._replace(penalty=self.penalty._map_terms(change))
+
+    def _calibrate(self, pilot: Array) -> Penalty:
+        boost = jnp.where(pilot == 0, 1, magnitude(pilot)) ** -self.power
+
+        def reweight(term: Term) -> Term:
+            factors, pinned = term._factors(pilot)
+            excluded = pinned | ((pilot == 0) & (factors > 0))
+            return term._replace(weights=jnp.where(excluded, jnp.inf, factors * boost))
+
+        return self.penalty._calibrate(pilot)._map_terms(reweight)

@@ -1,0 +1,24 @@
+"""Wang and Zhu's arctangent penalty."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.penalties._folded import Folded
+
+
+class Atan(Folded):
+    """`lam * (gamma + 2 / pi) * sum(arctan(abs(b) / gamma))`.
+
+    Attributes:
+        gamma: Positive. As it shrinks, the penalty tends to `lam` times the number of non-zeros.
+    """
+
+    gamma: Numeric = 0.005
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield from above("gamma", self.gamma, 0)
+
+    def _curve(self, size: Array) -> Array:
+        return self.lam * (self.gamma + 2 / jnp.pi) * jnp.arctan(size / self.gamma)

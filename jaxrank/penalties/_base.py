@@ -1,0 +1,155 @@
+"""What a penalty offers to the solvers."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._pytree import Numeric, Piece, Rules, above, is_traced
+from jaxrank.penalties._form import Form
+
+
+class Penalty(Piece):
+    """The base of all penalties. A penalty can be called on coefficients, and added to another.
+
+    Every penalty takes `lam` first, which a path fills in where it is left unset. By keyword it
+    takes `weights`, a factor for each coefficient: 0 leaves it unpenalised and `inf` excludes it.
+    To write your own, use `Concave`.
+    """
+
+    def __call__(self, coef: Numeric) -> Array:
+        """The penalty on a vector of coefficients."""
+        coef = jnp.asarray(coef)
+        coef = coef.astype(jnp.result_type(coef, 1.0))
+        self._require_lams()
+        if self._needs_pilot:
+            raise ValueError("Adaptive gets its weights from a fit: use fit.penalty")
+        barred = jnp.any(self._majorant(coef).pinned & (coef != 0))
+        return jnp.where(barred, jnp.inf, self._value(coef))
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        if not isinstance(other, Penalty):
+            return NotImplemented
+        return Sum((*self._summands, *other._summands))
+
+    @property
+    def _summands(self) -> tuple["Penalty", ...]:
+        return (self,)
+
+    @property
+    def _terms(self) -> tuple["Term", ...]:
+        """The parts that each have one lam."""
+        raise NotImplementedError
+
+    def _map_terms(self, change: Callable[["Term"], "Term"]) -> "Penalty":
+        raise NotImplementedError
+
+    def _value(self, coef: Array) -> Array:
+        return sum((term._value(coef) for term in self._terms), jnp.zeros((), coef.dtype))
+
+    def _majorant(self, coef: Array) -> Form:
+        """A convex form that, up to a constant, lies above the penalty and meets it at `coef`."""
+        free = Form(jnp.zeros_like(coef), jnp.zeros(coef.shape, bool))
+        return sum((term._majorant(coef) for term in self._terms), free)
+
+    def _outline(self, like: Array) -> Form:
+        """The majorant at zero with unset lams at one: it shows which terms act, and where."""
+        return self._fill(jnp.ones((), like.dtype))._majorant(jnp.zeros_like(like))
+
+    @property
+    def _needs_pilot(self) -> bool:
+        return False
+
+    def _calibrate(self, pilot: Array) -> "Penalty":
+        return self
+
+    @property
+    def _is_convex(self) -> bool:
+        return all(term._convex for term in self._terms)
+
+    @property
+    def _unset(self) -> "Penalty":
+        return Sum(tuple(term for term in self._terms if term.lam is None))
+
+    def _fill(self, lam: Array) -> "Penalty":
+        """Set every unset lam: all to one number, or in turn to the entries of a vector."""
+        lams = iter(lam) if lam.ndim else itertools.repeat(lam)
+        return self._map_terms(
+            lambda term: term._replace(lam=next(lams)) if term.lam is None else term
+        )
+
+    def _require_lams(self) -> None:
+        for term in self._unset._terms:
+            name = type(term).__name__
+            raise ValueError(f"{name} has no lam: give one, as in {name}(0.1), or use fit_path")
+
+
+class Term(Penalty):
+    """A penalty with one lam."""
+
+    lam: Numeric = None
+    weights: Numeric = dataclasses.field(default=None, kw_only=True)
+
+    _convex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.weights, list | tuple) and is_traced(self.weights):
+            vars(self)["weights"] = jnp.asarray(self.weights)
+        elif self.weights is not None and not isinstance(self.weights, jax.Array):
+            vars(self)["weights"] = np.asarray(self.weights, float)
+        super().__post_init__()
+
+    def _rules(self) -> Rules:
+        if self.lam is not None:
+            yield from above("lam", self.lam, 0, strict=False)
+        if self.weights is not None:
+            yield "weights must be a vector", np.ndim(self.weights) == 1
+            yield "weights must not be negative or NaN", self.weights >= 0
+
+    @property
+    def _terms(self) -> tuple[Self]:
+        return (self,)
+
+    def _map_terms(self, change: Callable[["Term"], "Term"]) -> "Term":
+        return change(self)
+
+    def _value(self, coef: Array) -> Array:
+        return self._majorant(coef).value(coef)
+
+    def _factors(self, coef: Array) -> tuple[Array, Array]:
+        """The weights with zero in place of `inf`, and where those places are."""
+        weights = jnp.ones_like(coef) if self.weights is None else self.weights
+        if weights.shape != coef.shape:
+            name = type(self).__name__
+            raise ValueError(f"{name} has {len(weights)} weights for {len(coef)} coefficients")
+        pinned = jnp.isinf(weights)
+        return jnp.where(pinned, 0, weights).astype(coef.dtype), pinned
+
+
+class Sum(Penalty):
+    """`penalty + penalty`. With no parts it is no penalty."""
+
+    parts: tuple[Penalty, ...] = ()
+
+    @property
+    def _summands(self) -> tuple[Penalty, ...]:
+        return self.parts
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return tuple(term for part in self.parts for term in part._terms)
+
+    def _map_terms(self, change: Callable[[Term], Term]) -> "Sum":
+        return Sum(tuple(part._map_terms(change) for part in self.parts))
+
+    @property
+    def _needs_pilot(self) -> bool:
+        return any(part._needs_pilot for part in self.parts)
+
+    def _calibrate(self, pilot: Array) -> "Sum":
+        return Sum(tuple(part._calibrate(pilot) for part in self.parts))

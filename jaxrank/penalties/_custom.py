@@ -1,0 +1,33 @@
+"""A penalty made from a user's function."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from jaxrank._pytree import Numeric, Rules, static
+from jaxrank.penalties._folded import Folded
+
+
+class Concave(Folded):
+    """`sum(function(abs(b), lam, *params))`, as in `Concave(0.1, function=my_penalty)`.
+
+    Attributes:
+        function: A JAX function, by keyword. It must be concave and non-decreasing in its first
+            argument, with a slope that is finite at zero and grows with `lam`.
+        params: Its other arguments, by keyword. Numbers passed here can be differentiated and
+            changed without compiling again; numbers in a closure cannot.
+    """
+
+    function: Callable[..., Numeric] = static(kw_only=True)
+    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield "function must be callable", callable(self.function)
+        yield "params must be a tuple", isinstance(self.params, tuple)
+
+    def _curve(self, size: Array) -> Array:
+        values = jax.vmap(lambda one: self.function(one, self.lam, *self.params))(size)
+        return values.astype(size.dtype)

@@ -1,0 +1,38 @@
+"""Ridge, and its blend with the lasso."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.penalties._base import Term
+from jaxrank.penalties._form import Form
+
+
+class Ridge(Term):
+    """`lam * sum(b**2) / 2`."""
+
+    def _majorant(self, coef: Array) -> Form:
+        factors, pinned = self._factors(coef)
+        return Form(jnp.zeros_like(coef), pinned, l2=self.lam * factors)
+
+
+class ElasticNet(Term):
+    """`lam * sum(l1_ratio * abs(b) + (1 - l1_ratio) * b**2 / 2)`.
+
+    For a separate lam on each part, use `L1() + Ridge()`.
+
+    Attributes:
+        l1_ratio: The lasso's share, from 0 to 1.
+    """
+
+    l1_ratio: Numeric = 0.5
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield from above("l1_ratio", self.l1_ratio, 0, strict=False)
+        yield "l1_ratio must be at most 1", self.l1_ratio <= 1
+
+    def _majorant(self, coef: Array) -> Form:
+        factors, pinned = self._factors(coef)
+        strength = self.lam * factors
+        return Form(self.l1_ratio * strength, pinned, l2=(1 - self.l1_ratio) * strength)

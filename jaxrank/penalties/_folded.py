@@ -1,0 +1,27 @@
+"""Penalties that are a concave, rising curve in each `abs(b)`."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._numerics import magnitude, slope_of
+from jaxrank.penalties._base import Term
+from jaxrank.penalties._form import Form
+
+
+class Folded(Term):
+    """A subclass gives the curve. Its tangent, found by autodiff, is the majorant."""
+
+    _convex: ClassVar[bool] = False
+
+    def _curve(self, size: Array) -> Array:
+        raise NotImplementedError
+
+    def _value(self, coef: Array) -> Array:
+        return self._factors(coef)[0] @ self._curve(magnitude(coef))
+
+    def _majorant(self, coef: Array) -> Form:
+        factors, pinned = self._factors(coef)
+        slope = slope_of(self._curve, magnitude(coef))
+        return Form(factors * jnp.where(slope < 0, 0, slope), pinned)

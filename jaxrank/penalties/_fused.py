@@ -1,0 +1,52 @@
+"""The fused lasso, along a chain or over any graph."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._pytree import Numeric, static
+from jaxrank.penalties._base import Term
+from jaxrank.penalties._form import Edges, Form
+
+
+class Fused(Term):
+    """`lam * sum(abs(b[j] - b[i]))` over edges `(i, j)`.
+
+    With `weights`, an edge takes the smaller of the factors at its two ends.
+
+    Attributes:
+        edges: Pairs of column numbers. By default each column is joined to the next.
+    """
+
+    edges: Numeric = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.edges is not None:
+            pairs = np.asarray(self.edges)
+            if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu" or np.any(pairs < 0):
+                raise ValueError("Fused: edges must be pairs of column numbers, counted from 0")
+            vars(self)["edges"] = tuple(map(tuple, pairs.tolist()))
+        super().__post_init__()
+
+    def _majorant(self, coef: Array) -> Form:
+        factors, pinned = self._factors(coef)
+        pairs = grid_edges(len(coef)) if self.edges is None else np.array(self.edges)
+        if pairs.size == 0:
+            return Form(jnp.zeros_like(coef), pinned)
+        if pairs.max() >= len(coef):
+            raise ValueError(f"Fused has an edge to column {pairs.max()} of {len(coef)} columns")
+        tail, head = jnp.asarray(pairs.T, jnp.int32)
+        factors = jnp.where(pinned, jnp.inf, factors)
+        smaller = jnp.minimum(factors[tail], factors[head])
+        edges = Edges(tail, head, self.lam * jnp.where(jnp.isinf(smaller), 0, smaller))
+        return Form(jnp.zeros_like(coef), pinned, edges=edges)
+
+
+def grid_edges(*shape: int) -> np.ndarray:
+    """The edges between neighbours in an array of this shape, flattened row by row.
+
+    `Fused(lam, grid_edges(20, 20))` fuses a 20 x 20 image in both directions.
+    """
+    cells = np.arange(np.prod(shape)).reshape(shape)
+    lines = (np.moveaxis(cells, axis, 0) for axis in range(len(shape)))
+    return np.concatenate([np.stack([line[:-1].ravel(), line[1:].ravel()], 1) for line in lines])

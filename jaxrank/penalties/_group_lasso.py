@@ -1,0 +1,36 @@
+"""The group lasso."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._pytree import Numeric, static
+from jaxrank.penalties._base import Term
+from jaxrank.penalties._form import Form, Groups
+
+
+class GroupLasso(Term):
+    """`lam * sum(sqrt(len(group)) * norm(b[group]))` over disjoint groups.
+
+    With `weights`, the norm of a group's weights replaces the root of its size, and a coefficient
+    of weight 0 or `inf` leaves its group.
+
+    Attributes:
+        groups: A label for each column. Columns with the same label enter and leave together.
+    """
+
+    groups: Numeric = static(default=None)
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.groups) != 1:
+            raise ValueError("GroupLasso: groups must hold one label for each column")
+        vars(self)["groups"] = tuple(np.asarray(self.groups).tolist())
+        super().__post_init__()
+
+    def _majorant(self, coef: Array) -> Form:
+        if len(self.groups) != len(coef):
+            raise ValueError(f"GroupLasso has {len(self.groups)} labels for {len(coef)} columns")
+        factors, pinned = self._factors(coef)
+        label = jnp.asarray(np.unique(self.groups, return_inverse=True)[1], jnp.int32)
+        weight = jnp.where(factors > 0, self.lam * Groups(label, factors).norms(factors), 0)
+        return Form(jnp.zeros_like(coef), pinned, groups=Groups(label, weight))

@@ -1,0 +1,27 @@
+"""Fan and Li's smoothly clipped absolute deviation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._pytree import Numeric, Rules, above
+from jaxrank.penalties._folded import Folded
+
+
+class SCAD(Folded):
+    """Slope `lam` up to `t = abs(b) = lam`, then `max(a * lam - t, 0) / (a - 1)`.
+
+    Attributes:
+        a: The penalty is flat beyond `a * lam`. Above 2.
+    """
+
+    a: Numeric = 3.7
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield from above("a", self.a, 2)
+
+    def _curve(self, size: Array) -> Array:
+        lam, a = self.lam, self.a
+        bent = lam * size - (size - lam) ** 2 / (2 * (a - 1))
+        beyond = jnp.where(size < a * lam, bent, (a + 1) * lam**2 / 2)
+        return jnp.where(size <= lam, lam * size, beyond)

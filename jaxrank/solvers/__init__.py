@@ -1,0 +1,10 @@
+"""Solvers. A fit picks the fastest that applies, so most programs never name one."""
+
+from jaxrank.solvers._admm import ADMM
+from jaxrank.solvers._base import Solver
+from jaxrank.solvers._exact import Exact
+from jaxrank.solvers._lla import LLA
+from jaxrank.solvers._newton import Newton
+from jaxrank.solvers._proximal_gradient import ProximalGradient
+
+__all__ = ["ADMM", "LLA", "Exact", "Newton", "ProximalGradient", "Solver"]

@@ -1,0 +1,101 @@
+"""From a problem and a penalty to a certified, differentiable solution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._pytree import choose
+from jaxrank.losses._base import Loss, Trait
+from jaxrank.penalties._base import Penalty
+from jaxrank.solvers._base import Solver
+from jaxrank.solvers._certificate import Point, starting_point
+from jaxrank.solvers._exact import Exact
+from jaxrank.solvers._implicit import Unknowns, differentiable
+from jaxrank.solvers._lla import LLA
+from jaxrank.solvers._loop import Solution
+from jaxrank.solvers._majorant import Majorant
+from jaxrank.solvers._newton import Newton
+from jaxrank.solvers._problem import Problem
+from jaxrank.solvers._working_set import solve_by_sets
+
+
+class Outcome(NamedTuple):
+    solution: Unknowns
+    gap: Array
+    converged: Array
+
+
+def complete(solver: Solver | LLA | None, loss: Loss) -> tuple[Solver, LLA]:
+    """The convex solver and the LLA around it, with defaults for what was left out."""
+    lla = solver if isinstance(solver, LLA) else LLA(solver)
+    fastest = Exact() if Trait.PIECEWISE_LINEAR in loss._traits else Newton()
+    return lla.solver or fastest, lla
+
+
+def warm_start(problem: Problem, penalty: Penalty, slopes: Array) -> Point:
+    problem, penalty, slopes = lax.stop_gradient((problem, penalty, slopes))
+    coef = jnp.pad(slopes, (0, problem.p - len(slopes)))
+    return starting_point(problem, Majorant.of(penalty, problem, slopes).form, coef)
+
+
+def for_each_stage(point: Point, lla: LLA, penalty: Penalty) -> Point:
+    """A warm start for each of LLA's problems, as each is nearest to its like at the next lam."""
+    if penalty._is_convex:
+        return point
+    # The tangent at zero gives the lasso, which is a start and so no step.
+    from_lasso = isinstance(lla.start, str) and lla.start == "lasso"
+    stages = 2 if lla.steps is None else lla.steps + from_lasso
+    return jax.tree.map(lambda part: jnp.broadcast_to(part, (stages, *part.shape)), point)
+
+
+def solve_convex(
+    solver: Solver, problem: Problem, majorant: Majorant, point: Point
+) -> tuple[Point, Outcome]:
+    """Solve under one majorant, or until stationary under one that follows the coefficients."""
+    solver._check(problem.loss, majorant.form)
+    point, gap, _ = _one_at_a_time(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
+    converged = gap <= solver._tolerance(gap)
+    return point, Outcome(differentiable(problem, majorant, point, converged), gap, converged)
+
+
+def solve(
+    solver: Solver, lla: LLA, problem: Problem, penalty: Penalty, anchor: Array, warm: Point
+) -> tuple[Point, Outcome]:
+    """Minimise under any penalty. LLA takes its first tangent at `anchor`."""
+    majorant = Majorant.of(penalty, problem, anchor)
+    if penalty._is_convex:
+        return solve_convex(solver, problem, majorant, warm)
+
+    def stage(state: tuple[Array, Point], given: tuple[Array, Point]) -> tuple[tuple, tuple]:
+        (anchor, before), (follows, stored) = state, given
+        tangent = majorant._replace(anchor=anchor, follows=follows)
+        # Starting no higher than the last step ended keeps LLA monotone for any loss.
+        height = lambda point: point.value + tangent.form.value(point.coef)  # noqa: E731
+        point = choose(height(stored) <= height(before), stored, before)
+        point, outcome = solve_convex(solver, problem, tangent, point)
+        return (outcome.solution.coef[: len(anchor)], point), (point, outcome)
+
+    follows = (jnp.arange(len(warm.coef)) > 0) & (lla.steps is None)
+    first = jax.tree.map(lambda part: part[0], warm)
+    warm, outcomes = lax.scan(stage, (anchor, first), (follows, warm))[1]
+    # The estimator is defined by all of its steps, so each must have been solved.
+    solution = jax.tree.map(lambda part: part[-1], outcomes.solution)
+    converged = outcomes.converged.all()
+    gap = jnp.where(converged, outcomes.gap[-1], outcomes.gap.max())
+    return warm, Outcome(solution, gap, converged)
+
+
+_solve = jax.jit(solve_by_sets)
+
+
+def _one_at_a_time(function: Callable[..., Solution]) -> Callable[..., Solution]:
+    """On a CPU, have `vmap` solve the members of a batch in turn.
+
+    In lockstep every loop would run as long as its slowest member. An accelerator has the width to
+    afford that, and a core does not.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(function) if on_cpu else function

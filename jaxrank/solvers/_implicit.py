@@ -1,0 +1,149 @@
+"""The derivative of a solution, from the conditions that make it one.
+
+A solution is a fixed point of the proxes, whose Jacobians mark its active set: which residuals are
+tied, and which coefficients are zero or fused. Differentiating those conditions gives a linear
+system. Each tie is a constraint in it, which a stiff spring replaces to leave a p x p matrix, and a
+few rounds of refinement remove the error that the springs make.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._numerics import eps
+from jaxrank._order import smallest
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._form import Form
+from jaxrank.solvers._certificate import Point, size_and_reach
+from jaxrank.solvers._majorant import Majorant
+from jaxrank.solvers._problem import Problem
+from jaxrank.solvers._splitting import Splitting
+
+REFINEMENTS = 3
+
+
+class Unknowns(NamedTuple):
+    coef: Array
+    score: Array
+    flow: Array
+
+
+def differentiable(problem: Problem, majorant: Majorant, point: Point, sound: Array) -> Unknowns:
+    """A solution that was found without derivatives, now with them: NaN unless it is `sound`."""
+    return _attach(Unknowns(point.coef, point.score, point.flow), (problem, majorant), point, sound)
+
+
+@jax.custom_jvp
+def _attach(at: Unknowns, given: tuple[Problem, Majorant], point: Point, sound: Array) -> Unknowns:
+    return at
+
+
+@_attach.defjvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
+    _, given, point, sound = primals
+    # Calling itself gives the solution its own derivative when this rule is differentiated.
+    at = _attach(*primals)
+    with jax.default_matmul_precision("highest"):
+        change = _tangent(at, given, tangents[1], lax.stop_gradient(point))
+    flag = jnp.where(sound, 1, jnp.nan).astype(at.coef.dtype)
+    return at, jax.tree.map(lambda part: flag * part, change)
+
+
+def _tangent(
+    at: Unknowns, given: tuple[Problem, Majorant], moved: tuple[Problem, Majorant], point: Point
+) -> Unknowns:
+    problem, majorant = lax.stop_gradient(given)
+    form = _form_at(majorant, point.coef)
+    step = size_and_reach(problem, form, point)[1] / problem.score_scale
+
+    # With no other term, a lasso has at most n coefficients in use.
+    columns = None
+    if form.separable and form.l2 is None and problem.p > problem.n + 1:
+        in_use = (point.coef != 0) | ((form.l1 == 0) & ~form.pinned)
+        columns = smallest(-in_use.astype(step.dtype), problem.n + 1)
+        step = jnp.where(in_use.sum() > len(columns), jnp.nan, step)
+        at = at._replace(coef=at.coef[columns])
+
+    def conditions(at: Unknowns, given: tuple[Problem, Majorant]) -> Unknowns:
+        problem, majorant = given
+        if columns is not None:
+            problem, majorant = problem.take(columns), majorant.take(columns)
+        return _conditions(at, problem, majorant, step)
+
+    linear = jax.linearize(lambda at: conditions(at, given), at)[1]
+    error = jax.jvp(lambda given: conditions(at, given), (given,), (moved,))[1]
+    spread = problem.spread if columns is None else problem.spread[columns]
+    frozen = jax.linearize(lambda at: conditions(at, (problem, majorant)), lax.stop_gradient(at))[1]
+    invert = _approximate_inverse(frozen, lax.stop_gradient(at), spread)
+
+    def refine(_: int, change: Unknowns) -> Unknowns:
+        return _subtract(change, invert(jax.tree.map(jnp.add, linear(change), error)))
+
+    change = lax.fori_loop(0, REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, at))
+    if columns is not None:
+        change = change._replace(coef=jnp.zeros_like(point.coef).at[columns].set(change.coef))
+    # Coefficients held at zero stay there exactly.
+    held = (point.coef == 0) & ((form.threshold > 0) | form.pinned)
+    return change._replace(coef=jnp.where(held, 0, change.coef))
+
+
+def _form_at(majorant: Majorant, coef: Array) -> Form:
+    """A stationary LLA has its tangent at the solution, and so moves it along."""
+    return majorant.anchored(
+        jnp.where(majorant.follows, majorant.slopes(coef), majorant.anchor)
+    ).form
+
+
+def _conditions(at: Unknowns, problem: Problem, majorant: Majorant, step: Array) -> Unknowns:
+    """Zero at a solution, for any step."""
+    form = _form_at(majorant, at.coef)
+    # Ties carry a weight of 1 / n each, so their step is shorter by that factor.
+    ties = Splitting(problem, form, step / problem.n)
+    residuals = problem.residuals(at.coef)
+    if problem.offers(Trait.GRADIENT):
+        score = problem.loss._score(residuals, problem.shares)
+    else:
+        score = ties.update_score(residuals, at.score)
+    edges = Splitting(problem._replace(spread=lax.stop_gradient(problem.spread)), form, step)
+    pull = problem.pull(at.score) - edges.net_flow(at.flow)
+    coef = form.shrink(at.coef + edges.coef_step * pull, edges.coef_step)
+    return _subtract(at, Unknowns(coef, score, edges.update_flow(at.coef, at.flow)))
+
+
+def _approximate_inverse(
+    linear: Callable[[Unknowns], Unknowns], like: Unknowns, spread: Array
+) -> Callable[[Unknowns], Unknowns]:
+    """Invert the linearised conditions, with springs for ties, by eliminating the duals."""
+    zero = jax.tree.map(jnp.zeros_like, like)
+    softness = eps(spread) ** (1 / 3)
+    # The duals' own block is diagonal or, for pooled ranks, a projection that keeps constants.
+    diagonal = linear(Unknowns(zero.coef, zero.score + 1, zero.flow + 1))
+
+    def solve_duals(error: Unknowns) -> Unknowns:
+        pooled = diagonal.score * error.score - linear(zero._replace(score=error.score)).score
+        score = error.score / (diagonal.score + softness * (1 - diagonal.score))
+        flow = error.flow / (diagonal.flow + softness * (1 - diagonal.flow))
+        return Unknowns(zero.coef, score + pooled * (1 / softness - 1), flow)
+
+    def reduce(error: Unknowns) -> Array:
+        return (error.coef - linear(solve_duals(error)).coef) * spread
+
+    matrix = jax.vmap(lambda coef: reduce(linear(zero._replace(coef=coef))), out_axes=1)(
+        jnp.diag(1 / spread)
+    )
+    # A trace of damping picks a finite answer where the solution is not unique.
+    damping = 64 * eps(spread) * (jnp.abs(jnp.diag(matrix)) + 1)
+    factors = jax.scipy.linalg.lu_factor(matrix + jnp.diag(damping))
+
+    def invert(error: Unknowns) -> Unknowns:
+        coef = jax.scipy.linalg.lu_solve(factors, reduce(error)) / spread
+        return solve_duals(_subtract(error, linear(zero._replace(coef=coef))))._replace(coef=coef)
+
+    return invert
+
+
+def _subtract(left: Unknowns, right: Unknowns) -> Unknowns:
+    return jax.tree.map(jnp.subtract, left, right)

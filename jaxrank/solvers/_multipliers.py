@@ -1,0 +1,194 @@
+"""The method of multipliers, with semismooth Newton steps on each augmented Lagrangian.
+
+It needs only the prox or the gradient of the loss, and their derivatives by autodiff. The prox of
+a rank loss pools tied residuals, so a block of ties costs the same whatever its size.
+"""
+
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._numerics import eps, slope_of
+from jaxrank._pytree import Numeric, choose
+from jaxrank.penalties._form import Form
+from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
+from jaxrank.solvers._problem import Problem
+from jaxrank.solvers._splitting import Duals, Splitting
+
+INNER_ACCURACY = float(
+    os.environ.get("IA", 0.1)
+)  # of the gradient, relative to the move of the duals
+STEP_CUT = float(os.environ.get("SC", 0.25))
+FIRST_STEP = float(os.environ.get("S0", 0.3))
+FLATNESS = float(os.environ.get("LS", 0.25))
+MAX_NEWTON = int(os.environ.get("MN", 25))
+MAX_TRIALS = 12
+COUNTS = []
+
+
+class Memory(NamedTuple):
+    coef: Array
+    duals: Duals
+    step: Array
+    damping: Array
+
+
+class _Search(NamedTuple):
+    """A search along a line for the place where the slope vanishes, by false position.
+
+    Slopes keep their precision near the minimum and beside huge residuals, where values do not.
+    """
+
+    trials: Array
+    length: Array  # of the step to try next
+    ends: Array  # the lengths that bracket the answer
+    slopes: Array  # at those ends
+    initial: Array  # the slope at the start
+
+    def accepts(self, slope: Array) -> Array:
+        short = (slope < FLATNESS * self.initial) & (self.trials > 0)
+        overshot = slope > -FLATNESS * self.initial
+        return ~(short | overshot) | (self.trials >= MAX_TRIALS)
+
+    def narrow(self, slope: Array) -> "_Search":
+        moved = jnp.stack([slope < 0, slope >= 0])
+        ends = jnp.where(moved, self.length, self.ends)
+        # Halving the slope at the end that stays keeps false position from creeping.
+        slopes = jnp.where(moved, slope, jnp.where(self.trials > 0, self.slopes / 2, self.slopes))
+        share = jnp.clip(slopes[0] / (slopes[0] - slopes[1]), 0.1, 0.9)
+        length = ends[0] + share * (ends[1] - ends[0])
+        return _Search(self.trials + 1, length, ends, slopes, self.initial)
+
+
+def _start_search(slope: Array) -> _Search:
+    ends = jnp.array([0, 1], slope.dtype)
+    return _Search(jnp.int32(0), ends[1], ends, jnp.stack([slope, slope]), slope)
+
+
+class _Line(NamedTuple):
+    steps: Array
+    origin: Array
+    direction: Array
+    search: _Search
+    damping: Array
+
+
+class _Trial(NamedTuple):
+    line: _Line
+    coef: Array
+    residuals: Array
+    duals: Duals  # as they would be updated at `coef`
+    solved: Array
+    finished: Array
+
+
+def blank(point: Point) -> Memory:
+    """A memory of the right shape, which `advance` fills when it is `fresh`."""
+    return Memory(point.coef, Duals(point.score, point.pull, point.flow), point.slack, point.slack)
+
+
+def advance(
+    problem: Problem, form: Form, point: Point, memory: Memory, fresh: Array, budget: Numeric
+) -> tuple[Array, Memory, Candidate]:
+    """Update the duals once. Also returns the number of Newton steps that it took."""
+    reach = size_and_reach(problem, form, point)[1]
+    natural = reach / problem.score_scale
+    duals = Splitting(problem, form, natural).first_duals(point)
+    memory = choose(fresh, Memory(point.coef, duals, FIRST_STEP * natural, 1.0), memory)
+    splitting = Splitting(problem, form, memory.step)
+    end = _minimise(splitting, memory, reach, jnp.minimum(MAX_NEWTON, budget))
+    candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
+    if os.environ.get("DBG"):
+        jax.debug.print(
+            "it {} step {:.1e} slack {:.1e} g {:.1e} dist {:.1e} damp {:.1e}",
+            end.line.steps,
+            memory.step,
+            point.slack,
+            jnp.linalg.norm(splitting.force(end.duals) / problem.spread),
+            splitting.distance(memory.duals, end.duals),
+            end.line.damping,
+        )
+    if os.environ.get("CNT"):
+        jax.debug.callback(
+            lambda i, f: (
+                (COUNTS.append(0) if f else 0, COUNTS.append(COUNTS.pop() + int(i))) and None
+            ),
+            end.line.steps,
+            fresh,
+            ordered=True,
+        )
+
+    # A shorter step speeds the duals up, but stiffens Newton's problem and magnifies rounding.
+    step = jnp.maximum(
+        memory.step * jnp.where(end.solved, STEP_CUT, 1), eps(reach) ** 0.4 * natural
+    )
+    duals = choose(end.solved, end.duals, memory.duals)
+    return (
+        jnp.maximum(end.line.steps, 1),
+        Memory(end.coef, duals, step, end.line.damping),
+        candidate,
+    )
+
+
+def _minimise(splitting: Splitting, memory: Memory, reach: Array, limit: Array) -> _Trial:
+    """Newton's method on the augmented Lagrangian. Each pass tries one point on the current line."""
+    problem, old = splitting.problem, memory.duals
+    # Residuals are updated by differences, as recomputing them would add fresh rounding each time.
+    first_residuals = problem.residuals(memory.coef)
+
+    def try_point(trial: _Trial) -> _Trial:
+        line = trial.line
+        move = line.origin + line.search.length * line.direction
+        coef, residuals = memory.coef + move, first_residuals - problem.design @ move
+        score, bend = jax.linearize(lambda at: splitting.update_score(at, old.score), residuals)
+        duals = Duals(score, *splitting.update_penalty(coef, old))
+        gradient = splitting.force(duals)
+        steepness, slope = jnp.linalg.norm(gradient / problem.spread), gradient @ line.direction
+        wanted = INNER_ACCURACY * splitting.distance(old, duals) + eps(reach) * problem.score_scale
+        solved, accepted = steepness <= wanted, line.search.accepts(slope)
+        finished = solved | (accepted & (line.steps >= limit))
+
+        def turn() -> _Line:
+            # Damping in proportion to the gradient bounds the step along flat directions.
+            length = line.search.length
+            damping = line.damping * jnp.where(length < 1, jnp.minimum(length**-0.5, 10), 0.25)
+            damping = jnp.clip(damping, 1e-4, 1e12)
+            solve = _newton_solver(splitting, bend, coef, old, damping * steepness / reach)
+            direction = -solve(gradient)
+            # A failed factorisation, as for a loss that is not convex, calls for more damping.
+            usable = jnp.isfinite(gradient @ direction)
+            direction = jnp.where(usable, direction, 0)
+            search = _start_search(gradient @ direction)
+            return _Line(
+                line.steps + 1, move, direction, search, damping * jnp.where(usable, 1, 400)
+            )
+
+        line = lax.cond(
+            accepted & ~finished, turn, lambda: line._replace(search=line.search.narrow(slope))
+        )
+        return _Trial(line, coef, residuals, duals, solved, finished)
+
+    still, no = jnp.zeros_like(memory.coef), jnp.array(False)
+    line = _Line(jnp.int32(0), still, still, _start_search(0 * reach), memory.damping)
+    start = _Trial(line, memory.coef, first_residuals, old, no, no)
+    return lax.while_loop(lambda trial: ~trial.finished, try_point, start)
+
+
+def _newton_solver(
+    splitting: Splitting, bend: Callable[[Array], Array], coef: Array, old: Duals, damping: Array
+) -> Callable[[Array], Array]:
+    spread = splitting.problem.spread
+    diagonal = jnp.full_like(spread, damping + eps(spread) ** 0.75 / splitting.step)
+
+    def restoring(coef: Array) -> Array:
+        hold, flow = splitting.update_penalty(coef, old)
+        return hold + splitting.net_flow(flow)
+
+    if splitting.form.separable:
+        return splitting.linear_solver(bend, diagonal + slope_of(restoring, coef) / spread**2, None)
+    coupling = jax.jacfwd(restoring)(coef) / jnp.outer(spread, spread)
+    return splitting.linear_solver(bend, diagonal, coupling)

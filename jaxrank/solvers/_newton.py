@@ -1,0 +1,89 @@
+"""The general solver: a shortcut where there is one, then the method of multipliers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._numerics import eps
+from jaxrank._pytree import when
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._form import Form
+from jaxrank.solvers import _multipliers, _secant
+from jaxrank.solvers._base import Solver
+from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
+from jaxrank.solvers._problem import Problem
+
+MAX_APPROACH = 40
+MARGIN = 0.01  # the last quasi-Newton step aims this far below the tolerance
+
+
+class Shortcut(NamedTuple):
+    """Where a shortcut set out, and what it expected to gain."""
+
+    base: Array
+    gain: Array
+
+
+class _Memory(NamedTuple):
+    iterations: Array
+    shortcut: Shortcut
+    multipliers: _multipliers.Memory
+
+
+class Staged(Solver):
+    """Tries a fast method that may fail a few times, and then one that does not."""
+
+    def _count_shortcuts(self, problem: Problem, form: Form) -> int:
+        raise NotImplementedError
+
+    def _shortcut(
+        self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
+    ) -> tuple[Shortcut, Candidate]:
+        raise NotImplementedError
+
+    def _begin(self, problem: Problem, form: Form, point: Point) -> _Memory:
+        return _Memory(jnp.int32(0), Shortcut(point.coef, point.slack), _multipliers.blank(point))
+
+    def _advance(
+        self, problem: Problem, form: Form, point: Point, memory: _Memory
+    ) -> tuple[_Memory, Candidate]:
+        tries, done = self._count_shortcuts(problem, form), memory.iterations
+
+        def fast(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
+            shortcut, candidate = self._shortcut(problem, form, point, memory.shortcut, done == 0)
+            return memory._replace(iterations=done + 1, shortcut=shortcut), candidate
+
+        def sure(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
+            used, multipliers, candidate = _multipliers.advance(
+                problem, form, point, memory.multipliers, done == tries, self.max_iter - done
+            )
+            return memory._replace(iterations=done + used, multipliers=multipliers), candidate
+
+        state = memory, Candidate(point.coef, point.score, point.score, point.flow, point.curvature)
+        return when(done >= tries, sure, when(done < tries, fast, state)) if tries else sure(state)
+
+
+class Newton(Staged):
+    """The default for every loss that is not piecewise linear. It accepts any loss and penalty.
+
+    For a smooth loss, proximal quasi-Newton steps come first, and usually suffice. The method of
+    multipliers, with semismooth Newton steps, does the rest.
+
+    Attributes:
+        tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
+        max_iter: The most iterations for one convex problem.
+    """
+
+    def _count_shortcuts(self, problem: Problem, form: Form) -> int:
+        return 2 * (problem.offers(Trait.GRADIENT) and form.separable and problem.gram is not None)
+
+    def _shortcut(
+        self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
+    ) -> tuple[Shortcut, Candidate]:
+        size, reach = size_and_reach(problem, form, point)
+        rounding = 8 * eps(size) * problem.score_scale
+        negligible = MARGIN * self._tolerance(size) * size / reach + rounding
+        steps = jnp.minimum(self.max_iter, MAX_APPROACH)
+        coef, curvature = _secant.approach(problem, form, point, negligible, steps)
+        return last, Candidate(coef, point.score, point.score, point.flow, curvature)

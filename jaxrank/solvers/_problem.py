@@ -1,0 +1,103 @@
+"""The data as the solvers see them: centred, with the intercept as one more free column."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._numerics import eps, tiny
+from jaxrank._order import Weights, normalise, quantile, spell_out
+from jaxrank._pytree import Pytree
+from jaxrank.losses._base import Loss, Trait
+
+SMALL_GRAM = 128  # up to this many columns the Gram matrix is cheap, however few the rows
+
+
+class Origin(NamedTuple):
+    """What was subtracted from the data."""
+
+    columns: Array
+    response: Array
+
+
+class Problem(Pytree):
+    """Minimise `loss(response - design @ coef)`, plus a form.
+
+    Nothing is rescaled. The solvers measure their steps in the scales kept here instead.
+    """
+
+    design: Array
+    response: Array
+    shares: Weights
+    loss: Loss
+    spread: Array  # each column's root mean square, or 1 for a column of zeros
+    empty: Array  # which columns are zero on every row that has weight
+    gram: Array | None  # of the columns divided by their spread; None for a wide design
+    residual_scale: Array  # the size of a typical residual of the empty model
+    score_scale: Array  # the loss's slope at such a residual
+    least_size: Array  # an objective below this is an exact fit
+
+    @property
+    def n(self) -> int:
+        return self.design.shape[0]
+
+    @property
+    def p(self) -> int:
+        return self.design.shape[1]
+
+    @property
+    def weights(self) -> Array:
+        return spell_out(self.shares, self.response)
+
+    def offers(self, trait: Trait) -> bool:
+        return trait in self.loss._traits
+
+    def residuals(self, coef: Array) -> Array:
+        return self.response - self.design @ coef
+
+    def pull(self, score: Array) -> Array:
+        """The negative gradient in the coefficients that goes with a score."""
+        return (self.weights * score) @ self.design
+
+    def take(self, columns: Array) -> "Problem":
+        design, spread = self.design[:, columns], self.spread[columns]
+        gram = _gram(design, self.weights, spread)
+        return self._replace(design=design, spread=spread, empty=self.empty[columns], gram=gram)
+
+
+def pose(
+    X: Array, y: Array, sample_weight: Array | None, loss: Loss, fit_intercept: bool
+) -> tuple[Problem, Origin]:
+    """Centre the data where that leaves the slopes unchanged, and take their scales."""
+    shares = normalise(sample_weight)
+    weights = spell_out(shares, y)
+    pairwise = Trait.PAIRWISE in loss._traits
+    origin = Origin(jnp.zeros_like(X[0]), jnp.zeros_like(y[0]))
+    if fit_intercept or pairwise:
+        # Subtracting a row first is exact for a constant column, or one with a huge offset.
+        row = X[0 if shares is None else jnp.argmax(shares)]
+        X = X - row[None, :]
+        mean = weights @ X
+        X, origin = X - mean[None, :], Origin(row + mean, quantile(y, shares))
+        y = y - origin.response
+    if fit_intercept and not pairwise:
+        X = jnp.column_stack([X, jnp.ones_like(y)])
+
+    square = weights @ X**2
+    spread = jnp.sqrt(jnp.where(square == 0, 1, square))
+    # The median of the non-zero sizes, as more than half of y may be tied.
+    scale = quantile(jnp.abs(y), shares, (1 + weights @ (y == 0).astype(y.dtype)) / 2)
+    scale = jnp.where(scale > 0, scale, 1)
+    # Small residuals are in the probe too, as a redescending loss is flat at the large ones.
+    probe = scale * jnp.array([-1, -0.3, -0.1, -1e-2, -1e-4, 1e-4, 1e-2, 0.1, 0.3, 1], y.dtype)
+    score_scale = jnp.abs(loss._value_and_score(probe, None)[1]).max() + tiny(y)
+    least = jnp.abs(loss._value_and_score(probe * eps(y) ** (1 / 3), None)[0]) + tiny(y) ** 2
+    gram = _gram(X, weights, spread)
+    return Problem(X, y, shares, loss, spread, square == 0, gram, scale, score_scale, least), origin
+
+
+def _gram(design: Array, weights: Array, spread: Array) -> Array | None:
+    n, p = design.shape
+    if p > max(n, SMALL_GRAM):
+        return None
+    return (design.T * weights[None, :]) @ design / jnp.outer(spread, spread)

@@ -1,0 +1,119 @@
+"""Proximal Newton steps with the Hessian `curvature * Gram`, the factor taken from secants.
+
+That Hessian is exact for least squares and close for the other losses, even the piecewise-linear
+ones: seen from afar, their many small kinks are a smooth bowl.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._numerics import cholesky_solve, divide, eps
+from jaxrank._pytree import Numeric, choose
+from jaxrank.penalties._form import Form
+from jaxrank.solvers._certificate import Point
+from jaxrank.solvers._problem import Problem
+
+
+class _Sample(NamedTuple):
+    coef: Array
+    value: Array
+    pull: Array
+
+
+class _State(NamedTuple):
+    steps: Array
+    best: _Sample
+    curvature: Array
+    proposal: Array
+    far: Array
+
+
+class _ActiveSet(NamedTuple):
+    swaps: Array
+    coef: Array
+    net: Array  # the model's pull
+    signs: Array
+    changed: Array
+
+
+def approach(
+    problem: Problem, form: Form, point: Point, negligible: Array, max_steps: Numeric
+) -> tuple[Array, Array]:
+    """Step until a step changes the pull by a `negligible` amount. Returns coef and curvature."""
+    gram, spread = problem.gram, problem.spread
+    assert gram is not None
+
+    def step(state: _State) -> _State:
+        best, curvature = state.best, state.curvature
+        coef = _minimise_model(problem, form, curvature * gram, best)
+        move = (coef - best.coef) * spread
+        length = move @ gram @ move
+        far = curvature * jnp.sqrt(length) > negligible
+
+        def try_it() -> tuple[_Sample, Array]:
+            value, score = problem.loss._value_and_score(problem.residuals(coef), problem.shares)
+            trial = _Sample(coef, value, problem.pull(score))
+            secant = divide((best.pull - trial.pull) @ (coef - best.coef), length)
+            better = _improves(form.value, best, trial)
+            trusted = jnp.clip(secant, curvature / 4, curvature * 4)
+            raised = jnp.maximum(2 * curvature, secant)
+            return choose(better, (trial, trusted), (best, raised))
+
+        best, curvature = lax.cond(far, try_it, lambda: (best, curvature))
+        return _State(state.steps + 1, best, curvature, jnp.where(far, best.coef, coef), far)
+
+    start = _Sample(point.coef, point.value, point.pull)
+    state = _State(jnp.int32(0), start, point.curvature, point.coef, jnp.array(True))
+    state = lax.while_loop(lambda state: state.far & (state.steps < max_steps), step, state)
+    # Close to a kink the secants grow without limit, and would mislead the next problem.
+    curvature = jnp.where(state.far, point.curvature, state.curvature)
+    return jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef), curvature
+
+
+def _improves(penalty: Callable[[Array], Array], old: _Sample, new: _Sample) -> Array:
+    """Whether the objective fell; by the trapezoid rule where rounding hides the difference."""
+    old_penalty = penalty(old.coef)
+    penalty_change = penalty(new.coef) - old_penalty
+    change = new.value - old.value + penalty_change
+    estimate = penalty_change - (old.pull + new.pull) @ (new.coef - old.coef) / 2
+    rounding = 64 * eps(change)
+    visible = jnp.abs(change) > rounding * (jnp.abs(old.value) + old_penalty)
+    return jnp.where(visible, change < 0, estimate <= rounding * old_penalty)
+
+
+def _minimise_model(problem: Problem, form: Form, hessian: Array, at: _Sample) -> Array:
+    """Minimise the quadratic model plus the form, by an active-set method that always descends."""
+    spread, identity = problem.spread, jnp.eye(problem.p, dtype=hessian.dtype)
+    # A little damping keeps dependent columns solvable, and vanishes with the step.
+    hessian += identity * (form.ridge / spread**2 + eps(hessian) ** 0.75 * hessian.max())[None, :]
+    origin, l1 = at.coef * spread, form.l1 / spread
+    pull = (at.pull - form.ridge * at.coef) / spread
+
+    def admit(coef: Array, net: Array) -> Array:
+        """The signs of the coefficients, with those at zero that are pulled hard enough."""
+        entering = jnp.where(jnp.abs(net) > l1 * (1 + 64 * eps(l1)), jnp.sign(net), 0)
+        signs = jnp.where(l1 == 0, 1, jnp.where(coef == 0, entering, jnp.sign(coef)))
+        return jnp.where(form.pinned, 0, signs)
+
+    def swap(state: _ActiveSet) -> _ActiveSet:
+        coef, signs, free = state.coef, state.signs, state.signs != 0
+        system = jnp.where(free[:, None] & free[None, :], hessian, identity)
+        move = cholesky_solve(system, jnp.where(free, state.net - l1 * signs, 0))
+        # The move stops at the first coefficient that would change sign, which then leaves.
+        room = jnp.where((l1 > 0) & (move * signs < 0), -coef / move, jnp.inf)
+        length = jnp.minimum(room.min(), 1)
+        leaving = room <= length
+        coef = jnp.where(leaving, 0, coef + length * move)
+        net = pull - hessian @ (coef - origin)
+        next_signs = jnp.where(length < 1, jnp.where(leaving, 0, signs), admit(coef, net))
+        return _ActiveSet(state.swaps + 1, coef, net, next_signs, jnp.any(next_signs != signs))
+
+    start = _ActiveSet(jnp.int32(0), origin, pull, admit(origin, pull), jnp.array(True))
+    limit = 2 * problem.p + 8
+    return (
+        lax.while_loop(lambda state: state.changed & (state.swaps < limit), swap, start).coef
+        / spread
+    )

@@ -1,0 +1,150 @@
+"""The augmented Lagrangian that ADMM and the method of multipliers share.
+
+The residuals, the coefficients and their differences each get a copy, on which the prox of the
+loss, of the form and of the edges acts. Minimising over the copies leaves a smooth function of the
+coefficients, whose gradient is `force(update(coef, duals))`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._numerics import eps
+from jaxrank._pytree import Pytree
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._form import Edges, Form
+from jaxrank.solvers._certificate import Candidate, Point, size_and_reach, snap
+from jaxrank.solvers._problem import Problem
+
+
+class Duals(NamedTuple):
+    score: Array  # of the loss
+    hold: Array  # a subgradient of the form, edges aside
+    flow: Array  # on the edges
+
+
+class Splitting(Pytree):
+    problem: Problem
+    form: Form
+    step: Array  # of the loss's prox, in residuals per unit of score
+
+    @property
+    def coef_step(self) -> Array:
+        return self.step / self.problem.spread**2
+
+    def edge_step(self, edges: Edges) -> Array:
+        return self.coef_step[edges.head] + self.coef_step[edges.tail]
+
+    def first_duals(self, point: Point) -> Duals:
+        pull = point.pull - self.net_flow(point.flow)
+        return Duals(point.score, pull - self.form.imbalance(point.coef, pull), point.flow)
+
+    def net_flow(self, flow: Array) -> Array:
+        if self.form.edges is None:
+            return jnp.zeros_like(self.form.l1)
+        return self.form.edges.net_flow(flow, self.problem.p)
+
+    def update_score(self, residuals: Array, score: Array) -> Array:
+        loss, weights = self.problem.loss, self.problem.shares
+        if self.problem.offers(Trait.PROX):
+            return loss._prox_score(residuals + self.step * score, self.step, weights)
+        return loss._score(residuals, weights)
+
+    def update_penalty(self, coef: Array, duals: Duals) -> tuple[Array, Array]:
+        """The next hold and flow."""
+        shrunk = self.form.shrink(coef + self.coef_step * duals.hold, self.coef_step)
+        # Away from zero the subgradient is known, and more precise than the prox's difference.
+        subgradient = -self.form.imbalance(shrunk, jnp.zeros_like(coef))
+        hold = jnp.where(shrunk == 0, duals.hold + coef / self.coef_step, subgradient)
+        return hold, self.update_flow(coef, duals.flow)
+
+    def update_flow(self, coef: Array, flow: Array) -> Array:
+        edges = self.form.edges
+        if edges is None:
+            return flow
+        flow += edges.differences(coef) / self.edge_step(edges)
+        return jnp.where(jnp.abs(flow) < edges.weight, flow, jnp.sign(flow) * edges.weight)
+
+    def update(self, residuals: Array, coef: Array, duals: Duals) -> Duals:
+        return Duals(self.update_score(residuals, duals.score), *self.update_penalty(coef, duals))
+
+    def force(self, duals: Duals) -> Array:
+        return duals.hold + self.net_flow(duals.flow) - self.problem.pull(duals.score)
+
+    def distance(self, old: Duals, new: Duals) -> Array:
+        """How far the duals moved, in units of the score."""
+        square = jnp.sum(((new.hold - old.hold) / self.problem.spread) ** 2)
+        if self.problem.offers(Trait.PROX):
+            square += self.problem.weights @ (new.score - old.score) ** 2
+        if self.form.edges is not None:
+            square += (self.edge_step(self.form.edges) / self.step) @ (new.flow - old.flow) ** 2
+        return jnp.sqrt(square)
+
+    def propose(
+        self, residuals: Array, coef: Array, old: Duals, new: Duals, last: Point
+    ) -> Candidate:
+        """The point at the copies, where zeros and fusions are exact."""
+        problem, form = self.problem, self.form
+        noise = eps(coef) ** 0.75 * size_and_reach(problem, form, last)[1]
+        coef = snap(
+            problem, form, form.shrink(coef + self.coef_step * old.hold, self.coef_step), noise
+        )
+        if (edges := form.edges) is not None:
+            close = edges.differences(coef) ** 2 < noise**2 * self.edge_step(edges) / self.step
+            joined = (edges.weight > 0) & (close | (jnp.abs(new.flow) < edges.weight))
+            coef = _fuse(coef, problem.spread, edges, joined)
+        touch = residuals + self.step * (old.score - new.score)
+        return Candidate(coef, new.score, touch, new.flow, last.curvature)
+
+    def linear_solver(
+        self, bend: Callable[[Array], Array], diagonal: Array, coupling: Array | None
+    ) -> Callable[[Array], Array]:
+        """Solve with `design.T @ weights @ bend(design) + diag(diagonal) + coupling`.
+
+        `bend` is linear and acts on one column. `diagonal` and `coupling` are those of the columns
+        divided by their spread. A wide, uncoupled system is solved through n x n instead.
+        """
+        problem = self.problem
+        weights, spread = problem.weights, problem.spread
+        bend_columns = jax.vmap(bend, in_axes=1, out_axes=1)
+        if coupling is not None or problem.p <= 2 * problem.n:
+            hessian = (problem.design.T * weights[None, :]) @ bend_columns(problem.design)
+            hessian = hessian / jnp.outer(spread, spread) + jnp.diag(diagonal)
+            hessian = hessian if coupling is None else hessian + coupling
+            factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+            return lambda target: (
+                jax.scipy.linalg.cho_solve((factor, True), target / spread) / spread
+            )
+
+        softness = 1 / (diagonal * spread**2)
+        kernel = (problem.design * softness[None, :]) @ problem.design.T
+        system = jnp.eye(problem.n, dtype=kernel.dtype) + bend_columns(kernel) * weights[None, :]
+        factors = jax.scipy.linalg.lu_factor(system)
+
+        def solve(target: Array) -> Array:
+            score = jax.scipy.linalg.lu_solve(factors, bend(problem.design @ (softness * target)))
+            return softness * (target - problem.pull(score))
+
+        return solve
+
+
+def _fuse(coef: Array, spread: Array, edges: Edges, joined: Array) -> Array:
+    """Give each connected set of joined coefficients one value: zero if any of them is zero."""
+    p = len(coef)
+
+    def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        label, _ = state
+        ends = label[edges.head], label[edges.tail]
+        lowest = jnp.where(joined, jnp.minimum(*ends), p)
+        merged = label.at[ends[0]].min(lowest).at[ends[1]].min(lowest)
+        merged = merged[merged]
+        return merged, jnp.any(merged != label)
+
+    apart = jnp.arange(p, dtype=jnp.int32)
+    label = lax.while_loop(lambda state: state[1], merge, (apart, jnp.array(True)))[0]
+    terms = jnp.stack([spread**2 * coef, spread**2, coef == 0], axis=1)
+    total, mass, zeros = jax.ops.segment_sum(terms, label, p)[label].T
+    return jnp.where(zeros > 0, 0, total / mass)

@@ -1,0 +1,69 @@
+"""Independent answers: explicit pairs, HiGHS and cvxpy. Nothing here calls the library."""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+
+def make_data(n, p, seed=0, df=3):
+    """AR(0.5) columns, coefficients (3, 1.5, 0, 0, 2, 0, ...) and t noise."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    for j in range(1, p):
+        X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
+    coef = np.pad([3, 1.5, 0, 0, 2], (0, p))[:p]
+    return X, X @ coef + rng.standard_t(df, n)
+
+
+def pairwise_loss(residuals, weights=None):
+    weights = np.ones(len(residuals)) if weights is None else weights
+    return weights @ np.abs(residuals[:, None] - residuals) @ weights / (2 * weights.sum() ** 2)
+
+
+def linear_programme(X, y, tau=None, l1=0.0, weights=None, fuse=0.0):
+    """The minimum of the rank loss (tau=None) or the pinball loss, plus lasso and chain fusion.
+
+    HiGHS solves the dual, on columns and a response of unit size.
+    """
+    n, p = X.shape
+    weights = np.ones(n) / n if weights is None else weights / weights.sum()
+    penalised = np.vstack([np.eye(p), np.diff(np.eye(p), axis=0)])
+    bound = np.r_[np.broadcast_to(l1, p), np.full(p - 1, fuse)]
+    X, y = X - X[0], y - np.median(y)
+    if tau is None:
+        i, j = np.triu_indices(n, 1)
+        rows, targets, high = X[i] - X[j], y[i] - y[j], weights[i] * weights[j]
+        low = -high
+    else:
+        rows, targets = np.c_[X, np.ones(n)], y
+        high, low = tau * weights, (tau - 1) * weights
+        penalised = np.c_[penalised, np.zeros(len(penalised))]
+    spread = np.where(rows.any(axis=0), np.abs(rows).max(axis=0), 1)
+    penalised = penalised / spread
+    length = np.abs(penalised).max(axis=1)
+    matrix = sparse.csc_matrix(np.vstack([rows / spread, penalised / length[:, None]]).T)
+    unit, mass = np.abs(targets).mean() or 1, high.max()
+    answer = linprog(
+        -np.r_[targets / unit, np.zeros(len(bound))],
+        A_eq=matrix,
+        b_eq=np.zeros(matrix.shape[0]),
+        bounds=np.c_[np.r_[low, -bound * length], np.r_[high, bound * length]] / mass,
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    assert answer.status == 0, answer.message
+    return -answer.fun * unit * mass
+
+
+def conic_programme(X, y, loss, penalty, weights=None, fit_intercept=True):
+    """The minimum of `loss(residuals, weights) + penalty(coef)`, both written for cvxpy."""
+    weights = np.ones(len(y)) / len(y) if weights is None else weights / weights.sum()
+    coef, intercept = cp.Variable(X.shape[1]), cp.Variable() if fit_intercept else 0
+    problem = cp.Problem(cp.Minimize(loss(y - X @ coef - intercept, weights) + penalty(coef)))
+    problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return problem.value
+
+
+def cvx_rank(residuals, weights):
+    i, j = np.triu_indices(len(weights), 1)
+    return (weights[i] * weights[j]) @ cp.abs(residuals[i] - residuals[j])
