@@ -1,2 +1,59 @@
-from jaxrank._fitting import fit, fit_path
-from jaxrank._results import *
+"""Robust, sparse linear regression as a differentiable JAX library."""
+
+import importlib
+from types import ModuleType
+
+from jaxrank import criteria, losses, methods, penalties, solvers
+from jaxrank._bootstrap import Bootstrap, bootstrap
+from jaxrank._cross_validation import CrossValidation, cross_validate
+from jaxrank._fitting import fit, fit_path, residual_scale
+from jaxrank._inference import (
+    DropTest,
+    asymptotic_scale,
+    confidence_intervals,
+    drop_in_dispersion_test,
+    standard_errors,
+)
+from jaxrank._leverage import leverage_weights, robust_distances
+from jaxrank._objective import Objective
+from jaxrank._results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
+from jaxrank._selection import select, tuning_free_lam
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Bootstrap",
+    "ConvergenceWarning",
+    "CrossValidation",
+    "DropTest",
+    "Fit",
+    "GridEdgeWarning",
+    "Objective",
+    "Path",
+    "Status",
+    "asymptotic_scale",
+    "bootstrap",
+    "confidence_intervals",
+    "criteria",
+    "cross_validate",
+    "drop_in_dispersion_test",
+    "fit",
+    "fit_path",
+    "leverage_weights",
+    "losses",
+    "methods",
+    "penalties",
+    "residual_scale",
+    "robust_distances",
+    "select",
+    "solvers",
+    "standard_errors",
+    "tuning_free_lam",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load other libraries, so they wait until they are used.
+    if name in ("estimators", "optim", "plots", "simulation", "testing"):
+        return importlib.import_module(f"jaxrank.{name}")
+    raise AttributeError(f"module 'jaxrank' has no attribute {name!r}")

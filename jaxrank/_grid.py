@@ -124,6 +124,18 @@ def _last_positive(function: Callable[[Array], Array], unit: Array) -> Array:
     return jnp.exp(lax.custom_root(lambda at: function(jnp.exp(at)), unit, solve, solve_linear))
 
 
-def product_grid(*axes: Numeric) -> np.ndarray:
-    """Every combination of one lam from each axis: `lams` for a penalty with several unset."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+def product_grid(
+    problem: Problem,
+    penalty: Penalty,
+    anchor: Array,
+    n: Array,
+    counts: tuple[int, ...],
+    min_ratio: Numeric,
+) -> Array:
+    """Every combination of lams from the default grid that each unset term has on its own."""
+    fixed = tuple(term for term in penalty._terms if term.lam is not None)
+    axes = [
+        default_grid(problem, Sum((*fixed, term)), anchor, n, count, min_ratio)
+        for term, count in zip(penalty._unset._terms, counts, strict=True)
+    ]
+    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

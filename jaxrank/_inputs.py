@@ -117,6 +117,23 @@ def require_finite(values: Numeric, name: str, names: Names = None) -> None:
     raise ValueError(f"{name} has {what} at {_describe(place, names)}")
 
 
+def require_count(count: Any, name: str, least: int = 1) -> None:
+    if not isinstance(count, int | np.integer) or count < least:
+        raise ValueError(f"{name} must be a whole number from {least}, but is {count!r}")
+
+
+def require_share(share: Numeric, name: str) -> None:
+    if not is_traced(share) and not 0 < share < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, but is {share}")
+
+
+def as_key(seed: Numeric) -> Numeric:
+    """A JAX random key, from a key of either style or from an integer."""
+    if jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key):
+        return seed
+    return jax.random.wrap_key_data(seed) if np.ndim(seed) else jax.random.key(seed)
+
+
 def _describe(place: tuple[Any, ...], names: Names = None) -> str:
     if len(place) != 2:
         return f"position {', '.join(map(str, place))}"

@@ -24,7 +24,8 @@ def ranked_weights(weights: Weights, index: Array, like: Array) -> tuple[Array, 
     if weights is None:
         return spell_out(None, like), (jnp.arange(len(like), dtype=like.dtype) + 1) / len(like)
     weights = take(weights, index)
-    return weights, jnp.cumsum(weights)
+    mass = jnp.cumsum(weights)
+    return weights, mass / mass[-1]
 
 
 def order(values: Array) -> Array:
@@ -69,12 +70,6 @@ def quantile(values: Array, weights: Weights, level: Numeric = 0.5) -> Array:
     return ends[0] / 2 + ends[1] / 2
 
 
-def pair_mass(ranked: Array, weights: Array, limits: Array) -> Array:
-    """The sum of `w[i] * w[j]` over all i and j with `ranked[j] <= limits[i]`."""
-    mass = jnp.concatenate([jnp.zeros(1, weights.dtype), jnp.cumsum(weights)])
-    return weights @ mass[jnp.searchsorted(ranked, limits, side="right")]
-
-
 def hodges_lehmann(values: Array, weights: Weights) -> Array:
     """The weighted median of `(values[i] + values[j]) / 2` over i < j, in O(n) memory.
 
@@ -85,12 +80,13 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
     centre = lax.stop_gradient(quantile(ranked, weights))
     centred = lax.stop_gradient(ranked) - centre
     with_itself = weights * jnp.min(jnp.where(weights > 0, weights, jnp.inf))
+    below = jnp.append(0, jnp.cumsum(weights))
     total = weights.sum() ** 2 - with_itself.sum()
 
     def pair_mean(level: Array) -> Array:
         def is_below(log_sum: Array) -> Array:
             limit = jnp.sinh(log_sum) * unit
-            mass = pair_mass(centred, weights, limit - centred)
+            mass = weights @ below[jnp.searchsorted(centred, limit - centred, side="right")]
             return mass - with_itself @ (2 * centred <= limit).astype(mass.dtype) < level * total
 
         # Halving on an inverse sinh scale keeps the precision when there are huge outliers.
@@ -110,12 +106,16 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
     return jnp.where(total > eps(total), jax.vmap(pair_mean)(levels).mean(), weights @ ranked)
 
 
-def sample_size(sample_weight: Array | None, like: Array) -> Array:
-    """How many observations there are: whole-number weights are counts, others are relative."""
+def row_counts(sample_weight: Array | None, like: Array) -> Array:
+    """How many observations each row is: whole-number weights are counts, others are relative."""
     if sample_weight is None:
-        return jnp.asarray(len(like), like.dtype)
+        return jnp.ones_like(like)
     whole = jnp.all(sample_weight == jnp.round(sample_weight))
-    return lax.stop_gradient(jnp.sum(jnp.where(whole, sample_weight, sample_weight > 0)))
+    return lax.stop_gradient(jnp.where(whole, sample_weight, sample_weight > 0))
+
+
+def sample_size(sample_weight: Array | None, like: Array) -> Array:
+    return row_counts(sample_weight, like).sum()
 
 
 def smallest(values: Array, count: int) -> Array:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._grid import default_grid
+from jaxrank._grid import default_grid, product_grid
 from jaxrank._inputs import Data
-from jaxrank._order import sample_size
-from jaxrank._pilots import pilot_fit, robust_residuals
+from jaxrank._order import sample_size, unsort
+from jaxrank._pilots import pilot_fit, robust_pilot
 from jaxrank._pytree import Numeric, choose
 from jaxrank._results import Fit, Path, Recipe, Status
 from jaxrank.losses._base import Trait
@@ -47,46 +47,48 @@ def compute_path(
     lams: Array | None,
     start: Array | None = None,
     min_ratio: Numeric = None,
-    num_lams: int = 0,
+    num_lams: int | tuple[int, ...] = 0,
 ) -> Path:
-    given = data.sample_weight, recipe, lams
-    valid = recipe._is_valid() & _is_clean(data, start)
-    if min_ratio is not None:
-        valid &= (min_ratio > 0) & (min_ratio <= 1)
+    valid = recipe._is_valid() & _is_clean(data, start, min_ratio)
     # Bad input is swapped for an easy problem, so that it cannot stall or poison a batch.
-    data = choose(valid, data, Data(0, 0, None if data.sample_weight is None else 1))
-    recipe = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0.5), recipe)
-    start = jnp.zeros_like(data.X[0]) if start is None else jnp.where(valid, start, 0)
-
-    setting = _prepare(data, recipe)
-    problem, penalty = setting.problem, setting.penalty
-    solver, lla = _driver.complete(recipe.solver, problem.loss)
+    safe_data = choose(valid, data, Data(0, 0, None if data.sample_weight is None else 1))
+    safe, start, min_ratio = jax.tree.map(
+        lambda leaf: jnp.where(valid, leaf, 0.5), (recipe, start, min_ratio)
+    )
+    setting = _prepare(safe_data, safe)
     if lams is None:
-        n = sample_size(data.sample_weight, data.y)
-        ratio = None if min_ratio is None else jnp.where(valid, min_ratio, 0.5)
-        lams = default_grid(problem, penalty, setting.anchor, n, num_lams, ratio)
-    table = lams.reshape(len(lams), -1) if lams.size else jnp.zeros((len(lams), 1), lams.dtype)
-    usable = valid & jnp.all(jnp.isfinite(table) & (table >= 0), axis=1)
-    descending = jnp.lexsort(-table.T[::-1]) if given[2] is not None and len(lams) > 1 else None
+        n = sample_size(safe_data.sample_weight, data.y)
+        given = setting.problem, setting.penalty, setting.anchor, n
+        if isinstance(num_lams, tuple):
+            lams = product_grid(*given, num_lams, min_ratio)
+        else:
+            lams = default_grid(*given, num_lams, min_ratio)
+        members, lams = _sweep(setting, safe, lams, start, valid), jnp.where(valid, lams, jnp.nan)
+    elif len(lams) == 1:
+        members = _sweep(setting, safe, lams, start, valid)
+    else:
+        descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
+        members = _sweep(setting, safe, lams[descending], start, valid)
+        members = jax.tree.map(lambda part: unsort(part, descending), members)
+    loss, penalty = setting.problem.loss, setting.penalty
+    return Path(*members, loss, penalty, recipe, data.sample_weight, None, lams)
 
-    def fit_one(warm: Point, at: tuple[Array, Array]) -> tuple[Point, _Member]:
-        lam, usable = at
+
+def _sweep(
+    setting: _Setting, recipe: Recipe, lams: Array, start: Array | None, valid: Array
+) -> _Member:
+    problem, penalty, anchor = setting.problem, setting.penalty, setting.anchor
+    solver, lla = _driver.complete(recipe.solver, problem.loss)
+
+    def fit_one(warm: Point, lam: Array) -> tuple[Point, _Member]:
+        usable = valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
         filled = penalty._fill(jnp.where(usable, lam, 1))
-        warm, outcome = _driver.solve(solver, lla, problem, filled, setting.anchor, warm)
+        warm, outcome = _driver.solve(solver, lla, problem, filled, anchor, warm)
         return warm, _report(setting, filled, outcome, usable, recipe.fit_intercept)
 
-    grid = lams, usable
-    if descending is not None:
-        grid = lams[descending], usable[descending]
-    unit = jnp.ones((), lams.dtype)
-    warm = _driver.warm_start(problem, penalty._fill(unit), start)
-    members = lax.scan(fit_one, _driver.for_each_stage(warm, lla, penalty), grid)[1]
-    if descending is not None:
-        members = jax.tree.map(lambda part: part[jnp.argsort(descending)], members)
-    if given[2] is None:
-        lams = jnp.where(valid, lams, jnp.nan)
-    loss, penalty = problem.loss, setting.penalty
-    return Path(*members, loss, penalty, given[1], given[0], None, lams)
+    start = jnp.zeros_like(anchor) if start is None else start
+    warm = _driver.warm_start(problem, penalty._fill(jnp.ones((), lams.dtype)), start)
+    return lax.scan(fit_one, _driver.for_each_stage(warm, lla, penalty), lams)[1]
 
 
 @jax.jit
@@ -95,10 +97,12 @@ def compute_fit(data: Data, recipe: Recipe, start: Array | None = None) -> Fit:
     return compute_path(data, recipe, jnp.zeros((1, 0), data.y.dtype), start)[0]
 
 
-def _is_clean(data: Data, start: Array | None) -> Array:
+def _is_clean(data: Data, start: Array | None, min_ratio: Numeric) -> Array:
     finite = [jnp.isfinite(part).all() for part in jax.tree.leaves((data, start))]
     if (weights := data.sample_weight) is not None:
         finite += [weights.min() >= 0, weights.max() > 0]
+    if min_ratio is not None:
+        finite += [min_ratio > 0, min_ratio <= 1]
     return jnp.array(finite).all()
 
 
@@ -108,7 +112,7 @@ def _prepare(data: Data, recipe: Recipe) -> _Setting:
     _refuse_dense_systems(*data.X.shape, outline.separable)
     excluded, sound = outline.pinned, jnp.array(True)
     if Trait.UNCALIBRATED in loss._traits:
-        _, scale, sound = robust_residuals(data, recipe.fit_intercept, excluded)
+        _, scale, sound = robust_pilot(data, recipe.fit_intercept, excluded)
         loss = loss._calibrate(scale)
     problem, origin = pose(*data, loss, recipe.fit_intercept)
     if penalty._needs_pilot:

@@ -1,5 +1,9 @@
 """First fits, from which pieces take what they were not given."""
 
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,10 +46,16 @@ def pilot_fit(problem: Problem, excluded: Array, n: Array | None = None) -> Outc
     )
 
 
-def robust_residuals(
-    data: Data, fit_intercept: bool, excluded: Array
-) -> tuple[Array, Array, Array]:
-    """The residuals of a LAD pilot, their scale, and whether the pilot converged."""
+class RobustPilot(NamedTuple):
+    residuals: Array
+    scale: Array
+    converged: Array
+
+
+@partial(jax.jit, static_argnames="fit_intercept")
+def robust_pilot(data: Data, fit_intercept: bool, excluded: Array | None = None) -> RobustPilot:
+    """The residuals of a LAD pilot, and their scale."""
+    excluded = jnp.zeros(data.X.shape[1], bool) if excluded is None else excluded
     problem, _ = pose(*data, LAD(), fit_intercept)
     n = sample_size(data.sample_weight, data.y)
     pilot = pilot_fit(problem, excluded, n)
@@ -58,4 +68,4 @@ def robust_residuals(
     exactly = scale < eps(scale) ** 0.5 * problem.residual_scale
     tamed = problem.weights @ jnp.minimum(magnitude(residuals), problem.residual_scale)
     fallback = jnp.maximum(tamed, eps(scale) ** 0.25 * problem.residual_scale)
-    return residuals, jnp.where(exactly, fallback, scale), pilot.converged
+    return RobustPilot(residuals, jnp.where(exactly, fallback, scale), pilot.converged)

@@ -19,6 +19,7 @@ class Trait(enum.Flag):
     PIECEWISE_LINEAR = enum.auto()  # and positively homogeneous: value = mean(score * residual)
     KINKS = enum.auto()  # a sum of absolute values, the nearest of which it can list
     PAIRWISE = enum.auto()  # compares residuals, so it ignores a shift of them all
+    QUADRATIC = enum.auto()  # grows as the square of typical residuals, not as their size
     UNCALIBRATED = enum.auto()  # waits for the scale of the residuals
 
 
@@ -94,6 +95,10 @@ class Loss(Piece):
     def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         raise NotImplementedError
 
+    def _score_function(self, levels: Array) -> Array:
+        """For a pairwise, piecewise-linear loss: the score at each level of rank in (0, 1)."""
+        raise NotImplementedError
+
     def _location(self, residuals: Array, weights: Weights) -> Array:
         """The intercept of a pairwise loss, which the fit leaves open."""
         return quantile(residuals, weights)
@@ -134,6 +139,9 @@ class Scaled(Loss):
     def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         kinks = self.loss._nearest_kinks(residuals, weights, count)
         return kinks._replace(weight=self.factor * kinks.weight, score=self.factor * kinks.score)
+
+    def _score_function(self, levels: Array) -> Array:
+        return self.factor * self.loss._score_function(levels)
 
     def _location(self, residuals: Array, weights: Weights) -> Array:
         return self.loss._location(residuals, weights)

@@ -40,7 +40,7 @@ class Smooth(Custom):
             changed without compiling again; numbers in a closure cannot.
     """
 
-    _traits = Trait.GRADIENT
+    _traits = Trait.GRADIENT | Trait.QUADRATIC
 
 
 class Nonsmooth(Custom):

@@ -28,7 +28,7 @@ class Huber(Loss):
 
     @property
     def _traits(self) -> Trait:
-        traits = Trait.GRADIENT | Trait.PROX
+        traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC
         return traits | Trait.UNCALIBRATED if self.delta is None else traits
 
     def _calibrate(self, scale: Array) -> Self:

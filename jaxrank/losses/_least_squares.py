@@ -9,7 +9,7 @@ from jaxrank.losses._base import Loss, Trait
 class LeastSquares(Loss):
     """The weighted mean of `r**2 / 2`."""
 
-    _traits = Trait.GRADIENT | Trait.PROX
+    _traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC
 
     def _pointwise(self, residuals: Array) -> Array:
         return residuals**2 / 2

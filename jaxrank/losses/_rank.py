@@ -86,6 +86,9 @@ class Rank(Pairwise):
         rise = (ranked - take(ranked, heads)) / step
         return unsort(rise + block_mean(scores - rise, weights, heads), index)
 
+    def _score_function(self, levels: Array) -> Array:
+        return mean_scores(self.scores, jnp.zeros_like(levels), levels)
+
     def _count_kinks(self, n: int) -> int:
         return n * (n - 1) // 2
 

@@ -38,11 +38,11 @@ def mean_scores(scores: Scores, weights: Array, upper: Array) -> Array:
 
     Means, not point values, are what make a row of weight two equal two rows.
     """
-    middle = (upper - weights / 2) / upper[-1]
+    middle = upper - weights / 2
     if scores == "wilcoxon":
         return 2 * middle - 1
     # A row of no weight gets the score of a sliver around its place.
-    reach = jnp.maximum(weights / 2, 16 * eps(weights))
+    reach = jnp.where(weights > 32 * eps(weights), weights / 2, eps(weights) ** 0.5)
     middle = jnp.clip(middle, reach, 1 - reach)
     ends = jnp.stack([middle - reach, middle + reach])
     if isinstance(scores, str):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrank._numerics import magnitude
 from jaxrank._pytree import Numeric, Piece, Rules, above, is_traced
 from jaxrank.penalties._form import Form
 
@@ -26,9 +27,7 @@ class Penalty(Piece):
         """The penalty on a vector of coefficients."""
         coef = jnp.asarray(coef)
         coef = coef.astype(jnp.result_type(coef, 1.0))
-        self._require_lams()
-        if self._needs_pilot:
-            raise ValueError("Adaptive gets its weights from a fit: use fit.penalty")
+        self._require_ready()
         barred = jnp.any(self._majorant(coef).pinned & (coef != 0))
         return jnp.where(barred, jnp.inf, self._value(coef))
 
@@ -83,6 +82,11 @@ class Penalty(Piece):
             lambda term: term._replace(lam=next(lams)) if term.lam is None else term
         )
 
+    def _require_ready(self) -> None:
+        self._require_lams()
+        if self._needs_pilot:
+            raise ValueError("Adaptive gets its weights from a fit: use fit.penalty")
+
     def _require_lams(self) -> None:
         for term in self._unset._terms:
             name = type(term).__name__
@@ -120,6 +124,11 @@ class Term(Penalty):
 
     def _value(self, coef: Array) -> Array:
         return self._majorant(coef).value(coef)
+
+    def _elementwise(self, coef: Array) -> Array:
+        """What each coefficient adds to a separable penalty."""
+        form = self._majorant(coef)
+        return form.l1 * magnitude(coef) + form.ridge * coef**2 / 2
 
     def _factors(self, coef: Array) -> tuple[Array, Array]:
         """The weights with zero in place of `inf`, and where those places are."""

@@ -19,7 +19,10 @@ class Folded(Term):
         raise NotImplementedError
 
     def _value(self, coef: Array) -> Array:
-        return self._factors(coef)[0] @ self._curve(magnitude(coef))
+        return self._elementwise(coef).sum()
+
+    def _elementwise(self, coef: Array) -> Array:
+        return self._factors(coef)[0] * self._curve(magnitude(coef))
 
     def _majorant(self, coef: Array) -> Form:
         factors, pinned = self._factors(coef)

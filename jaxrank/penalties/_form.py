@@ -26,6 +26,26 @@ class Edges(NamedTuple):
         """The transpose of `differences`."""
         return jnp.zeros(size, flow.dtype).at[self.head].add(flow).at[self.tail].add(-flow)
 
+    def components(self, joined: Array, size: int) -> Array:
+        """For each coefficient, the first one that it reaches along the `joined` edges."""
+
+        def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            label, _ = state
+            ends = label[self.head], label[self.tail]
+            lowest = jnp.where(joined, jnp.minimum(*ends), size)
+            merged = label.at[ends[0]].min(lowest).at[ends[1]].min(lowest)
+            merged = merged[merged]
+            return merged, jnp.any(merged != label)
+
+        apart = jnp.arange(size, dtype=jnp.int32)
+        return lax.while_loop(lambda state: state[1], merge, (apart, jnp.array(True)))[0]
+
+    def laplacian(self, stiffness: Array, size: int) -> Array:
+        """The Hessian of `stiffness @ differences(coef)**2 / 2`."""
+        links = jnp.zeros((size, size), stiffness.dtype).at[self.head, self.tail].add(stiffness)
+        links += links.T
+        return jnp.diag(links.sum(axis=1)) - links
+
 
 class Groups(NamedTuple):
     """The terms `weight * norm(b[group])`, listed by member. A weight of zero is no member."""
@@ -129,6 +149,10 @@ class Form(Pytree):
             at_zero = pull * (1 - jnp.minimum(divide(weight, self.groups.norms(pull)), 1))
             pull = jnp.where(norms == 0, at_zero, pull - weight * divide(coef, norms))
         return pull
+
+    def stiffness(self, coef: Array) -> Array:
+        """The slope over the coefficient: the curvature of Fan and Li's quadratic approximation."""
+        return divide(-self.imbalance(coef, jnp.zeros_like(coef)), coef)
 
     def take(self, columns: Array) -> "Form":
         """A separable form on some of the coefficients."""

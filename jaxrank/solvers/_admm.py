@@ -51,8 +51,7 @@ class ADMM(Solver):
         coupling = None
         if (edges := form.edges) is not None:
             stiffness = memory.step / splitting.edge_step(edges)
-            laplacian = jax.jacfwd(lambda b: splitting.net_flow(stiffness * edges.differences(b)))
-            coupling = laplacian(point.coef) / jnp.outer(spread, spread)
+            coupling = edges.laplacian(stiffness, problem.p) / jnp.outer(spread, spread)
         solve = splitting.linear_solver(lambda column: column, jnp.ones_like(spread), coupling)
 
         def sweep(_: Array, at: tuple[Array, Duals]) -> tuple[Array, Duals]:

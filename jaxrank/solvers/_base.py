@@ -27,7 +27,7 @@ class Solver(Piece):
     """
 
     tol: Numeric = None
-    max_iter: Numeric = 1000
+    max_iter: Numeric = 2000
 
     _needs: ClassVar[Trait] = Trait(0)
     _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-4}

@@ -43,13 +43,18 @@ class Point(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """What a solver proposes. A smooth loss is judged by its own gradient, not by `score`."""
+    """What a solver proposes."""
 
     coef: Array
     score: Array
     touch: Array  # residuals at which `score` is a subgradient
     flow: Array
     curvature: Array
+    has_score: Array  # if not, the gradient of a smooth loss will serve
+
+    @classmethod
+    def plain(cls, coef: Array, last: Point, curvature: Array) -> "Candidate":
+        return cls(coef, last.score, last.score, last.flow, curvature, jnp.array(False))
 
 
 def starting_point(problem: Problem, form: Form, coef: Array) -> Point:
@@ -58,14 +63,15 @@ def starting_point(problem: Problem, form: Form, coef: Array) -> Point:
     residuals = problem.residuals(coef)
     score = problem.loss._score(residuals, problem.shares)
     curvature = problem.score_scale / problem.residual_scale
-    return measure(problem, Candidate(coef, score, residuals, flow, curvature))
+    return measure(problem, Candidate(coef, score, residuals, flow, curvature, jnp.array(True)))
 
 
 def measure(problem: Problem, candidate: Candidate) -> Point:
-    coef, score, touch, flow, curvature = candidate
+    coef, score, touch, flow, curvature, has_score = candidate
     residuals = problem.residuals(coef)
     value, own_score = problem.loss._value_and_score(residuals, problem.shares)
-    score = own_score if problem.offers(Trait.GRADIENT) else score
+    if problem.offers(Trait.GRADIENT):
+        score = jnp.where(has_score, score, own_score)
     # Differences at the level of rounding are dropped, or a residual of 1e12 would magnify them.
     miss = own_score - score
     miss = jnp.where(jnp.abs(miss) > 64 * eps(miss) * problem.score_scale, miss, 0)
@@ -86,7 +92,9 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
 
 def size_and_reach(problem: Problem, form: Form, point: Point) -> tuple[Array, Array]:
     """The gap's denominator, and how far a rival's fitted values may plausibly lie."""
-    size = point.size + form.value(point.coef) + problem.least_size
+    # Near an exact fit the objective is rounding, which grows with the terms that cancel.
+    cancelled = jnp.maximum(jnp.abs(point.coef) @ problem.spread / problem.residual_scale, 1)
+    size = point.size + form.value(point.coef) + problem.least_size * cancelled
     return size, point.radius + size / problem.score_scale
 
 
@@ -110,11 +118,15 @@ def duality_gap(problem: Problem, form: Form, point: Point) -> Array:
         whitened = imbalance / jnp.sqrt(firmness + WIDE_COLLINEARITY)
     else:
         # The floor keeps dependent columns from magnifying rounding past the tolerance.
-        metric = (
-            problem.gram
-            + jnp.eye(problem.p, dtype=pull.dtype)
-            * (firmness + form.pinned + eps(pull) ** 0.6)[None, :]
-        )
+        firmness += form.pinned + eps(pull) ** 0.6
+        metric = problem.gram + jnp.eye(problem.p, dtype=pull.dtype) * firmness[None, :]
+        if (edges := form.edges) is not None:
+            # A softer edge only loosens the bound, and keeps the factorisation accurate.
+            softest = jnp.minimum(problem.spread[edges.head], problem.spread[edges.tail])
+            stiffness = jnp.minimum(confinement * edges.weight, softest) ** 2
+            metric += edges.laplacian(stiffness, problem.p) / jnp.outer(
+                problem.spread, problem.spread
+            )
         factor = lax.linalg.cholesky(metric, symmetrize_input=False)
         whitened = lax.linalg.triangular_solve(factor, imbalance, left_side=True, lower=True)
     return slack / size + 2 * (reach / size) * jnp.linalg.norm(whitened)

@@ -1,6 +1,5 @@
 """The exact solver for piecewise-linear losses."""
 
-import os
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -16,12 +15,12 @@ from jaxrank.solvers._certificate import Candidate, Point, snap
 from jaxrank.solvers._newton import Shortcut, Staged
 from jaxrank.solvers._problem import Problem
 
-KINKS_PER_COLUMN = int(os.environ.get("KPC", 12))
+KINKS_PER_COLUMN = 10  # the speed is about the same from 8 to 18
 FEW_KINKS = 200  # up to this many, it is faster to keep them all than to approach first
 MAX_COLUMNS = 80  # beyond this, the method of multipliers beats pivoting
-MAX_APPROACH = int(os.environ.get("MA", 20))
-MAX_ROUNDS = int(os.environ.get("MR", 8))
-NEAR = float(os.environ.get("NEAR", 0.5))
+MAX_APPROACH = 20
+MAX_ROUNDS = 8  # one or two are usual
+NEAR = 0.2  # the approach ends with a step that passes this share of the kinks to be kept
 
 
 class Exact(Staged):
@@ -63,7 +62,8 @@ class Exact(Staged):
         max_pivots = jnp.minimum(self.max_iter, 8 * problem.p + 32)
         coef, score, gain = _solve_near(problem, form, base, kept, max_pivots)
         # The loss is homogeneous, so every score that it can have is a subgradient at zero.
-        return Shortcut(base, gain), Candidate(coef, score, 0 * score, point.flow, curvature)
+        candidate = Candidate(coef, score, 0 * score, point.flow, curvature, jnp.array(True))
+        return Shortcut(base, gain), candidate
 
 
 def _solve_near(

@@ -4,7 +4,6 @@ It needs only the prox or the gradient of the loss, and their derivatives by aut
 a rank loss pools tied residuals, so a block of ties costs the same whatever its size.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,15 +18,12 @@ from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
 from jaxrank.solvers._problem import Problem
 from jaxrank.solvers._splitting import Duals, Splitting
 
-INNER_ACCURACY = float(
-    os.environ.get("IA", 0.1)
-)  # of the gradient, relative to the move of the duals
-STEP_CUT = float(os.environ.get("SC", 0.25))
-FIRST_STEP = float(os.environ.get("S0", 0.3))
-FLATNESS = float(os.environ.get("LS", 0.25))
-MAX_NEWTON = int(os.environ.get("MN", 25))
+# These were tuned on rank and LAD paths: tall, wide, tied and fused. Only the first is delicate.
+INNER_ACCURACY = 0.01  # the gradient that is left, relative to the move of the duals
+FIRST_STEP = 0.3  # of the prox, in typical residuals per typical score
+FLATNESS = 0.25  # the share of its first slope at which a line search stops
+MAX_NEWTON = 40
 MAX_TRIALS = 12
-COUNTS = []
 
 
 class Memory(NamedTuple):
@@ -102,33 +98,16 @@ def advance(
     splitting = Splitting(problem, form, memory.step)
     end = _minimise(splitting, memory, reach, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
-    if os.environ.get("DBG"):
-        jax.debug.print(
-            "it {} step {:.1e} slack {:.1e} g {:.1e} dist {:.1e} damp {:.1e}",
-            end.line.steps,
-            memory.step,
-            point.slack,
-            jnp.linalg.norm(splitting.force(end.duals) / problem.spread),
-            splitting.distance(memory.duals, end.duals),
-            end.line.damping,
-        )
-    if os.environ.get("CNT"):
-        jax.debug.callback(
-            lambda i, f: (
-                (COUNTS.append(0) if f else 0, COUNTS.append(COUNTS.pop() + int(i))) and None
-            ),
-            end.line.steps,
-            fresh,
-            ordered=True,
-        )
 
     # A shorter step speeds the duals up, but stiffens Newton's problem and magnifies rounding.
-    step = jnp.maximum(
-        memory.step * jnp.where(end.solved, STEP_CUT, 1), eps(reach) ** 0.4 * natural
-    )
+    step = memory.step / jnp.where(end.solved, jnp.where(end.line.steps > 2, 2, 4), 1)
+    violation = memory.step * splitting.distance(memory.duals, end.duals)
+    rounding = 16 * eps(reach) * (reach + jnp.abs(end.coef) @ problem.spread)
+    step = jnp.where(violation < rounding, 4 * memory.step, step)
+    step = jnp.clip(step, eps(reach) ** 0.5 * natural, natural)
     duals = choose(end.solved, end.duals, memory.duals)
     return (
-        jnp.maximum(end.line.steps, 1),
+        end.line.steps,
         Memory(end.coef, duals, step, end.line.damping),
         candidate,
     )
@@ -149,14 +128,14 @@ def _minimise(splitting: Splitting, memory: Memory, reach: Array, limit: Array) 
         gradient = splitting.force(duals)
         steepness, slope = jnp.linalg.norm(gradient / problem.spread), gradient @ line.direction
         wanted = INNER_ACCURACY * splitting.distance(old, duals) + eps(reach) * problem.score_scale
-        solved, accepted = steepness <= wanted, line.search.accepts(slope)
+        solved, accepted = (steepness <= wanted) & (line.steps > 0), line.search.accepts(slope)
         finished = solved | (accepted & (line.steps >= limit))
 
         def turn() -> _Line:
             # Damping in proportion to the gradient bounds the step along flat directions.
             length = line.search.length
             damping = line.damping * jnp.where(length < 1, jnp.minimum(length**-0.5, 10), 0.25)
-            damping = jnp.clip(damping, 1e-4, 1e12)
+            damping = jnp.clip(damping, 1e-2, 1e12)
             solve = _newton_solver(splitting, bend, coef, old, damping * steepness / reach)
             direction = -solve(gradient)
             # A failed factorisation, as for a loss that is not convex, calls for more damping.

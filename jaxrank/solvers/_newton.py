@@ -60,7 +60,7 @@ class Staged(Solver):
             )
             return memory._replace(iterations=done + used, multipliers=multipliers), candidate
 
-        state = memory, Candidate(point.coef, point.score, point.score, point.flow, point.curvature)
+        state = memory, Candidate.plain(point.coef, point, point.curvature)
         return when(done >= tries, sure, when(done < tries, fast, state)) if tries else sure(state)
 
 
@@ -86,4 +86,4 @@ class Newton(Staged):
         negligible = MARGIN * self._tolerance(size) * size / reach + rounding
         steps = jnp.minimum(self.max_iter, MAX_APPROACH)
         coef, curvature = _secant.approach(problem, form, point, negligible, steps)
-        return last, Candidate(coef, point.score, point.score, point.flow, curvature)
+        return last, Candidate.plain(coef, point, curvature)

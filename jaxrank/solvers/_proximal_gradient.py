@@ -73,4 +73,4 @@ class ProximalGradient(Solver):
 
         limit = jnp.minimum(memory.iterations + CHECK_EVERY, self.max_iter)
         memory = lax.while_loop(lambda at: at.iterations < limit, descend, memory)
-        return memory, Candidate(memory.coef, point.score, point.score, point.flow, point.curvature)
+        return memory, Candidate.plain(memory.coef, point, point.curvature)

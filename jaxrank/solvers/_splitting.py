@@ -96,8 +96,9 @@ class Splitting(Pytree):
             close = edges.differences(coef) ** 2 < noise**2 * self.edge_step(edges) / self.step
             joined = (edges.weight > 0) & (close | (jnp.abs(new.flow) < edges.weight))
             coef = _fuse(coef, problem.spread, edges, joined)
-        touch = residuals + self.step * (old.score - new.score)
-        return Candidate(coef, new.score, touch, new.flow, last.curvature)
+        if problem.offers(Trait.PROX):
+            residuals += self.step * (old.score - new.score)
+        return Candidate(coef, new.score, residuals, new.flow, last.curvature, jnp.array(True))
 
     def linear_solver(
         self, bend: Callable[[Array], Array], diagonal: Array, coupling: Array | None
@@ -133,18 +134,7 @@ class Splitting(Pytree):
 
 def _fuse(coef: Array, spread: Array, edges: Edges, joined: Array) -> Array:
     """Give each connected set of joined coefficients one value: zero if any of them is zero."""
-    p = len(coef)
-
-    def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        label, _ = state
-        ends = label[edges.head], label[edges.tail]
-        lowest = jnp.where(joined, jnp.minimum(*ends), p)
-        merged = label.at[ends[0]].min(lowest).at[ends[1]].min(lowest)
-        merged = merged[merged]
-        return merged, jnp.any(merged != label)
-
-    apart = jnp.arange(p, dtype=jnp.int32)
-    label = lax.while_loop(lambda state: state[1], merge, (apart, jnp.array(True)))[0]
+    label = edges.components(joined, len(coef))
     terms = jnp.stack([spread**2 * coef, spread**2, coef == 0], axis=1)
-    total, mass, zeros = jax.ops.segment_sum(terms, label, p)[label].T
+    total, mass, zeros = jax.ops.segment_sum(terms, label, len(coef))[label].T
     return jnp.where(zeros > 0, 0, total / mass)

@@ -1,0 +1,6 @@
+"""Working with optax: tuning a penalty by gradient, and a penalty as a proximal step."""
+
+from jaxrank.optim._proximal import prox, proximal_step
+from jaxrank.optim._tuning import Tuning, tune
+
+__all__ = ["Tuning", "prox", "proximal_step", "tune"]

@@ -1,0 +1,91 @@
+"""Proximal steps for any model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxrank._fitting import fit
+from jaxrank._numerics import bisect
+from jaxrank._pytree import Numeric
+from jaxrank.losses import LeastSquares
+from jaxrank.penalties import Penalty
+
+CELLS = 8  # a concave penalty's prox has a few local minima, and each cell finds one
+
+
+def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
+    """The minimiser over `b` of `step * penalty(b) + sum((b - values)**2) / 2`, for a vector.
+
+    A fused penalty, or a group penalty with a concave one, takes a fit with a p x p design, and
+    gives NaN if that does not converge.
+    """
+    values = jnp.asarray(values)
+    values = values.astype(jnp.result_type(values, 1.0))
+    penalty._require_ready()
+    return _prox(jax.tree.map(lambda leaf: jnp.asarray(leaf, values.dtype), penalty), values, step)
+
+
+@jax.jit
+def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
+    form, step = penalty._majorant(values), jnp.asarray(step, values.dtype)
+    if penalty._is_convex and form.edges is None:
+        return form.shrink(values, step)
+    if form.separable:
+        return jnp.where(
+            form.pinned, 0, jnp.sign(values) * _best_size(penalty, jnp.abs(values), step)
+        )
+    identity = jnp.eye(len(values), dtype=values.dtype)
+    loss = len(values) / jnp.where(step > 0, step, 1) * LeastSquares()
+    nearest = fit(identity, values, loss, penalty, fit_intercept=False, warm_start=values)
+    return jnp.where(step == 0, values, jnp.where(nearest.converged, nearest.coef, jnp.nan))
+
+
+def _best_size(penalty: Penalty, target: Array, step: Array) -> Array:
+    """The best of zero and the stationary points between zero and `target`."""
+
+    def falls(size: Array) -> Array:
+        form = penalty._majorant(size)
+        return size + step * (form.l1 + form.ridge * size) < target
+
+    def cost(size: Array) -> Array:
+        return (
+            step * sum(term._elementwise(size) for term in penalty._terms)
+            + (size - target) ** 2 / 2
+        )
+
+    walls = jnp.outer(jnp.linspace(0, 1, CELLS + 1, dtype=target.dtype), target)
+    low, high = bisect(jax.vmap(falls), walls[:-1], walls[1:], jnp.finfo(target.dtype).nmant + 1)
+    sizes = jnp.concatenate([walls[:1], jnp.where(low == 0, 0, high)])
+    return jnp.take_along_axis(sizes, jax.vmap(cost)(sizes).argmin(axis=0)[None, :], axis=0)[0]
+
+
+def proximal_step(
+    penalty: Penalty, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformation:
+    """Follow an optimiser's update with the penalty's prox, which makes exact zeros.
+
+    `optax.chain(optax.sgd(rate), proximal_step(penalty, rate))` is proximal gradient descent.
+    Each array of the parameters is penalised as one flat vector; `optax.masked` can spare some.
+    """
+    penalty._require_ready()
+
+    def init(params: Any) -> optax.ScaleByScheduleState:
+        return optax.ScaleByScheduleState(count=jnp.zeros((), jnp.int32))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError(
+                "proximal_step needs the parameters: call update(grads, state, params)"
+            )
+        step = learning_rate(state.count) if callable(learning_rate) else learning_rate
+
+        def land(value: Array, change: Array) -> Array:
+            return prox(penalty, jnp.ravel(value + change), step).reshape(jnp.shape(value)) - value
+
+        count = optax.safe_increment(state.count)
+        return jax.tree.map(land, params, updates), optax.ScaleByScheduleState(count=count)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,129 @@
+"""Tuning a penalty by the gradient of held-out loss."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxrank._fitting import read_recipe
+from jaxrank._inputs import Data, column_names, read_data, require_count, require_same_columns
+from jaxrank._order import normalise
+from jaxrank._paths import compute_fit
+from jaxrank._precision import run
+from jaxrank._pytree import Numeric, choose
+from jaxrank._results import Fit, Recipe, warn_if_unconverged
+from jaxrank.losses._base import Loss, Trait
+from jaxrank.penalties._base import Penalty, Term
+
+_ADAM = optax.adam(0.1)
+
+
+class Tuning(NamedTuple):
+    """The result of `tune`.
+
+    Attributes:
+        fit: The fit with the lowest held-out loss. Its `penalty` holds the tuned numbers.
+        history: The held-out loss at each step.
+        status: Of each step's fit. The search stays put at one that did not converge.
+    """
+
+    fit: Fit
+    history: Numeric
+    status: Numeric
+
+
+def tune(
+    X: Any,
+    y: Any,
+    loss: Loss,
+    penalty: Penalty,
+    held_out: tuple[Any, ...],
+    *,
+    per_feature: bool = False,
+    optimiser: optax.GradientTransformation = _ADAM,
+    steps: int = 100,
+    sample_weight: Any = None,
+    fit_intercept: bool = True,
+) -> Tuning:
+    """Descend the held-out loss in the logarithm of each lam, or of each feature's weight.
+
+    Args:
+        X: The training design.
+        y: The training response.
+        loss: Fits the model and scores it. A piecewise-linear one needs a smoothed twin.
+        penalty: Its lams and weights are where the search starts. Start with a small lam, as a
+            coefficient at zero gives its weight no gradient.
+        held_out: `(X, y)` or `(X, y, sample_weight)`.
+        per_feature: Tune one weight for each column in place of the lams.
+        optimiser: From optax. The default is Adam at a rate of 0.1.
+        steps: How many updates.
+        sample_weight: For the training rows.
+        fit_intercept: As in `jaxrank.fit`.
+    """
+    data, test = read_data(X, y, sample_weight), read_data(*held_out)
+    require_same_columns(held_out[0], column_names(X), data.X.shape[1])
+    require_count(steps, "steps")
+    recipe = read_recipe(loss, penalty, None, fit_intercept)
+    recipe.penalty._require_lams()
+    if not recipe.penalty._terms:
+        raise ValueError("tune needs a penalty")
+    result = run(
+        _descend, data, recipe, test, per_feature=per_feature, optimiser=optimiser, steps=steps
+    )
+    warn_if_unconverged(result.status)
+    return result._replace(fit=result.fit._named(column_names(X)))
+
+
+@partial(jax.jit, static_argnames=("per_feature", "optimiser", "steps"))
+def _descend(
+    data: Data,
+    recipe: Recipe,
+    test: Data,
+    per_feature: bool,
+    optimiser: optax.GradientTransformation,
+    steps: int,
+) -> Tuning:
+    zeros = jnp.zeros_like(data.X[0])
+    outline, test = (
+        recipe.penalty._outline(zeros),
+        jax.tree.map(lambda a: a.astype(zeros.dtype), test),
+    )
+    if (
+        Trait.PIECEWISE_LINEAR in recipe.loss._traits
+        and outline.l2 is None
+        and outline.groups is None
+    ):
+        raise ValueError(
+            f"with {type(recipe.loss).__name__} the fit is piecewise constant in lam, so its gradient "
+            "is zero: use SmoothedRank, SmoothedLAD or SmoothedQuantile"
+        )
+
+    def held_out_loss(logs: Array, start: Array) -> tuple[Array, Fit]:
+        factors = iter(jnp.exp(logs))
+
+        def rescale(term: Term) -> Term:
+            if not per_feature:
+                return term._replace(lam=term.lam * next(factors))
+            weights, pinned = term._factors(zeros)
+            return term._replace(weights=jnp.where(pinned, jnp.inf, weights * jnp.exp(logs)))
+
+        fit = compute_fit(data, recipe._replace(penalty=recipe.penalty._map_terms(rescale)), start)
+        return fit.loss._value(test.y - fit.predict(test.X), normalise(test.sample_weight)), fit
+
+    def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+        logs, memory, start, lowest, best = state
+        (value, fit), gradient = jax.value_and_grad(held_out_loss, has_aux=True)(logs, start)
+        change, remembered = optimiser.update(gradient, memory, logs)
+        moved = choose(fit.converged, (logs + change, remembered, fit.coef), (logs, memory, start))
+        first = jnp.isinf(lowest)
+        kept = choose(first | (fit.converged & (value < lowest)), (value, fit), (lowest, best))
+        return (*moved, *kept), (value, fit.status)
+
+    logs = zeros if per_feature else jnp.zeros(len(recipe.penalty._terms), zeros.dtype)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(held_out_loss, logs, zeros)[1])
+    start = logs, optimiser.init(logs), zeros, jnp.full((), jnp.inf, zeros.dtype), blank
+    state, (history, status) = lax.scan(step, start, length=steps)
+    return Tuning(state[-1], history, status)

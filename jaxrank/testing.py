@@ -1,0 +1,122 @@
+"""Check a loss or a penalty against what the solvers assume of it."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrank.losses._base import Loss, Trait
+from jaxrank.penalties import Penalty
+
+__all__ = ["check_loss", "check_penalty"]
+
+_SIZE = 24
+_SCALES = (0.01, 0.3, 1.0, 3.0, 30.0)
+_TOLERANCE = 1e-7
+
+
+def check_loss(loss: Loss, *, convex: bool = True) -> None:
+    """Raise an `AssertionError` that names the first clause of the contract that `loss` breaks.
+
+    Args:
+        loss: The loss to check, on random residuals of sizes from 0.01 to 30, with ties and zeros.
+        convex: Set it to false for a smooth loss that is not meant to be convex.
+    """
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        loss = loss._calibrate(jnp.ones(())) if Trait.UNCALIBRATED in loss._traits else loss
+        _check_tree(loss, jnp.ones(_SIZE, jnp.float32))
+        counts = rng.integers(1, 4, _SIZE)
+        weights = jnp.asarray(counts / counts.sum())
+        value, score = (
+            jax.jit(lambda r: loss(r, weights)),
+            jax.jit(lambda r: loss._score(r, weights)),
+        )
+        prox_score = jax.jit(lambda values, step: loss._prox_score(values, step, weights))
+
+        def supports(slope: Any, at: Any, rivals: Any) -> bool:
+            floor = value(at) + (rivals - at[None, :]) @ (weights * slope)
+            return _at_least(np.array([value(rival) for rival in rivals]), floor)
+
+        for scale in _SCALES:
+            at = scale * rng.normal(size=_SIZE)
+            tied = scale * np.round(at / scale)
+            rivals = scale * rng.normal(size=(20, _SIZE)) * np.geomspace(1e-3, 3, 20)[:, None]
+            for point in (at, tied):
+                finite = np.isfinite(value(point)) and np.isfinite(score(point)).all()
+                _require(loss, finite, "its value and gradient must be finite, also at zero")
+                _require(loss, _at_least(value(point), 0), "it must not be negative")
+                if convex or Trait.GRADIENT not in loss._traits:
+                    holds = supports(score(point), point, point[None, :] + rivals)
+                    _require(
+                        loss, holds, "it must be convex, with a gradient that is a subgradient"
+                    )
+            repeated = loss(np.repeat(at, counts))
+            _require(
+                loss, np.isclose(repeated, value(at)), "whole weights must act as repeated rows"
+            )
+            if Trait.GRADIENT in loss._traits:
+                nudge = 1e-9 * rng.normal(size=_SIZE)
+                jump = np.abs(score(tied + nudge) - score(tied - nudge)).max()
+                _require(
+                    loss, jump < 1e-4, "its gradient must be continuous; for a kink, use Nonsmooth"
+                )
+            if Trait.PROX in loss._traits:
+                for step in (0.1, 2.0):
+                    slope = prox_score(at, step)
+                    nearest = at - step * slope
+                    holds = supports(slope, nearest, nearest[None, :] + rivals)
+                    _require(loss, holds, "its prox must minimise step * loss(r) + (r - v)**2 / 2")
+
+
+def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
+    """Raise an `AssertionError` that names the first clause of the contract that `penalty` breaks.
+
+    Args:
+        penalty: The penalty to check. An unset lam is tried at several values.
+        size: How many coefficients; it must agree with any weights, groups or edges.
+    """
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        zeros = jnp.zeros(size)
+        penalty = penalty._calibrate(zeros + 1)
+        allowed, slopes = ~np.asarray(penalty._outline(zeros).pinned), 0 * zeros
+        for lam in (0.01, 0.3, 3.0):
+            filled = penalty._fill(np.float64(lam))
+            value = jax.jit(jax.vmap(filled._value))
+            _check_tree(filled, zeros.astype(jnp.float32))
+            _require(penalty, filled(zeros) == 0, "it must be zero at zero")
+            before, slopes = slopes, filled._majorant(zeros).l1
+            _require(penalty, np.isfinite(slopes).all(), "its slope at zero must be finite")
+            _require(penalty, _at_least(slopes, before), "its slope at zero must grow with lam")
+            for scale in _SCALES:
+                at = scale * rng.normal(size=size) * allowed
+                rivals = at * (1 + rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None])
+                rising = np.diff(value(np.outer(np.linspace(0, 1, 20), at)), prepend=0)
+                _require(penalty, _at_least(rising, 0), "it must be finite and rise with abs(b)")
+                form = filled._majorant(jnp.asarray(at))
+                tangent = filled(at) + jax.vmap(form.value)(rivals) - form.value(jnp.asarray(at))
+                _require(penalty, _at_least(tangent, value(rivals)), "it must be concave in abs(b)")
+
+
+def _check_tree(piece: Any, single: jax.Array) -> None:
+    """The piece passes through `jit` as an argument, and keeps the precision of its input."""
+    cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, single.dtype), piece)
+    try:
+        value = jax.eval_shape(lambda piece, values: piece(values), cast, single)
+    except jax.errors.JAXTypeError as error:
+        message = "it must be traceable: use jax.numpy, and jnp.where in place of `if`"
+        raise AssertionError(f"{type(piece).__name__}: {message}") from error
+    chex.assert_shape(value, ())
+    _require(piece, value.dtype == single.dtype, "it must keep the precision of its input")
+
+
+def _at_least(large: Any, small: Any) -> bool:
+    return bool(np.all(large >= small - _TOLERANCE * (np.abs(small) + 1e-3)))
+
+
+def _require(piece: Any, holds: Any, clause: str) -> None:
+    if not holds:
+        raise AssertionError(f"{type(piece).__name__}: {clause}")
