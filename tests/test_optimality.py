@@ -68,7 +68,9 @@ def test_sums_of_penalties(name, shape):
     factors = np.linspace(0.5, 2, p)
     for X, y, weights in variants(*shape)[1:]:
         for a, b, c, d in [*0.05 * np.eye(4)[1:], (0.03, 0, 0.04, 0), (0.02, 0.1, 0.03, 0.02)]:
-            penalty = L1(a) + Ridge(b, weights=factors) + Fused(c) + GroupLasso(d, np.arange(p) // 4)
+            penalty = (
+                L1(a) + Ridge(b, weights=factors) + Fused(c) + GroupLasso(d, np.arange(p) // 4)
+            )
 
             def convex(coef, a=a, b=b, c=c, d=d):
                 groups = 2 * sum(cp.norm(coef[k : k + 4]) for k in range(0, p, 4))
@@ -141,7 +143,9 @@ def test_each_solver_meets_its_tolerance(name, solver, tol):
     loss, twin = LOSSES[name]
     factors = np.r_[0, np.ones(7)]
     for X, y, weights in variants(40, 8):
-        fit = jaxrank.fit(X, y, loss, L1(0.1, weights=factors), sample_weight=weights, solver=solver)
+        fit = jaxrank.fit(
+            X, y, loss, L1(0.1, weights=factors), sample_weight=weights, solver=solver
+        )
         assert fit.gap <= tol
         optimum = conic_programme(X, y, twin, lambda b: 0.1 * factors @ cp.abs(b), weights)
         assert_optimal(fit, optimum, tol + 1e-9)
@@ -180,6 +184,8 @@ def test_random_problems_are_optimal_or_flagged(tau):
         fit = jaxrank.fit(case.X, case.y, loss, penalty, sample_weight=case.weights)
         flagged += not fit.converged
         X, y, weights, l1 = case.unpadded()
-        optimum = pytest.approx(linear_programme(X, y, tau, l1, weights), 1e-8, 1e-13 * abs(y).max())
+        optimum = pytest.approx(
+            linear_programme(X, y, tau, l1, weights), 1e-8, 1e-13 * abs(y).max()
+        )
         assert not fit.converged or fit.objective == optimum, seed
     assert flagged < count / 1000

@@ -22,7 +22,9 @@ from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._problem import Problem
 from jaxrank.solvers._splitting import Splitting
 
-REFINEMENTS = 3
+REFINEMENTS = 4  # the first derivative needs two, and each further order two more at most
+
+Given = tuple[Problem, Majorant]
 
 
 class Unknowns(NamedTuple):
@@ -37,57 +39,76 @@ def differentiable(problem: Problem, majorant: Majorant, point: Point, sound: Ar
 
 
 @jax.custom_jvp
-def _attach(at: Unknowns, given: tuple[Problem, Majorant], point: Point, sound: Array) -> Unknowns:
+def _attach(at: Unknowns, given: Given, point: Point, sound: Array) -> Unknowns:
     return at
 
 
 @_attach.defjvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
     _, given, point, sound = primals
-    # Calling itself gives the solution its own derivative when this rule is differentiated.
-    at = _attach(*primals)
     with jax.default_matmul_precision("highest"):
-        change = _tangent(at, given, tangents[1], lax.stop_gradient(point))
+        follow = _follower(*lax.stop_gradient((*given, point)))
+        at, change = jax.jvp(follow, (given,), (tangents[1],))
     flag = jnp.where(sound, 1, jnp.nan).astype(at.coef.dtype)
     return at, jax.tree.map(lambda part: flag * part, change)
 
 
-def _tangent(
-    at: Unknowns, given: tuple[Problem, Majorant], moved: tuple[Problem, Majorant], point: Point
-) -> Unknowns:
-    problem, majorant = lax.stop_gradient(given)
-    form = _form_at(majorant, point.coef)
+def _follower(problem: Problem, majorant: Majorant, point: Point) -> Callable[[Given], Unknowns]:
+    """A function of the problem whose value is the solution, and whose derivatives are its.
+
+    It takes Newton steps of length zero. Being plain JAX, it can be differentiated again, which a
+    rule that called itself could not be: `scan` drops such rules in reverse mode.
+    """
+    form, solution = _form_at(majorant, point.coef), Unknowns(point.coef, point.score, point.flow)
     step = size_and_reach(problem, form, point)[1] / problem.score_scale
-
-    # With no other term, a lasso has at most n coefficients in use.
-    columns = None
+    held = (point.coef == 0) & ((form.threshold > 0) | form.pinned)
+    columns, at, spread = None, solution, problem.spread
     if form.separable and form.l2 is None and problem.p > problem.n + 1:
-        in_use = (point.coef != 0) | ((form.l1 == 0) & ~form.pinned)
-        columns = smallest(-in_use.astype(step.dtype), problem.n + 1)
-        step = jnp.where(in_use.sum() > len(columns), jnp.nan, step)
-        at = at._replace(coef=at.coef[columns])
+        # A lasso that uses more than n columns is not unique, and has no derivative.
+        columns = smallest(held.astype(step.dtype), problem.n + 1)
+        step = jnp.where(jnp.sum(~held) > len(columns), jnp.nan, step)
+        at, spread = at._replace(coef=at.coef[columns]), spread[columns]
 
-    def conditions(at: Unknowns, given: tuple[Problem, Majorant]) -> Unknowns:
+    def conditions_of(given: Given) -> Callable[[Unknowns], Unknowns]:
         problem, majorant = given
         if columns is not None:
             problem, majorant = problem.take(columns), majorant.take(columns)
-        return _conditions(at, problem, majorant, step)
+        return lambda at: _conditions(at, problem, majorant, step)
 
-    linear = jax.linearize(lambda at: conditions(at, given), at)[1]
-    error = jax.jvp(lambda given: conditions(at, given), (given,), (moved,))[1]
-    spread = problem.spread if columns is None else problem.spread[columns]
-    frozen = jax.linearize(lambda at: conditions(at, (problem, majorant)), lax.stop_gradient(at))[1]
-    invert = _approximate_inverse(frozen, lax.stop_gradient(at), spread)
+    invert = _approximate_inverse(
+        jax.linearize(conditions_of((problem, majorant)), at)[1], at, spread
+    )
 
-    def refine(_: int, change: Unknowns) -> Unknowns:
-        return _subtract(change, invert(jax.tree.map(jnp.add, linear(change), error)))
+    def follow(given: Given) -> Unknowns:
+        conditions = conditions_of(given)
 
-    change = lax.fori_loop(0, REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, at))
-    if columns is not None:
-        change = change._replace(coef=jnp.zeros_like(point.coef).at[columns].set(change.coef))
-    # Coefficients held at zero stay there exactly.
-    held = (point.coef == 0) & ((form.threshold > 0) | form.pinned)
-    return change._replace(coef=jnp.where(held, 0, change.coef))
+        def refine(_: int, change: Unknowns) -> Unknowns:
+            error = conditions(jax.tree.map(jnp.add, at, change))
+            return _subtract(change, invert(_without_value(error)))
+
+        change = lax.fori_loop(0, REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, at))
+        coef = (
+            change.coef
+            if columns is None
+            else jnp.zeros_like(point.coef).at[columns].set(change.coef)
+        )
+        change = _without_value(change._replace(coef=jnp.where(held, 0, coef)))
+        return jax.tree.map(jnp.add, solution, change)
+
+    return follow
+
+
+def _without_value(values: Unknowns) -> Unknowns:
+    """Zeros that keep the derivative of `values`."""
+    return jax.tree.map(_zero, values)
+
+
+@jax.custom_jvp
+def _zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values - lax.stop_gradient(values), 0)
+
+
+_zero.defjvps(lambda tangent, *_: tangent)
 
 
 def _form_at(majorant: Majorant, coef: Array) -> Form:

@@ -1,0 +1,165 @@
+"""Implicit derivatives against central differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import make_data
+
+import jaxrank
+from jaxrank.losses import (
+    LAD,
+    Huber,
+    LeastSquares,
+    Nonsmooth,
+    Quantile,
+    Rank,
+    Smooth,
+    SmoothedQuantile,
+    SmoothedRank,
+)
+from jaxrank.penalties import L1, MCP, SCAD, Adaptive, Atan, ElasticNet, Fused, GroupLasso, Hard
+from jaxrank.solvers import LLA, Exact, Newton
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+FACTORS = np.linspace(0.8, 1.2, 6)
+TIGHT = Newton(tol=1e-12)
+
+
+def tube(r, width):
+    return jnp.maximum(jnp.abs(r) - width, 0)
+
+
+def tube_prox(v, step, width):
+    return v - jnp.sign(v) * jnp.clip(jnp.abs(v) - width, 0, step)
+
+
+def cauchy(r, c):
+    return c**2 / 2 * jnp.log1p((r / c) ** 2)
+
+
+# A sum exercises each of its terms, so few programs cover the table of losses and penalties.
+CONCAVE = SCAD(0.1, 30.0, weights=FACTORS) + MCP(0.05, 40.0) + Atan(0.02, 0.5) + Hard(0.03)
+CONVEX = ElasticNet(0.05, 0.7, weights=FACTORS) + Fused(0.04) + GroupLasso(0.02, [0, 0, 1, 1, 2, 2])
+CASES = {
+    "rank lasso": (Rank(), L1(0.08, weights=FACTORS), None),
+    "rank convex": (0.7 * Rank(intercept="hodges-lehmann"), CONVEX, TIGHT),
+    "rank concave": (Rank(), CONCAVE, None),
+    "normal scores fused": (Rank("normal"), L1(0.08) + Fused(0.1), TIGHT),
+    "quantile convex": (Quantile(0.37), CONVEX, TIGHT),
+    "lad concave": (LAD(), CONCAVE + Fused(0.03), TIGHT),
+    "squares convex": (LeastSquares(), CONVEX, TIGHT),
+    "squares concave": (LeastSquares(), CONCAVE, TIGHT),
+    "squares two steps": (LeastSquares(), SCAD(0.6), LLA(steps=2, start="unpenalised")),
+    "huber concave": (Huber(1.1), CONCAVE + Fused(0.03), TIGHT),
+    "huber pilots": (Huber(), Adaptive(L1(0.05), 1.2), TIGHT),
+    "smoothed rank": (SmoothedRank(0.4), MCP(0.15, 20.0), TIGHT),
+    "smoothed quantile": (SmoothedQuantile(0.4, 0.3), CONVEX, TIGHT),
+    "custom smooth": (Smooth(cauchy, params=(3.0,)), L1(0.1), TIGHT),
+    "custom nonsmooth": (Nonsmooth(tube, tube_prox, params=(0.2,)), L1(0.1), TIGHT),
+}
+
+
+def assert_matches_differences(function, point, step=1e-6):
+    """Forward mode, along a random direction in each leaf in turn."""
+    rng = np.random.default_rng(0)
+    leaves, tree = jax.tree.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, float), point))
+    forward = jax.jit(
+        lambda at, along: jax.jvp(lambda a: function(tree.unflatten(a)), [at], [along])
+    )
+    moved = 0
+    for k in range(len(leaves)):
+        along = [rng.normal(size=leaf.shape) * (j == k) for j, leaf in enumerate(leaves)]
+        along = jax.tree.map(np.asarray, along)
+        shifted = lambda h: [np.asarray(a + h * b) for a, b in zip(leaves, along, strict=True)]  # noqa: B023
+        expected = (forward(shifted(step), along)[0] - forward(shifted(-step), along)[0]) / (
+            2 * step
+        )
+        np.testing.assert_allclose(
+            forward(leaves, along)[1], expected, 1e-5, 1e-5, err_msg=f"leaf {k}"
+        )
+        moved += np.abs(expected).max() > 1e-3
+    assert moved >= 2
+
+
+def estimates(result):
+    values = jnp.concatenate(
+        [result.coef.ravel(), result.intercept.ravel(), result.objective.ravel()]
+    )
+    return jnp.where(result.converged.all(), values, jnp.inf)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_input(name):
+    loss, penalty, solver = CASES[name]
+    weights = np.random.default_rng(1).uniform(0.5, 2, 31)
+
+    def function(given):
+        X, y, weights, loss, penalty = given
+        return estimates(jaxrank.fit(X, y, loss, penalty, sample_weight=weights, solver=solver))
+
+    assert_matches_differences(function, (*make_data(31, 6, seed=2), weights, loss, penalty))
+
+
+def test_wide_design():
+    function = lambda given: estimates(jaxrank.fit(given[0], given[1], Rank(), L1(given[2])))
+    assert_matches_differences(function, (*make_data(20, 40), 0.15))
+
+
+def test_path_with_its_default_grid():
+    def function(data):
+        path = jaxrank.fit_path(*data, LeastSquares(), L1(), num_lams=5)
+        return jnp.append(estimates(path), path.lams)
+
+    assert_matches_differences(function, make_data(30, 4))
+
+
+@pytest.mark.parametrize("loss", [Rank(), SmoothedRank(0.5)], ids=["kinked", "smooth"])
+def test_reverse_mode_and_second_order(loss):
+    X, y = make_data(25, 4)
+    bump = np.random.default_rng(0).normal(size=X.shape)
+
+    def summary(theta):
+        penalty = ElasticNet(theta[0]) + MCP(0.1, 20.0)
+        return jnp.sum(jaxrank.fit(X + theta[1] * bump, y, loss, penalty, solver=TIGHT).coef ** 3)
+
+    theta, steps = np.array([0.1, 0.05]), 1e-5 * np.r_[np.eye(2), -np.eye(2)]
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(summary)))(np.r_[theta + steps, [theta]])
+    np.testing.assert_allclose(slopes[4], (values[:2] - values[2:4]) / 2e-5, 1e-5, 1e-5)
+    hessian = jax.jit(jax.hessian(summary))(theta)
+    np.testing.assert_allclose(hessian, (slopes[:2] - slopes[2:4]) / 2e-5, 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize("loss", [Rank(), Huber(1.0)], ids=["kinked", "smooth"])
+def test_degenerate_and_unconverged_fits(loss):
+    X, y = make_data(30, 4)
+    kind = Exact if isinstance(loss, Rank) else Newton
+
+    @jax.jit
+    def jacobians(X, lam, max_iter):
+        coef = lambda X, y, lam: (
+            jaxrank.fit(X, y, loss, L1(lam), solver=kind(max_iter=max_iter)).coef
+        )
+        return jnp.concatenate([j.ravel() for j in jax.jacrev(coef, (0, 1, 2))(X, y, lam)])
+
+    assert np.all(jacobians(X, 100.0, 500) == 0)
+    for lam in (0.0, 0.05):
+        duplicated = jacobians(X[:, [0, 0, 1, 2]], lam, 500)
+        assert np.isfinite(duplicated).all()
+        assert 0 < np.abs(duplicated[4 * X.size :]).max() < 1e3  # in y and lam, where they exist
+    assert np.isnan(jacobians(X, 0.05, 1)).any()
+
+
+def test_a_nan_replicate_leaves_a_shared_gradient_finite():
+    Xs, ys = map(np.stack, zip(*(make_data(30, 4, seed) for seed in range(3)), strict=True))
+
+    @jax.jit
+    @jax.grad
+    def gradient(lam, ys, keep):
+        fits = jax.vmap(lambda X, y: jaxrank.fit(X, y, Huber(1.0), L1(lam)))(Xs, ys)
+        return jnp.sum(jnp.where((fits.converged & keep)[:, None], fits.coef, 0))
+
+    expected = gradient(0.1, ys, np.array([True, False, True]))
+    ys[1, 5] = np.nan
+    assert gradient(0.1, ys, np.ones(3, bool)) == expected != 0

@@ -1,0 +1,88 @@
+"""Standard errors, intervals, tests and the bootstrap."""
+
+import jax
+import numpy as np
+import pytest
+from oracles import make_data
+from scipy import stats
+from sklearn.datasets import load_diabetes
+
+import jaxrank
+from jaxrank.losses import LAD, Huber, LeastSquares, Quantile, Rank, SmoothedRank
+from jaxrank.penalties import L1, Fused
+
+
+def test_diabetes_matches_rfit():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    fit = jaxrank.fit(X, y, Rank())
+    rfit = [3.01, 3.08, 3.35, 3.29, 20.97, 17.06, 10.70, 8.13, 8.65, 3.32]
+    np.testing.assert_allclose(jaxrank.standard_errors(fit, X, y), rfit, rtol=0.03)
+    assert jaxrank.asymptotic_scale(fit, X, y) == pytest.approx(57.305, rel=0.03)
+
+
+def test_least_squares_gives_the_classical_answers():
+    X, y = make_data(40, 5)
+    design = np.c_[X, np.ones(40)]
+    coef, (full,), *_ = np.linalg.lstsq(design, y)
+    errors = np.sqrt(full / 34 * np.diag(np.linalg.inv(design.T @ design)))[:5]
+    intervals = jaxrank.confidence_intervals(jaxrank.fit(X, y, LeastSquares()), X, y, 0.9)
+    np.testing.assert_allclose(intervals.T, stats.t.interval(0.9, 34, coef[:5], errors))
+    statistic = (np.linalg.lstsq(design[:, [0, 1, 4, 5]], y)[1][0] - full) / 2 / (full / 34)
+    test = jaxrank.drop_in_dispersion_test(X, y, [2, 3], LeastSquares())
+    assert (test.statistic, test.p_value) == pytest.approx(
+        (statistic, stats.f.sf(statistic, 2, 34))
+    )
+
+
+@pytest.mark.parametrize(
+    ("loss", "weighted"),
+    [
+        (Rank(), False),
+        (Rank(), True),
+        (Rank("normal"), False),
+        (LAD(), False),
+        (Quantile(0.25), False),
+        (Huber(1.0), False),
+        (SmoothedRank(0.3), False),
+    ],
+    ids=["rank", "weighted", "normal", "lad", "quantile", "huber", "smoothed"],
+)
+def test_intervals_cover(loss, weighted, x64):
+    Xs, ys = map(np.stack, zip(*(make_data(100, 5, seed) for seed in range(400)), strict=True))
+
+    def intervals(X, y):
+        weights = 1 / (1 + (X**2).mean(axis=1)) if weighted else None
+        return jaxrank.confidence_intervals(jaxrank.fit(X, y, loss, sample_weight=weights), X, y)
+
+    low, high = np.moveaxis(np.asarray(jax.jit(jax.vmap(intervals))(Xs, ys)), -1, 0)
+    truth = np.array([3, 1.5, 0, 0, 2])
+    assert 0.92 <= np.mean((low < truth) & (truth < high)) <= 0.98
+
+
+def test_drop_in_dispersion_holds_its_level_and_has_power(x64):
+    Xs, ys = map(np.stack, zip(*(make_data(100, 5, seed) for seed in range(400)), strict=True))
+    p_values = jax.jit(jax.vmap(lambda X, y: jaxrank.drop_in_dispersion_test(X, y, [2, 3]).p_value))
+    assert 0.02 <= np.mean(p_values(Xs, ys) < 0.05) <= 0.08
+    assert np.mean(p_values(Xs, ys + 0.6 * Xs[..., 2]) < 0.05) > 0.9
+
+
+def test_bootstrap_agrees_with_the_sandwich():
+    X, y = make_data(200, 5)
+    fit = jaxrank.fit(X, y, Rank(), L1(0.1, weights=[0, 0, 9, 9, 0]))
+    errors, draws = jaxrank.standard_errors(fit, X, y), jaxrank.bootstrap(fit, X, y, draws=400)
+    np.testing.assert_array_equal(np.isnan(errors), fit.coef == 0)
+    np.testing.assert_allclose(draws.coef.std(axis=0), np.nan_to_num(errors), rtol=0.3)
+    assert draws.coef.shape == (400, 5)
+
+
+def test_undefined_errors_say_why():
+    X, y = make_data(40, 5)
+    for X_, y_, reason in [
+        (X[:, [0, 1, 2, 3, 1]], y, r"columns \[1, 4\] are linearly dependent"),
+        (X, X @ np.arange(5), "tied"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            jaxrank.standard_errors(jaxrank.fit(X_, y_, Rank()), X_, y_)
+    with pytest.raises(ValueError, match="bootstrap"):
+        jaxrank.standard_errors(jaxrank.fit(X, y, LeastSquares(), Fused(0.1)), X, y)
