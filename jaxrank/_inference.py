@@ -28,6 +28,7 @@ class _Flaw(enum.IntEnum):
     SATURATED = 2
     DEPENDENT = 3
     TIED = 4
+    FUSED = 5
 
 
 _REASONS = {
@@ -35,6 +36,7 @@ _REASONS = {
     _Flaw.SATURATED: "the fit has as many coefficients as there are observations",
     _Flaw.DEPENDENT: "columns {} are linearly dependent",
     _Flaw.TIED: "too many residuals are tied, or too few are close, to estimate their density",
+    _Flaw.FUSED: "the penalty is fused; use jaxrank.bootstrap",
 }
 
 
@@ -44,7 +46,7 @@ class _Analysis(NamedTuple):
     scale: Array
     curvature: Array
     n: Array
-    df: Array
+    spare: Array  # the residual degrees of freedom
     flaw: Array
     dependent: Array  # which columns are
 
@@ -128,7 +130,7 @@ def drop_in_dispersion_test(
 @jax.jit
 def _compare(data: Data, full: Fit, reduced: Fit, analysis: _Analysis) -> DropTest:
     dropped = jnp.isinf(reduced.penalty._terms[0].weights) & jnp.isfinite(analysis.errors)
-    df = jnp.sum(dropped, dtype=analysis.n.dtype), analysis.n - analysis.df - 1
+    df = jnp.sum(dropped, dtype=analysis.n.dtype), analysis.spare
     drop = analysis.n * jnp.maximum(reduced.objective - full.objective, 0)
     statistic = drop / df[0] / (analysis.scale**2 * analysis.curvature / 2)
     statistic = jnp.where(reduced.converged, statistic, jnp.nan)
@@ -138,21 +140,24 @@ def _compare(data: Data, full: Fit, reduced: Fit, analysis: _Analysis) -> DropTe
 def _analyse(fit: Fit, X: Any, y: Any, level: Numeric = 0.95) -> _Analysis:
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}: index or select from a path")
-    analysis = run_on(_sandwich, fit, X, y, 1.0 * level)
-    if not is_traced(analysis) and analysis.flaw:
-        columns = [
-            fit._names[j] if fit._names else int(j) for j in np.flatnonzero(analysis.dependent)
-        ]
-        reason = _REASONS[_Flaw(int(analysis.flaw))].format(columns)
+    analysis, reason = analyse(fit, X, y, fit._names, level)
+    if reason:
         raise ValueError(f"standard errors are undefined: {reason}")
     return analysis
+
+
+def analyse(fit: Fit, X: Any, y: Any, names: Any, level: Numeric = 0.95) -> tuple[_Analysis, str]:
+    """The analysis and, if it is concrete and undefined, the reason."""
+    analysis = run_on(_sandwich, fit, X, y, 1.0 * level)
+    if is_traced(analysis) or not analysis.flaw:
+        return analysis, ""
+    columns = [int(j) if names is None else names[j] for j in np.flatnonzero(analysis.dependent)]
+    return analysis, _REASONS[_Flaw(int(analysis.flaw))].format(columns)
 
 
 @jax.jit
 def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
     form, p = fit.penalty._majorant(fit.coef), len(fit.coef)
-    if form.edges is not None:
-        raise ValueError("standard errors are undefined for a fused penalty: use jaxrank.bootstrap")
     problem, _ = pose(*data, fit.loss, fit._recipe.fit_intercept)
     counts, weights = row_counts(data.sample_weight, data.y), problem.weights
     used = (fit.coef != 0) | ((form.threshold == 0) & ~form.pinned & ~problem.empty[:p])
@@ -180,11 +185,13 @@ def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
     sizes, axes = jnp.linalg.eigh(gram + jnp.diag(~kept | (form.ridge[columns] > 0)))
     involved = axes**2 @ (sizes < eps(n) ** 0.75).astype(n.dtype) > eps(n) ** 0.25
     flaws = [~fit.converged, (spare < 1) | (df > len(columns)), involved.any(), ~(curvature > 0)]
-    flaw = jnp.select(flaws, list(map(int, _REASONS)), _Flaw.NONE.value)
+    flaw = jnp.select(
+        [*flaws, jnp.array(form.edges is not None)], list(map(int, _REASONS)), _Flaw.NONE.value
+    )
 
     errors = jnp.zeros_like(fit.coef).at[columns].set(scale * jnp.sqrt(variance) / spread)
     errors, scale = jnp.where(used & (flaw == 0), errors, jnp.nan), jnp.where(flaw, jnp.nan, scale)
     reach = t_critical(level, jnp.maximum(spare, 1)) * errors
     intervals = jnp.stack([fit.coef - reach, fit.coef + reach], axis=1)
     dependent = jnp.zeros(p, bool).at[columns].set(involved)
-    return _Analysis(errors, intervals, scale, curvature, n, df, flaw, dependent)
+    return _Analysis(errors, intervals, scale, curvature, n, spare, flaw, dependent)

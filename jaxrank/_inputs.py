@@ -74,7 +74,7 @@ def read_array(values: Any, name: str) -> Numeric:
         values = jnp.asarray(values)
     array = values if isinstance(values, jax.Array) else _read_numbers(values, name)
     if array.dtype.kind == "c":
-        raise ValueError(f"{name} holds complex numbers, which are not supported")
+        raise ValueError(f"{name} holds complex numbers. Complex data not supported")
     return array
 
 

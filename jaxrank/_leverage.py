@@ -1,7 +1,7 @@
 """Robust distances from the minimum volume ellipsoid, and the weights made from them."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,17 @@ SEARCH_ROWS = (
 )
 INLIER_LEVEL = 0.975  # rows this far inside the ellipsoid give the final mean and covariance
 WEIGHT_LEVEL = 0.95
+DRAWS = 500
+
+
+class _Leverage(NamedTuple):
+    distances: Array
+    weights: Array
+    cutoff: Array  # the distance that 2.5% of normal rows exceed
 
 
 def robust_distances(
-    X: Any, *, sample_weight: Any = None, draws: int = 500, seed: Numeric = 0
+    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Numeric = 0
 ) -> Numeric:
     """Each row's Mahalanobis distance from the bulk of the rows (Rousseeuw and van Zomeren, 1990).
 
@@ -37,20 +44,25 @@ def robust_distances(
         draws: How many random ellipsoids to try.
         seed: An integer or a JAX key.
     """
-    return _measure(X, sample_weight, draws, seed)[0]
+    return _measure(X, sample_weight, draws, seed).distances
 
 
 def leverage_weights(
-    X: Any, *, sample_weight: Any = None, draws: int = 500, seed: Numeric = 0
+    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Numeric = 0
 ) -> Numeric:
     """`min(1, chi2_p(0.95) / distance**2)`: sample weights that bound the pull of outlying `x`.
 
     The arguments are those of `robust_distances`. The result does not include `sample_weight`.
     """
-    return _measure(X, sample_weight, draws, seed)[1]
+    return _measure(X, sample_weight, draws, seed).weights
 
 
-def _measure(X: Any, sample_weight: Any, draws: int, seed: Numeric) -> tuple[Numeric, Numeric]:
+def distances_and_cutoff(X: Any) -> tuple[Numeric, Numeric]:
+    distances, _, cutoff = _measure(X, None, DRAWS, 0)
+    return distances, cutoff
+
+
+def _measure(X: Any, sample_weight: Any, draws: int, seed: Numeric) -> _Leverage:
     data = read_data(X, np.zeros(len(X), int), sample_weight)
     require_count(draws, "draws")
     n, p = data.X.shape
@@ -60,7 +72,7 @@ def _measure(X: Any, sample_weight: Any, draws: int, seed: Numeric) -> tuple[Num
 
 
 @partial(jax.jit, static_argnames="draws")
-def _distances_and_weights(data: Data, key: Array, draws: int) -> tuple[Array, Array]:
+def _distances_and_weights(data: Data, key: Array, draws: int) -> _Leverage:
     weights = spell_out(normalise(data.sample_weight), data.y)
     scores, lumpy = jax.vmap(_standardise, (1, None), (1, 0))(data.X, weights)
     core = jnp.where(lumpy[None, :], 0, scores)
@@ -77,8 +89,10 @@ def _distances_and_weights(data: Data, key: Array, draws: int) -> tuple[Array, A
     square += jnp.sum((scores - core) ** 2, axis=1)
 
     varying = jnp.sum(weights @ scores**2 > 0, dtype=weights.dtype)
-    limit = chi2_quantile(WEIGHT_LEVEL, jnp.maximum(varying, 1))
-    return jnp.sqrt(square), limit / jnp.maximum(square, limit)
+    limit, cutoff = (
+        chi2_quantile(at, jnp.maximum(varying, 1)) for at in (WEIGHT_LEVEL, INLIER_LEVEL)
+    )
+    return _Leverage(jnp.sqrt(square), limit / jnp.maximum(square, limit), jnp.sqrt(cutoff))
 
 
 def _standardise(column: Array, weights: Array) -> tuple[Array, Array]:

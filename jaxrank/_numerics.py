@@ -9,6 +9,10 @@ from jax import Array, lax
 from jaxrank._pytree import Numeric
 
 
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+
 def eps(like: Array) -> float:
     """The rounding unit of an array's type."""
     return float(jnp.finfo(like.dtype).eps)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._numerics import bisect, eps
+from jaxrank._numerics import bisect, eps, x64_enabled
 from jaxrank._pytree import Numeric
 
 NORMAL_MAD = 0.6744897501960817
@@ -35,7 +35,7 @@ def order(values: Array) -> Array:
     CPU. It costs the key its last log2(n) bits, so values that close may swap places.
     """
     values = lax.stop_gradient(values)
-    if not jax.config.jax_enable_x64:
+    if not x64_enabled():
         return jnp.argsort(values)
     bits = lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
     key = jnp.where(bits < 0, bits ^ (2**63 - 1), bits)

@@ -109,7 +109,7 @@ def _is_clean(data: Data, start: Array | None, min_ratio: Numeric) -> Array:
 def _prepare(data: Data, recipe: Recipe) -> _Setting:
     loss, penalty, anchor = recipe.loss, recipe.penalty, jnp.zeros_like(data.X[0])
     outline = penalty._outline(anchor)
-    _refuse_dense_systems(*data.X.shape, outline.separable)
+    _refuse_dense_systems(len(data.y), len(anchor), outline.separable)
     excluded, sound = outline.pinned, jnp.array(True)
     if Trait.UNCALIBRATED in loss._traits:
         _, scale, sound = robust_pilot(data, recipe.fit_intercept, excluded)
@@ -167,4 +167,5 @@ def _report(
     status = jnp.where(jnp.isfinite(objective + outcome.gap), status, Status.NUMERICAL_FAILURE)
     status = jnp.where(usable, status, Status.INVALID_INPUT).astype(jnp.int32)
     numbers = coef, intercept, objective, lax.stop_gradient(outcome.gap)
-    return _Member(*(jnp.where(usable, part, jnp.nan) for part in numbers), status)
+    coef, intercept, objective, gap = (jnp.where(usable, part, jnp.nan) for part in numbers)
+    return _Member(coef, intercept, objective, gap, status)

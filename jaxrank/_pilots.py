@@ -17,7 +17,7 @@ from jaxrank.solvers._driver import Outcome, complete, solve_convex, warm_start
 from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._problem import Problem, pose
 
-# In units of the score times sqrt(log p / n). The pilot should rather keep too much than too little.
+# In units of the score times sqrt(log p / n). A pilot had better keep too much than too little.
 PILOT_LAM = 0.75
 
 

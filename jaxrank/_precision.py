@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._inputs import Data
+from jaxrank._numerics import x64_enabled
 from jaxrank._pytree import Numeric, Piece, is_traced
 
 Result = TypeVar("Result")
@@ -23,7 +24,7 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
     """
     floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
     double = not floats or any(dtype.itemsize >= 8 for dtype in floats)
-    flag = jax.config.jax_enable_x64
+    flag = x64_enabled()
     if double and not flag and (is_traced((data, arguments)) or is_traced(_probe())):
         double = False
         _require_float32_suffices(data)

@@ -111,3 +111,13 @@ def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree
     return jax.lax.while_loop(
         lambda state: state[0], lambda state: (False, change(state[1])), (condition, tree)
     )[1]
+
+
+def in_turn_on_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """On a CPU, have `vmap` run the members of a batch one after another.
+
+    In lockstep every loop would run as long as its slowest member. An accelerator has the width to
+    afford that, and a core does not.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(function) if on_cpu else function

@@ -5,6 +5,7 @@ import enum
 import inspect
 import os
 import warnings
+from contextvars import ContextVar
 from typing import Any, Self
 
 import jax
@@ -33,6 +34,10 @@ class Status(enum.IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """A fit outside any JAX transform did not converge."""
+
+
+# The estimator puts scikit-learn's own category here for the length of its fit.
+CONVERGENCE_CATEGORY = ContextVar[type[Warning]]("category", default=ConvergenceWarning)
 
 
 class GridEdgeWarning(UserWarning):
@@ -150,4 +155,4 @@ def warn_if_unconverged(status: Numeric, what: str = "fits") -> None:
     worst = Status(int(status.max()))
     which = "the fit" if status.size == 1 else f"{np.count_nonzero(status)} of {status.size} {what}"
     advice = "; see `gap`, or give the solver a larger max_iter" if worst is Status.MAX_ITER else ""
-    warn(f"{which} did not converge ({worst.name}){advice}", ConvergenceWarning)
+    warn(f"{which} did not converge ({worst.name}){advice}", CONVERGENCE_CATEGORY.get())

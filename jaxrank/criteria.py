@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._cross_validation import cross_validate
+from jaxrank._cross_validation import CrossValidation, cross_validate
 from jaxrank._curvature import estimate_curvature
 from jaxrank._fitting import run_on
 from jaxrank._inputs import Data
@@ -76,7 +76,10 @@ def cv(path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0) -> Nume
 
 def cv_1se(path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0) -> Numeric:
     """`cv`, levelled within one standard error of its minimum, so the largest such lam wins."""
-    result = cross_validate(path, X, y, folds=folds, seed=seed)
+    return _within_one_error(cross_validate(path, X, y, folds=folds, seed=seed))
+
+
+def _within_one_error(result: CrossValidation) -> Numeric:
     xp = result.mean.__array_namespace__()
     best = xp.argmin(xp.where(xp.isnan(result.mean), xp.inf, result.mean))
     return xp.maximum(result.mean, result.mean[best] + result.standard_error[best])

@@ -1,9 +1,17 @@
-"""Strict JAX settings. Most of the suite's time is compilation, so that is not optimised."""
+"""Strict JAX settings. Most of the suite's time is compilation, so XLA is told to be quick."""
 
-import jax
-import pytest
+import os
+from importlib.metadata import version
 
-jax.config.update("jax_disable_most_optimizations", True)
+QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

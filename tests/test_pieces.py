@@ -135,7 +135,7 @@ def test_objective_is_what_a_fit_reports():
     value = jaxrank.Objective(loss, penalty)(
         fit.coef, X, y, intercept=fit.intercept, sample_weight=W
     )
-    assert value == pytest.approx(fit.objective, rel=1e-12)
+    assert float(value) == pytest.approx(float(fit.objective), rel=1e-12)
 
 
 def test_fused_prox():

@@ -89,8 +89,9 @@ def test_selection_on_a_wide_design_does_not_saturate(loss):
         chosen = set(np.flatnonzero(jaxrank.select(path, X, y, "bic").coef))
         assert {0, 1, 4} <= chosen
         assert len(chosen) <= 6
-    with pytest.warns(jaxrank.GridEdgeWarning):
-        assert np.count_nonzero(jaxrank.select(path, X, y, "aic").coef) <= 10
+    saturated = np.count_nonzero(path.coef, axis=1) > 40 / np.log(40)
+    np.testing.assert_array_equal(np.isinf(criteria.aic(path, X, y)), saturated)
+    assert saturated[-1]
 
 
 def test_tuning_free_lam_matches_a_direct_simulation():

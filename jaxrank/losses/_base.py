@@ -20,6 +20,9 @@ class Trait(enum.Flag):
     KINKS = enum.auto()  # a sum of absolute values, the nearest of which it can list
     PAIRWISE = enum.auto()  # compares residuals, so it ignores a shift of them all
     QUADRATIC = enum.auto()  # grows as the square of typical residuals, not as their size
+    ROBUST = (
+        enum.auto()
+    )  # its slope is bounded, so a gross outlier pulls no harder than a large one
     UNCALIBRATED = enum.auto()  # waits for the scale of the residuals
 
 
@@ -103,6 +106,11 @@ class Loss(Piece):
         """The intercept of a pairwise loss, which the fit leaves open."""
         return quantile(residuals, weights)
 
+    def _with_intercept(self, rule: str) -> Self:
+        raise ValueError(
+            f"only a rank loss has an intercept rule; {type(self).__name__} fits its own"
+        )
+
     def _calibrate(self, scale: Array) -> Self:
         return self
 
@@ -145,6 +153,9 @@ class Scaled(Loss):
 
     def _location(self, residuals: Array, weights: Weights) -> Array:
         return self.loss._location(residuals, weights)
+
+    def _with_intercept(self, rule: str) -> Self:
+        return self._replace(loss=self.loss._with_intercept(rule))
 
     def _calibrate(self, scale: Array) -> Self:
         return self._replace(loss=self.loss._calibrate(scale))

@@ -28,7 +28,7 @@ class Huber(Loss):
 
     @property
     def _traits(self) -> Trait:
-        traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC
+        traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC | Trait.ROBUST
         return traits | Trait.UNCALIBRATED if self.delta is None else traits
 
     def _calibrate(self, scale: Array) -> Self:

@@ -16,7 +16,7 @@ def tau_rules(tau: Numeric) -> Rules:
 class Hinged(Loss):
     """A loss with one slope below zero and another above."""
 
-    _traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS
+    _traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.ROBUST
 
     @property
     def _slopes(self) -> tuple[Numeric, Numeric]:

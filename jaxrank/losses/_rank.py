@@ -1,5 +1,8 @@
 """The rank loss, computed from one sort and never from all pairs."""
 
+import dataclasses
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,6 +38,9 @@ class Pairwise(Loss):
     def _location(self, residuals: Array, weights: Weights) -> Array:
         return LOCATIONS[self.intercept](residuals, weights)
 
+    def _with_intercept(self, rule: str) -> Self:
+        return dataclasses.replace(self, intercept=rule)
+
 
 class Rank(Pairwise):
     """Wilcoxon's rank loss: the sum over i < j of `w[i] * w[j] * abs(r[i] - r[j]) / sum(w)**2`.
@@ -61,7 +67,7 @@ class Rank(Pairwise):
 
     @property
     def _traits(self) -> Trait:
-        traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.PAIRWISE
+        traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.PAIRWISE | Trait.ROBUST
         return traits | Trait.KINKS if self.scores == "wilcoxon" else traits
 
     def _value(self, residuals: Array, weights: Weights) -> Array:

@@ -1,6 +1,6 @@
 """Rank and quantile losses with their kinks rounded off.
 
-Each replaces `abs(d)` by its mean under Laplace noise of scale `h`, `abs(d) + h * exp(-abs(d) / h)`.
+`abs(d)` becomes its mean under Laplace noise of scale `h`: `abs(d) + h * exp(-abs(d) / h)`.
 That is convex and twice differentiable, and its sum over all pairs follows from a recurrence.
 """
 
@@ -28,7 +28,7 @@ class SmoothedLAD(Loss):
 
     bandwidth: Numeric
 
-    _traits = Trait.GRADIENT
+    _traits = Trait.GRADIENT | Trait.ROBUST
 
     def _rules(self) -> Rules:
         yield from above("bandwidth", self.bandwidth, 0)
@@ -65,7 +65,7 @@ class SmoothedRank(Pairwise):
 
     bandwidth: Numeric
 
-    _traits = Trait.GRADIENT | Trait.PAIRWISE
+    _traits = Trait.GRADIENT | Trait.ROBUST | Trait.PAIRWISE
 
     def _rules(self) -> Rules:
         yield from super()._rules()

@@ -97,8 +97,8 @@ def _descend(
         and outline.groups is None
     ):
         raise ValueError(
-            f"with {type(recipe.loss).__name__} the fit is piecewise constant in lam, so its gradient "
-            "is zero: use SmoothedRank, SmoothedLAD or SmoothedQuantile"
+            f"with {type(recipe.loss).__name__} the fit is piecewise constant in lam, so its "
+            "gradient is zero: use SmoothedRank, SmoothedLAD or SmoothedQuantile"
         )
 
     def held_out_loss(logs: Array, start: Array) -> tuple[Array, Fit]:

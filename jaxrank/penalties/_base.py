@@ -75,7 +75,7 @@ class Penalty(Piece):
     def _unset(self) -> "Penalty":
         return Sum(tuple(term for term in self._terms if term.lam is None))
 
-    def _fill(self, lam: Array) -> "Penalty":
+    def _fill(self, lam: Numeric) -> "Penalty":
         """Set every unset lam: all to one number, or in turn to the entries of a vector."""
         lams = iter(lam) if lam.ndim else itertools.repeat(lam)
         return self._map_terms(

@@ -1,13 +1,12 @@
 """From a problem and a penalty to a certified, differentiable solution."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._pytree import choose
+from jaxrank._pytree import choose, in_turn_on_cpu
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.penalties._base import Penalty
 from jaxrank.solvers._base import Solver
@@ -15,7 +14,6 @@ from jaxrank.solvers._certificate import Point, starting_point
 from jaxrank.solvers._exact import Exact
 from jaxrank.solvers._implicit import Unknowns, differentiable
 from jaxrank.solvers._lla import LLA
-from jaxrank.solvers._loop import Solution
 from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._newton import Newton
 from jaxrank.solvers._problem import Problem
@@ -56,7 +54,7 @@ def solve_convex(
 ) -> tuple[Point, Outcome]:
     """Solve under one majorant, or until stationary under one that follows the coefficients."""
     solver._check(problem.loss, majorant.form)
-    point, gap, _ = _one_at_a_time(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
+    point, gap, _ = in_turn_on_cpu(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
     converged = gap <= solver._tolerance(gap)
     return point, Outcome(differentiable(problem, majorant, point, converged), gap, converged)
 
@@ -89,13 +87,3 @@ def solve(
 
 
 _solve = jax.jit(solve_by_sets)
-
-
-def _one_at_a_time(function: Callable[..., Solution]) -> Callable[..., Solution]:
-    """On a CPU, have `vmap` solve the members of a batch in turn.
-
-    In lockstep every loop would run as long as its slowest member. An accelerator has the width to
-    afford that, and a core does not.
-    """
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if on_cpu else function

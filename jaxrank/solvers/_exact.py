@@ -69,7 +69,7 @@ class Exact(Staged):
 def _solve_near(
     problem: Problem, form: Form, coef: Array, kept: int, max_pivots: Numeric
 ) -> tuple[Array, Array, Array]:
-    """Minimise a lower bound that is exact near `coef`. Returns coef, score and the bound's fall."""
+    """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall."""
     p, spread = problem.p, problem.spread
     residuals = problem.residuals(coef)
     kinks = problem.loss._nearest_kinks(residuals, problem.shares, kept)

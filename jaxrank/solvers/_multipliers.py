@@ -94,7 +94,9 @@ def advance(
     reach = size_and_reach(problem, form, point)[1]
     natural = reach / problem.score_scale
     duals = Splitting(problem, form, natural).first_duals(point)
-    memory = choose(fresh, Memory(point.coef, duals, FIRST_STEP * natural, 1.0), memory)
+    memory = choose(
+        fresh, Memory(point.coef, duals, FIRST_STEP * natural, jnp.ones_like(reach)), memory
+    )
     splitting = Splitting(problem, form, memory.step)
     end = _minimise(splitting, memory, reach, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
@@ -114,7 +116,7 @@ def advance(
 
 
 def _minimise(splitting: Splitting, memory: Memory, reach: Array, limit: Array) -> _Trial:
-    """Newton's method on the augmented Lagrangian. Each pass tries one point on the current line."""
+    """Newton's method on the augmented Lagrangian. Each pass tries one point on a line."""
     problem, old = splitting.problem, memory.duals
     # Residuals are updated by differences, as recomputing them would add fresh rounding each time.
     first_residuals = problem.residuals(memory.coef)

@@ -1,33 +1,31 @@
 """Solve a wide, sparse problem on a few columns, and check the rest."""
 
-import os
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._order import smallest
 from jaxrank._pytree import when
+from jaxrank.losses._base import Trait
 from jaxrank.solvers._base import Solver
 from jaxrank.solvers._certificate import Point, duality_gap
 from jaxrank.solvers._loop import Solution, settle
 from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._problem import Problem
 
-FIRST_SIZE = int(os.environ.get("WS", 32))
-GROWTH = 5  # each size compiles its own copy of the solver, so they are far apart
+SIZES = (32, 128, 768, 4096)  # each compiles its own copy of the solver, so they are far apart
 HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
-MAX_ROUNDS = 10
+MAX_ROUNDS = 100
 
 
 def solve_by_sets(solver: Solver, problem: Problem, majorant: Majorant, point: Point) -> Solution:
     """Try ever larger sets of columns, and at last all of them."""
-    if not majorant.form.separable or problem.p < 3 * FIRST_SIZE:
+    # Past 2n columns, the n x n algebra on all of them is about as cheap as a set.
+    sizes = [size for size in SIZES if size <= min(problem.p / 3, max(2 * problem.n, SIZES[0]))]
+    if not sizes or not majorant.form.separable:
         return settle(solver, problem, majorant, point)
-    found, size = Solution(point, jnp.full_like(point.slack, jnp.inf), majorant.anchor), FIRST_SIZE
-    # Past n columns the wide algebra on all of them is as cheap as a set.
-    while 3 * size <= problem.p and (size == FIRST_SIZE or size <= problem.n):
+    found = Solution(point, jnp.full_like(point.slack, jnp.inf), majorant.anchor)
+    for size in sizes:
         found = _rounds(solver, problem, majorant, found, size)
-        size *= GROWTH
     return when(
         ~(found.gap <= solver._tolerance(found.gap)),
         lambda found: settle(solver, problem, majorant.anchored(found.anchor), found.point),
@@ -54,7 +52,9 @@ def _rounds(
     def solve_round(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         rounds, found = state
         columns = smallest(-priority(found), size)
-        restricted = majorant.anchored(found.anchor).take(columns)
+        # A smooth loss takes many small LLA steps, too many to check every column after each.
+        follows = majorant.follows & problem.offers(Trait.GRADIENT)
+        restricted = majorant._replace(anchor=found.anchor, follows=follows).take(columns)
         part, gap, anchor = settle(
             solver, problem.take(columns), restricted, found.point.take(columns)
         )
@@ -64,6 +64,11 @@ def _rounds(
         form = majorant.anchored(anchor).form
         others = form._replace(pinned=form.pinned.at[columns].set(True))
         outside = duality_gap(problem._replace(gram=None), others, point._replace(slack=0 * gap))
-        return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), Solution(point, gap + outside, anchor)
+        slopes = majorant.slopes(coef)
+        move = (gap + outside <= tol) & majorant.follows & jnp.any(slopes != anchor)
+        found = Solution(
+            point, jnp.where(move, jnp.inf, gap + outside), jnp.where(move, slopes, anchor)
+        )
+        return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), found
 
     return lax.while_loop(is_open, solve_round, (jnp.int32(0), start))[1]

@@ -1,0 +1,78 @@
+"""Data, clocks and peers for the benchmarks."""
+
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+
+class MissingPeer(Exception):
+    pass
+
+
+def make_data(n, p, seed=0, noise=lambda rng, n: rng.standard_t(3, n)):
+    """AR(0.5) columns, coefficients (3, 1.5, 0, 0, 2, 0, ...) and t(3) noise."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    for j in range(1, p):
+        X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * X[:, j]
+    return X, X @ true_coef(p) + noise(rng, n)
+
+
+def true_coef(p):
+    return np.pad([3, 1.5, 0, 0, 2], (0, p))[:p]
+
+
+def make_batch(count, n, p):
+    return map(np.stack, zip(*(make_data(n, p, seed) for seed in range(count)), strict=True))
+
+
+def diabetes():
+    require("sklearn")
+    from sklearn.datasets import load_diabetes
+
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    return (X - X.mean(axis=0)) / X.std(axis=0), y
+
+
+def clock(function):
+    """The result, the seconds of the first call, and the least of up to five more."""
+    seconds = []
+    while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 3):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - began)
+    return jax.device_get(result), seconds[0], min(seconds[1:])
+
+
+def require(module):
+    if importlib.util.find_spec(module) is None:
+        raise MissingPeer(f"{module} is not installed")
+
+
+def run_r(peer, X, y, lams=(), extra=()):
+    """The seconds that a peer in peers.R took, and its coefficients as one vector."""
+    package = "glmnet" if peer == "glmnet" else "quantreg"
+    probe = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise MissingPeer(f"R's {package} is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in {"X": X, "y": y, "lams": lams, "extra": extra}.items():
+            np.asarray(values, float).tofile(Path(folder, name))
+        subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), peer, folder], check=True)
+        result = np.fromfile(Path(folder, "result"))
+    return result[0], result[1:]
+
+
+def rank_loss(residuals):
+    n = len(residuals)
+    return np.sort(residuals) @ (2 * np.arange(n) - n + 1) / n**2
+
+
+def markdown(header, rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

@@ -1,0 +1,51 @@
+# Time one peer on the arrays in a folder. It writes the seconds, then the coefficients by fit.
+arguments <- commandArgs(TRUE)
+peer <- arguments[1]
+folder <- arguments[2]
+read <- function(name) {
+  file <- file.path(folder, name)
+  readBin(file, "double", file.size(file) / 8)
+}
+y <- read("y")
+X <- matrix(read("X"), nrow = length(y), byrow = TRUE)
+lams <- read("lams")
+extra <- read("extra")
+n <- nrow(X)
+p <- ncol(X)
+suppressMessages(library(if (peer == "glmnet") "glmnet" else "quantreg", character.only = TRUE))
+
+if (peer %in% c("pairs", "weighted", "fused")) {
+  # Forming the pairs is not timed.
+  index <- which(upper.tri(diag(n)), arr.ind = TRUE)
+  differences <- X[index[, 1], , drop = FALSE] - X[index[, 2], , drop = FALSE]
+  targets <- y[index[, 1]] - y[index[, 2]]
+  on_pairs <- function(rows) {
+    rq.fit.fnb(rbind(differences, n^2 * rows), c(targets, numeric(nrow(rows))))$coefficients
+  }
+}
+run <- switch(peer,
+  pairs = function() sapply(lams, function(lam) on_pairs(lam * diag(p))),
+  weighted = function() apply(matrix(lams, nrow = p), 2, function(l1) on_pairs(diag(l1))),
+  fused = function() on_pairs(rbind(lams[1] * diag(p), lams[2] * diff(diag(p)))),
+  pfn = function() {
+    set.seed(1)
+    suppressWarnings(rq.fit.pfn(cbind(X, 1), y)$coefficients)
+  },
+  br = function() {
+    rows <- split(seq_len(n), rep(seq_len(n / extra), each = extra))
+    sapply(rows, function(k) rq.fit.br(cbind(X[k, ], 1), y[k])$coefficients)
+  },
+  glmnet = function() {
+    fit <- glmnet(X, y, lambda = lams, standardize = FALSE)
+    rbind(as.matrix(fit$beta), fit$a0)
+  }
+)
+
+# The best of up to five runs, as for jaxrank; a slow peer runs once.
+seconds <- c()
+while (length(seconds) < 5 && sum(seconds) < 3) {
+  began <- Sys.time()
+  coef <- run()
+  seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
+}
+writeBin(c(min(seconds), as.vector(coef)), file.path(folder, "result"))

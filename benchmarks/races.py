@@ -1,0 +1,243 @@
+"""Workloads on which jaxrank races a peer. Objectives are recomputed here, in NumPy."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from harness import clock, diabetes, make_batch, make_data, rank_loss, require, run_r
+
+import jaxrank
+from jaxrank.losses import LAD, Huber, LeastSquares, Rank
+from jaxrank.penalties import L1, MCP, SCAD, Fused
+from jaxrank.simulation import Design, StudentT, metrics, run_study
+from jaxrank.solvers import LLA
+
+
+class Race(NamedTuple):
+    """Seconds for the whole workload; `peer` gives the peer's, and both sides' objectives."""
+
+    cold: float
+    warm: float
+    converged: bool
+    peer: Callable
+
+
+def against_pairs(X, y, path, chosen, fits):
+    """quantreg at the chosen lams, its time scaled up to this many fits."""
+    lams = path.lams[chosen]
+    seconds, coefs = run_r("pairs", X, y, lams)
+    objectives = [
+        [rank_loss(y - X @ b) + lam * np.abs(b).sum() for lam, b in zip(lams, side, strict=True)]
+        for side in (path.coef[chosen], coefs.reshape(len(lams), -1))
+    ]
+    return seconds / len(lams) * fits, *objectives
+
+
+def rank_path(data, ratio=0.01, chosen=slice(None)):
+    X, y = data()
+    path, *times = clock(lambda: jaxrank.fit_path(X, y, Rank(), L1(), min_ratio=ratio))
+    return Race(*times, path.converged.all(), partial(against_pairs, X, y, path, chosen, 50))
+
+
+def rank_paths():
+    Xs, ys = make_batch(500, 100, 8)
+    batch = jax.jit(jax.vmap(lambda X, y: jaxrank.fit_path(X, y, Rank(), L1(), min_ratio=0.01)))
+    paths, *times = clock(lambda: batch(Xs, ys))
+
+    def peer():
+        members = [jax.tree.map(lambda leaf, k=k: leaf[k], paths) for k in range(3)]
+        runs = [against_pairs(Xs[k], ys[k], members[k], slice(None), 25_000) for k in range(3)]
+        seconds, ours, theirs = zip(*runs, strict=True)
+        return np.mean(seconds), np.ravel(ours), np.ravel(theirs)
+
+    return Race(*times, paths.converged.all(), peer)
+
+
+def tall(loss):
+    X, y = make_data(100_000, 20)
+    fit, *times = clock(lambda: jaxrank.fit(X, y, loss))
+    value = rank_loss if isinstance(loss, Rank) else lambda residuals: np.abs(residuals).mean()
+
+    def peer():
+        seconds, coef = run_r("pfn", X, y)
+        return seconds, [value(y - fit.predict(X))], [value(y - X @ coef[:-1] - coef[-1])]
+
+    return Race(*times, fit.converged, peer)
+
+
+def smooth_path(loss, penalty, objective, rival):
+    X, y = make_data(500, 2000)
+    path, *times = clock(lambda: jaxrank.fit_path(X, y, loss, penalty, min_ratio=0.05))
+
+    def peer():
+        seconds, theirs = rival(X, y, path.lams)
+        return seconds, *(
+            [
+                objective(y - X @ b[:-1] - b[-1], np.abs(b[:-1]), lam)
+                for lam, b in zip(path.lams, side, strict=True)
+            ]
+            for side in (np.column_stack([path.coef, path.intercept]), theirs.reshape(50, -1))
+        )
+
+    return Race(*times, path.converged.all(), peer)
+
+
+def skglm_path(datafit, penalty, X, y, lams):
+    """skglm's default solver and tolerance, warm-started along the grid."""
+    require("skglm")
+    from skglm import datafits, penalties, solvers
+
+    columns, solver = np.asfortranarray(X), solvers.AndersonCD(fit_intercept=True)
+    run = lambda: solver.path(columns, y, datafit(datafits), penalty(penalties), lams)[1].T
+    coefs, _, seconds = clock(run)
+    return seconds, coefs
+
+
+def squares_mcp(residuals, sizes, lam):
+    sizes = np.minimum(sizes, 3 * lam)
+    return np.mean(residuals**2) / 2 + np.sum(lam * sizes - sizes**2 / 6)
+
+
+def squares_lasso(residuals, sizes, lam):
+    return np.mean(residuals**2) / 2 + lam * sizes.sum()
+
+
+def huber_lasso(residuals, sizes, lam):
+    clipped = np.clip(residuals, -1.345, 1.345)
+    return np.mean(clipped * (residuals - clipped / 2)) + lam * sizes.sum()
+
+
+def many_lad():
+    Xs, ys = make_batch(5000, 90, 3)
+    batch = jax.jit(jax.vmap(lambda X, y: jaxrank.fit(X, y, LAD())))
+    fits, *times = clock(lambda: batch(Xs, ys))
+    value = lambda coef, level: np.abs(
+        ys - np.einsum("knp,kp->kn", Xs, coef) - level[:, None]
+    ).mean(1)
+
+    def peer():
+        seconds, coefs = run_r("br", Xs, ys, extra=[90])
+        coefs = coefs.reshape(-1, 4)
+        return seconds, value(fits.coef, fits.intercept), value(coefs[:, :3], coefs[:, 3])
+
+    return Race(*times, fits.converged.all(), peer)
+
+
+def denoising():
+    X, lams = np.eye(400), (1e-4, 2e-3)
+    y = np.repeat([0, 2, 0, 3, 1, 0, 2, 0], 50) + np.random.default_rng(0).standard_t(3, 400)
+    fit, *times = clock(lambda: jaxrank.fit(X, y, Rank(), L1(lams[0]) + Fused(lams[1])))
+    value = lambda b: (
+        rank_loss(y - b) + lams[0] * np.abs(b).sum() + lams[1] * np.abs(np.diff(b)).sum()
+    )
+
+    def peer():
+        seconds, coef = run_r("fused", X, y, lams)
+        return seconds, [value(fit.coef)], [value(coef)]
+
+    return Race(*times, fit.converged, peer)
+
+
+STUDY_DESIGN = Design(100, errors=StudentT(3), test_rows=0)
+ONE_STEP = LLA(steps=1, start="unpenalised")
+
+
+def rank_scad(X, y):
+    return jaxrank.select(jaxrank.fit_path(X, y, Rank(), SCAD(), solver=ONE_STEP), X, y, "bic")
+
+
+def study():
+    run = lambda: run_study(STUDY_DESIGN, [rank_scad], [metrics.mse], 500, progress=False).status
+    status, *times = clock(run)
+
+    def peer():
+        seconds, ours, theirs = [], [], []
+        for index in range(3):
+            X, y = map(np.asarray, STUDY_DESIGN(jax.random.fold_in(jax.random.key(0), index))[:2])
+            path = jax.device_get(jaxrank.fit_path(X, y, Rank(), SCAD(), solver=ONE_STEP))
+            start, lams = np.abs(jaxrank.fit(X, y, Rank()).coef), path.lams[:, None]
+            slopes = np.clip((3.7 * lams - start) / 2.7, 0, lams)
+            took, coefs = run_r("weighted", X, y, np.vstack([np.zeros(8), slopes]))
+            seconds.append(took)
+            for values, side in ((ours, path.coef), (theirs, coefs.reshape(51, 8)[1:])):
+                values += [
+                    rank_loss(y - X @ b) + l1 @ np.abs(b)
+                    for l1, b in zip(slopes, side, strict=True)
+                ]
+        return 500 * np.mean(seconds), ours, theirs
+
+    return Race(*times, not status.any(), peer)
+
+
+class Entry(NamedTuple):
+    title: str
+    peer: str
+    target: float  # how many times faster than the peer we aim to be
+    run: Callable
+    exact_peer: bool = True
+
+
+FEW = [4, 14, 24, 34, 44]
+RACES = {
+    "small": Entry(
+        "Rank lasso path, 100 x 8", "quantreg", 30, partial(rank_path, partial(make_data, 100, 8))
+    ),
+    "batch": Entry("500 rank lasso paths, 100 x 8", "quantreg", 100, rank_paths),
+    "diabetes": Entry(
+        "Rank lasso path, diabetes", "quantreg", 800, partial(rank_path, diabetes, chosen=FEW)
+    ),
+    "medium": Entry(
+        "Rank lasso path, 1,000 x 20",
+        "quantreg",
+        3000,
+        partial(rank_path, partial(make_data, 1000, 20), chosen=FEW),
+    ),
+    "wide": Entry(
+        "Rank lasso path, 100 x 400",
+        "quantreg",
+        50,
+        partial(rank_path, partial(make_data, 100, 400), 0.1, FEW),
+    ),
+    "tall-rank": Entry(
+        "Rank fit, 100,000 x 20", "rq.fit.pfn (LAD)", 2, partial(tall, Rank()), False
+    ),
+    "tall-lad": Entry("LAD fit, 100,000 x 20", "rq.fit.pfn", 1, partial(tall, LAD())),
+    "mcp": Entry(
+        "LS MCP path, 500 x 2,000",
+        "skglm",
+        2,
+        partial(
+            smooth_path,
+            LeastSquares(),
+            MCP(),
+            squares_mcp,
+            partial(skglm_path, lambda d: d.Quadratic(), lambda p: p.MCPenalty(1.0, 3.0)),
+        ),
+        False,
+    ),
+    "lasso": Entry(
+        "LS lasso path, 500 x 2,000",
+        "glmnet",
+        0.5,
+        partial(smooth_path, LeastSquares(), L1(), squares_lasso, partial(run_r, "glmnet")),
+        False,
+    ),
+    "huber": Entry(
+        "Huber lasso path, 500 x 2,000",
+        "skglm",
+        5,
+        partial(
+            smooth_path,
+            Huber(1.345),
+            L1(),
+            huber_lasso,
+            partial(skglm_path, lambda d: d.Huber(1.345), lambda p: p.L1(1.0)),
+        ),
+        False,
+    ),
+    "many-lad": Entry("5,000 LAD fits, 90 x 3", "rq.fit.br", 3, many_lad),
+    "fused": Entry("Fused rank denoising, 400 points", "quantreg", 100, denoising),
+    "study": Entry("Study of 500 Rank-SCAD paths with BIC", "quantreg", 50, study),
+}

@@ -1,0 +1,36 @@
+"""Tables for a terminal and for a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.4g}"
+    # Control characters in a name must not reach the terminal.
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Columns of text aligned left, and of numbers right."""
+    lines = [list(map(_cell, line)) for line in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    aligners = [str.ljust if isinstance(value, str) else str.rjust for value in rows[0]]
+    return "\n".join(
+        "  ".join(
+            align(cell, width) for align, cell, width in zip(aligners, line, widths, strict=True)
+        )
+        for line in lines
+    )
+
+
+def html_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    def line(cells: Sequence[Any], tag: str) -> str:
+        return "".join(
+            ["<tr>", *(f"<{tag}>{html.escape(_cell(c))}</{tag}>" for c in cells), "</tr>"]
+        )
+
+    body = "".join(line(row, "td") for row in rows)
+    return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"

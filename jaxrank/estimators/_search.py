@@ -1,0 +1,63 @@
+"""How the estimator finds its lam and its fit, on data that are ready for the core."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrank import criteria
+from jaxrank._cross_validation import cross_validate
+from jaxrank._fitting import fit, fit_path
+from jaxrank._inputs import Data
+from jaxrank._results import Fit, Path, Recipe
+from jaxrank._selection import read_criterion, select, tuning_free_lam
+from jaxrank.losses._base import Trait
+from jaxrank.penalties import L1
+from jaxrank.solvers import LLA
+
+TUNING_FREE = "tuning_free"
+NOISE_RATIO = 1.1  # times sqrt(log p / n): by there a wide rank or LAD path is fitting noise
+
+
+class Search(NamedTuple):
+    fit: Fit
+    path: Path | None = None
+    scores: np.ndarray | None = None
+    score_errors: np.ndarray | None = None
+    scale: float = 1.0
+
+
+def search(
+    data: Data, judged_y: np.ndarray, recipe: Recipe, lam: Any, folds: Any, seed: int
+) -> Search:
+    """Fit to `data`, and let any criterion judge the fits by `judged_y`."""
+    X, y, weights = data
+    loss, penalty, solver = recipe.loss, recipe.penalty, recipe.solver
+    options: dict[str, Any] = {"sample_weight": weights, "fit_intercept": recipe.fit_intercept}
+    if isinstance(lam, Real) or not penalty._unset._terms:
+        filled = penalty._fill(np.float64(lam if isinstance(lam, Real) else 0))
+        return Search(fit(X, y, loss, filled, solver=solver, **options))
+
+    if lam == TUNING_FREE:
+        pivotal = np.asarray(tuning_free_lam(X, loss, sample_weight=weights, seed=seed))
+        if penalty._is_convex:
+            return Search(fit(X, y, loss, penalty._fill(pivotal), solver=solver, **options))
+        inner = solver.solver if isinstance(solver, LLA) else solver
+        lasso = fit(
+            X, y, loss, L1(pivotal, weights=penalty._terms[0].weights), solver=inner, **options
+        )
+        solver, lam = LLA(inner, steps=1, start=lasso.coef), "ebic"
+
+    n = weights.sum() if np.all(weights % 1 == 0) else np.count_nonzero(weights)
+    if X.shape[1] >= n > 2 and Trait.PIECEWISE_LINEAR in loss._traits:
+        options["min_ratio"] = min(NOISE_RATIO * np.sqrt(np.log(X.shape[1]) / n), 0.35)
+    path = fit_path(X, y, loss, penalty, solver=solver, **options)
+
+    errors = None
+    if lam in ("cv", "cv_1se"):
+        validation = cross_validate(path, X, judged_y, folds=folds, seed=seed)
+        curve, errors = np.asarray(validation.mean), np.asarray(validation.standard_error)
+        scores = curve if lam == "cv" else criteria._within_one_error(validation)
+    else:
+        scores = curve = np.asarray(read_criterion(lam)(path, X, judged_y))
+    return Search(select(path, X, judged_y, lambda *_: scores), path, curve, errors)

@@ -1,0 +1,45 @@
+"""From the data's own units to the ones in which the estimator fits, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrank._inputs import Data
+
+ROW_STEPS = (32, 128, 256)  # beyond these, eight sizes to each doubling
+
+
+class Units(NamedTuple):
+    x_centre: np.ndarray
+    x_scale: np.ndarray
+    y_centre: float
+    y_scale: float
+
+    def apply(self, data: Data) -> Data:
+        X, y = (data.X - self.x_centre) / self.x_scale, (data.y - self.y_centre) / self.y_scale
+        return Data(X, y, data.sample_weight)
+
+    def restore(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coef = np.asarray(coef) * self.y_scale / self.x_scale
+        return coef, np.asarray(intercept) * self.y_scale + self.y_centre - coef @ self.x_centre
+
+
+def standard_units(data: Data, centre: bool) -> Units:
+    """Columns of mean zero and variance one, or of mean square one if they are not centred."""
+    X, y, weights = data
+    x_centre, y_centre = np.zeros(X.shape[1]), 0.0
+    if centre:
+        # Measuring from a row makes a constant column exactly zero.
+        x_centre, y_centre = X[0] + np.average(X - X[0], 0, weights), float(np.median(y))
+    largest = np.abs(X - x_centre).max(axis=0)
+    largest[largest == 0] = 1
+    scale = largest * np.sqrt(np.average(((X - x_centre) / largest) ** 2, 0, weights))
+    return Units(x_centre, np.where(scale > 0, scale, 1), y_centre, 1.0)
+
+
+def padded(data: Data) -> Data:
+    """Add rows of no weight, so that data of similar sizes, such as folds, share a program."""
+    n = len(data.y)
+    step = 2 ** max(n.bit_length() - 4, 0)
+    rows = min((size for size in ROW_STEPS if size >= n), default=-(-n // step) * step)
+    return Data(*(np.pad(part, [(0, rows - n)] + [(0, 0)] * (part.ndim - 1)) for part in data))

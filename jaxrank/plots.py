@@ -1,0 +1,153 @@
+"""Plots of paths, criteria and residuals. They need the `plots` extra.
+
+Each draws on the axes given, or on new ones, and returns them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrank._cross_validation import CrossValidation
+from jaxrank._extras import require_extra
+from jaxrank._inputs import read_data
+from jaxrank._leverage import distances_and_cutoff
+from jaxrank._order import NORMAL_MAD
+from jaxrank._results import Path
+
+require_extra("matplotlib", "matplotlib", "plots")
+
+from matplotlib import pyplot  # noqa: E402
+from matplotlib.axes import Axes  # noqa: E402
+
+__all__ = ["coefficient_paths", "criterion_curve", "residuals_against_leverage"]
+
+_MOST_LABELS = 10  # as many as there are default colours
+_OUTLYING = 2.5  # robust scales, as in Rousseeuw and van Zomeren (1990)
+
+
+def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Each slope against lam, with the first ten to enter named.
+
+    Args:
+        model: A `Path`, or a fitted `RobustRegressor`, whose slopes are shown per standard
+            deviation of their column and whose chosen lam is marked.
+        ax: Where to draw.
+    """
+    ax, lams, order = _lam_axes(model, ax)
+    if isinstance(model, Path):
+        coef, names, label = np.asarray(model.coef)[order], model._names, "coefficient"
+    else:
+        coef = model.coef_path_[order] * model._details["x_scale"]
+        names = getattr(model, "feature_names_in_", None)
+        label = "coefficient per standard deviation" if model.standardise else "coefficient"
+    used = np.flatnonzero(coef.any(axis=0))
+    entering = used[np.argsort((coef[:, used] != 0).argmax(axis=0), kind="stable")]
+    ax.plot(lams, coef[:, entering[_MOST_LABELS:]], color="0.8", linewidth=0.7)
+    lines = ax.plot(lams, coef[:, entering[:_MOST_LABELS]])
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    if lines:
+        labels = [f"x{j}" if names is None else str(names[j]) for j in entering[:_MOST_LABELS]]
+        legend = ax.legend(
+            lines,
+            labels,
+            fontsize="small",
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    ax.set_ylabel(label)
+    return ax
+
+
+def criterion_curve(model: Any, scores: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The criterion against lam, with a band of one standard error for cross-validation.
+
+    Args:
+        model: A `Path`, or a fitted `RobustRegressor`.
+        scores: For a path, a criterion's scores or the result of `cross_validate`.
+        ax: Where to draw.
+    """
+    errors = None
+    if isinstance(scores, CrossValidation):
+        scores, errors = scores.mean, scores.standard_error
+    elif scores is None and not isinstance(model, Path):
+        scores, errors = model.scores_, model.score_errors_
+    if scores is None:
+        raise ValueError("there are no scores to plot: pass them, or let a criterion choose lam")
+    ax, lams, order = _lam_axes(model, ax)
+    scores = np.where(np.isfinite(scores), scores, np.nan)[order]
+    ax.plot(lams, scores, marker=".")
+    if errors is not None:
+        errors = np.asarray(errors)[order]
+        ax.fill_between(lams, scores - errors, scores + errors, alpha=0.2, linewidth=0)
+    rule = getattr(model, "lam", None)
+    ax.set_ylabel(
+        "held-out loss" if errors is not None else rule if isinstance(rule, str) else "score"
+    )
+    return ax
+
+
+def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = None) -> Axes:
+    """Residuals in robust scales against `robust_distances`, the ten worst outliers numbered.
+
+    Points beyond 2.5 scales are outliers. Those that also lie right of the vertical line are bad
+    leverage points, which only leverage weights can resist.
+
+    Args:
+        model: A `Fit`, or a fitted `RobustRegressor`.
+        X: The design, with n > 2p.
+        y: The response.
+        ax: Where to draw.
+    """
+    residuals = np.asarray(read_data(X, y).y) - np.asarray(model.predict(X))
+    sizes = np.abs(residuals - np.median(residuals))
+    residuals /= np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
+    distances, cutoff = map(np.asarray, distances_and_cutoff(X))
+    outlying, far = np.abs(residuals) > _OUTLYING, distances > cutoff
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    for chosen, label, colour, marker in (
+        (~outlying & ~far, "regular", "0.6", "."),
+        (~outlying & far, "good leverage", "C0", "s"),
+        (outlying & ~far, "outlier in y", "C1", "^"),
+        (outlying & far, "bad leverage", "C3", "X"),
+    ):
+        if chosen.any():
+            ax.plot(
+                distances[chosen],
+                residuals[chosen],
+                marker,
+                color=colour,
+                label=label,
+                markersize=5,
+            )
+    for row in np.argsort(-np.abs(residuals))[: min(_MOST_LABELS, outlying.sum())]:
+        place = distances[row], residuals[row]
+        ax.annotate(str(row), place, xytext=(4, 2), textcoords="offset points", fontsize="x-small")
+    for level in (-_OUTLYING, _OUTLYING):
+        ax.axhline(level, color="0.3", linestyle=":", linewidth=0.8)
+    ax.axvline(float(cutoff), color="0.3", linestyle=":", linewidth=0.8)
+    ax.set(xlabel="robust distance of x", ylabel="residual / robust scale")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _lam_axes(model: Any, ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
+    """Axes on which lam falls from left to right, the lams in that order, and the order."""
+    lams = np.asarray(model.lams if isinstance(model, Path) else model.lams_)
+    if lams.ndim != 1 or len(lams) < 2:
+        raise ValueError(
+            f"this plot needs a path over one lam, but the grid has shape {lams.shape}"
+        )
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    if lams.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=lams[lams > 0].min(initial=1))
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("lam")
+    if np.ndim(getattr(model, "lam_", [])) == 0:
+        ax.axvline(model.lam_, color="0.3", linestyle="--", linewidth=0.8)
+    order = np.argsort(-lams)
+    return ax, lams[order], order

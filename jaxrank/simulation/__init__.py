@@ -1,0 +1,24 @@
+"""Monte Carlo studies: a design, some methods and some metrics give a table."""
+
+from jaxrank.simulation import metrics
+from jaxrank.simulation._checkpoint import CheckpointError, load_results
+from jaxrank.simulation._designs import Design, Sample
+from jaxrank.simulation._errors import Cauchy, Laplace, Mixture, Normal, StudentT
+from jaxrank.simulation._results import Estimate, Results
+from jaxrank.simulation._runner import run_study
+
+__all__ = [
+    "Cauchy",
+    "CheckpointError",
+    "Design",
+    "Estimate",
+    "Laplace",
+    "Mixture",
+    "Normal",
+    "Results",
+    "Sample",
+    "StudentT",
+    "load_results",
+    "metrics",
+    "run_study",
+]

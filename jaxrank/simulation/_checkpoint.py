@@ -1,0 +1,111 @@
+"""A study's progress on disk: one NumPy archive, with no pickle. The docs describe its format."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrank.simulation._results import Results
+
+FORMAT = "jaxrank-study"
+VERSION = 1
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is damaged, or belongs to another study. It has been left as it is."""
+
+
+class Record(NamedTuple):
+    """Finished replicates, from the first on."""
+
+    values: np.ndarray
+    status: np.ndarray
+    signatures: np.ndarray  # a number that depends on the data, then one for each method's fit
+
+    def first(self, count: int) -> "Record":
+        return Record(*(part[:count] for part in self))
+
+
+def _digest(study: dict[str, Any], record: Record) -> str:
+    digest = hashlib.sha256(json.dumps(study, sort_keys=True).encode())
+    for part in record:
+        digest.update(np.ascontiguousarray(part, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def write(path: Path, study: dict[str, Any], record: Record) -> None:
+    """Replace the file in one step, so that a kill leaves either the old one or the new."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "study": study,
+        "sha256": _digest(study, record),
+    }
+    path = path.resolve()
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with draft.open("wb") as file:
+            np.savez(file, allow_pickle=False, header=json.dumps(header), **record._asdict())
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[dict[str, Any], Record]:
+    with path.open("rb") as file:
+        try:
+            archive = dict(np.load(file, allow_pickle=False))
+            header = json.loads(str(archive["header"]))
+            known = (header["format"], header["version"]) == (FORMAT, VERSION)
+            if known:
+                record = Record(*(archive[name] for name in Record._fields))
+                intact = header["sha256"] == _digest(header["study"], record)
+        # What a broken archive raises depends on where it is broken.
+        except Exception as error:
+            raise CheckpointError(f"{path} is damaged or is not a study checkpoint") from error
+    if not known:
+        raise CheckpointError(
+            f"{path} has format {header['format']!r} version {header['version']}, and this release "
+            f"reads {FORMAT!r} version {VERSION}"
+        )
+    if not intact:
+        raise CheckpointError(f"{path} is damaged: its contents do not match their checksum")
+    return header["study"], record
+
+
+def resume(path: Path, study: dict[str, Any], fresh: Record) -> Record:
+    """The stored replicates, if they start as the `fresh` ones of this study do.
+
+    Functions cannot be compared across processes and releases, but what they compute can.
+    """
+    stored, record = read(path)
+    for key, value in study.items():
+        if stored[key] != value:
+            raise CheckpointError(
+                f"{path} is from another study: its {key} is {stored[key]}, not {value}"
+            )
+    count = min(len(fresh.status), len(record.status))
+    old, new = record.first(count), fresh.first(count)
+    parts = [("design", old.signatures[:, 0], new.signatures[:, 0])]
+    for k, name in enumerate(study["methods"], 1):
+        parts.append((f"method {name!r}", old.signatures[:, k], new.signatures[:, k]))
+    for k, name in enumerate(study["metrics"]):
+        parts.append((f"metric {name!r}", old.values[..., k], new.values[..., k]))
+    tolerance = 1e-6 if study["dtype"] == "float64" else 1e-3
+    for name, before, now in parts:
+        size = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).mean()
+        if not np.allclose(now, before, tolerance, tolerance * size, equal_nan=True):
+            raise CheckpointError(f"{path} is from another study: its {name} gave other numbers")
+    return record
+
+
+def load_results(path: str | os.PathLike[str]) -> Results:
+    """The replicates that a checkpoint holds, whether or not its study has finished."""
+    study, record = read(Path(path))
+    return Results(tuple(study["methods"]), tuple(study["metrics"]), record.values, record.status)

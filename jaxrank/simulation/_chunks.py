@@ -1,0 +1,95 @@
+"""One chunk of replicates, spread over devices.
+
+The design, each method and the metrics compile apart, so studies that share a method share its program.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxrank._pytree import in_turn_on_cpu
+from jaxrank.simulation._checkpoint import Record
+from jaxrank.simulation._designs import Sample
+
+AXIS = "replicates"
+
+
+def _spread(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """Map over the leading axis, with each device looping over its own share at its own pace."""
+    mapped, split = jax.vmap(in_turn_on_cpu(function)), PartitionSpec(AXIS)
+    return jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+
+
+def _gather(values: Array, mesh: Mesh) -> Array:
+    return jax.lax.with_sharding_constraint(values, NamedSharding(mesh, PartitionSpec()))
+
+
+def _signature(*arrays: Any) -> Array:
+    """One number that changes if any entry of any floating-point array does."""
+    flat = [jnp.ravel(part) for part in jax.tree.leaves(arrays)]
+    parts = [part @ jnp.cos(jnp.arange(len(part), dtype=float)) for part in flat]
+    return sum(parts, jnp.zeros(()))
+
+
+@partial(jax.jit, static_argnames=("size", "mesh"))
+def draw(
+    design: Callable[[Array], Sample], seed: Any, start: Any, size: int, mesh: Mesh
+) -> tuple[Sample, Array]:
+    def draw_one(index: Array) -> tuple[Sample, Array]:
+        sample = design(jax.random.fold_in(jax.random.key(seed), index))
+        sample = sample if isinstance(sample, Sample) else Sample(*sample)
+        return sample, _signature(sample.X, sample.y, sample.sample_weight)
+
+    samples, signatures = _spread(draw_one, mesh)(start + jnp.arange(size))
+    return samples, _gather(signatures, mesh)
+
+
+@partial(jax.jit, static_argnames=("method", "mesh"))
+def apply(samples: Sample, method: Callable[..., Any], mesh: Mesh) -> Any:
+    def apply_one(sample: Sample) -> Any:
+        weights = {} if sample.sample_weight is None else {"sample_weight": sample.sample_weight}
+        return method(sample.X, sample.y, **weights)
+
+    return _spread(apply_one, mesh)(samples)
+
+
+@partial(jax.jit, static_argnames=("metrics", "mesh"))
+def measure(
+    fits: Any, samples: Sample, metrics: tuple[Callable[..., Any], ...], mesh: Mesh
+) -> Array:
+    """For each replicate: the metrics, the status and the fit's signature."""
+
+    def measure_one(fit: Any, sample: Sample) -> Array:
+        values = [metric(fit, sample) for metric in metrics]
+        for place, value in enumerate(values):
+            if shape := jnp.shape(value):
+                raise ValueError(f"metric {place} must return one number, not shape {shape}")
+        status, signature = getattr(fit, "status", 0), _signature(getattr(fit, "coef", fit))
+        return jnp.array([*values, jnp.max(status), signature], float)
+
+    return _gather(_spread(measure_one, mesh)(fits, samples), mesh)
+
+
+def run_chunk(
+    design: Callable[[Array], Sample],
+    methods: tuple[Callable[..., Any], ...],
+    metrics: tuple[Callable[..., Any], ...],
+    seed: int,
+    start: int,
+    size: int,
+    mesh: Mesh,
+) -> Record:
+    samples, signatures = draw(design, np.uint32(seed), np.int32(start), size, mesh)
+    seen = Sample(samples.X, samples.y, sample_weight=samples.sample_weight)
+    # Each result is fetched before the next is begun, so devices never queue two collectives.
+    found = [
+        np.asarray(measure(apply(seen, method, mesh), samples, metrics, mesh)) for method in methods
+    ]
+    rows = np.stack(found, axis=1)
+    return Record(rows[..., :-2], rows[..., -2], np.column_stack([signatures, rows[..., -1]]))

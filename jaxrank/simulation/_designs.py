@@ -1,0 +1,125 @@
+"""Generators of data."""
+
+from dataclasses import KW_ONLY
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._inputs import require_count
+from jaxrank._pytree import Numeric, Piece, Rules, above, static
+from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
+
+
+class Sample(NamedTuple):
+    """One replicate's data. A generator need fill only the fields that the metrics read.
+
+    Attributes:
+        X: The design.
+        y: The response.
+        coef: The true slopes.
+        covariance: Of a clean row of `X`.
+        X_test: Clean rows that the methods do not see.
+        y_test: Their response.
+        sample_weight: If given, it is passed to every method by keyword.
+    """
+
+    X: Numeric
+    y: Numeric
+    coef: Numeric = None
+    covariance: Numeric = None
+    X_test: Numeric = None
+    y_test: Numeric = None
+    sample_weight: Numeric = None
+
+
+class Design(Piece):
+    """`y = X @ coef + sigma * errors`, with normal columns. Call it on a key to get a `Sample`.
+
+    All but `n` and `coef` are given by keyword.
+
+    Attributes:
+        n: The number of rows.
+        coef: The true slopes.
+        correlation: Columns j and k have this to the power `abs(j - k)`; 0 makes them independent.
+        errors: A function of `(key, n)`, such as `StudentT(3)`.
+        sigma: Scales the errors.
+        y_outliers: The share of rows whose `y` is raised by `y_shift`.
+        y_shift: By how much.
+        x_outliers: The share of rows whose `x` is disturbed after `y` is drawn.
+        x_noise: The standard deviation of that normal disturbance: one, or one for each column.
+        test_rows: The size of the test set, which has no outliers.
+        test_errors: Its errors, if not `errors`.
+        used_rows: If given, later rows get weight zero. Designs that differ only in this then
+            share their compiled methods.
+    """
+
+    n: int = static()
+    coef: Numeric = (3, 1.5, 0, 0, 2, 0, 0, 0)
+    _: KW_ONLY
+    correlation: Numeric = 0.5
+    errors: Errors = Normal()
+    sigma: Numeric = 1.0
+    y_outliers: Numeric = 0.0
+    y_shift: Numeric = 10.0
+    x_outliers: Numeric = 0.0
+    x_noise: Numeric = 1.0
+    test_rows: int = static(default=1000)
+    test_errors: Errors | None = None
+    used_rows: Numeric = None
+
+    def __post_init__(self) -> None:
+        require_count(self.n, "n")
+        require_count(self.test_rows, "test_rows", 0)
+        for name, value in vars(self).items():
+            if callable(value):
+                vars(self)[name] = as_tree(value)
+            elif name not in ("n", "test_rows") and not isinstance(value, jax.Array | None):
+                vars(self)[name] = np.asarray(value, float)
+        super().__post_init__()
+
+    def _rules(self) -> Rules:
+        yield "coef must be a vector", np.ndim(self.coef) == 1
+        yield "coef must be finite", abs(self.coef) < np.inf
+        yield "correlation must lie between -1 and 1", abs(self.correlation) < 1
+        yield from above("sigma", self.sigma, 0, strict=False)
+        yield from share_rules("y_outliers", self.y_outliers)
+        yield from share_rules("x_outliers", self.x_outliers)
+        if self.used_rows is not None:
+            yield (
+                "used_rows must be from 1 to n",
+                (self.used_rows >= 1) & (self.used_rows <= self.n),
+            )
+
+    def __call__(self, key: Array) -> Sample:
+        train, test, y_choice, x_choice, noise = jax.random.split(key, 5)
+        X, y = self._draw(train, self.n, self.errors)
+        used = jnp.arange(self.n) < (self.n if self.used_rows is None else self.used_rows)
+        y += self.y_shift * _choose_rows(y_choice, used, self.y_outliers)
+        disturbance = jax.random.normal(noise, X.shape) * jnp.broadcast_to(self.x_noise, X.shape)
+        X += disturbance * _choose_rows(x_choice, used, self.x_outliers)[:, None]
+
+        columns = jnp.arange(len(self.coef))
+        covariance = jnp.asarray(self.correlation) ** jnp.abs(columns[:, None] - columns[None, :])
+        held_out = self._draw(test, self.test_rows, self.test_errors or self.errors)
+        weights = None if self.used_rows is None else used.astype(y.dtype)
+        return Sample(X, y, jnp.asarray(self.coef), covariance, *held_out, weights)
+
+    def _draw(self, key: Array, n: int, errors: Errors) -> tuple[Array, Array]:
+        x_key, error_key = jax.random.split(key)
+        shocks = jax.random.normal(x_key, (len(self.coef), n))
+
+        def next_column(previous: Array, shock: Array) -> tuple[Array, Array]:
+            column = self.correlation * previous + jnp.sqrt(1 - self.correlation**2) * shock
+            return column, column
+
+        X = jnp.concatenate([shocks[:1], lax.scan(next_column, shocks[0], shocks[1:])[1]]).T
+        return X, X @ self.coef + self.sigma * errors(error_key, n)
+
+
+def _choose_rows(key: Array, used: Array, share: Numeric) -> Array:
+    """A mask of that share of the used rows, to the nearest whole row."""
+    places = jnp.argsort(jnp.argsort(jax.random.uniform(key, used.shape) + ~used))
+    return places < jnp.round(share * used.sum())
