@@ -119,7 +119,10 @@ def sample_size(sample_weight: Array | None, like: Array) -> Array:
 
 
 def smallest(values: Array, count: int) -> Array:
-    """Indices of the `count` smallest values, in order. `top_k` is fast in single precision."""
+    """Indices of the `count` smallest values, in order, to at least single precision."""
+    # `top_k` is fast only in single precision, and only for a small share of a long vector.
+    if x64_enabled() and len(values) <= max(256, 4 * count):
+        return order(values)[:count]
     return lax.top_k(-values.astype(jnp.float32), count)[1]
 
 

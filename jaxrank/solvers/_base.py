@@ -5,11 +5,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrank._numerics import eps
 from jaxrank._pytree import Numeric, Piece, Rules, above
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.penalties._form import Form
-from jaxrank.solvers._certificate import Candidate, Point
+from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
 from jaxrank.solvers._problem import Problem
+
+MARGIN = 0.01  # iterations between certificates aim this far below the tolerance
 
 _WANTS = {
     Trait.GRADIENT: "a gradient",
@@ -40,6 +43,11 @@ class Solver(Piece):
     def _tolerance(self, like: Array) -> Array:
         tol = self._default_tol[like.dtype.name] if self.tol is None else self.tol
         return jnp.asarray(tol, like.dtype)
+
+    def _negligible_pull(self, problem: Problem, form: Form, point: Point) -> Array:
+        """A gradient so small that the gap is very likely closed."""
+        size, reach = size_and_reach(problem, form, point)
+        return MARGIN * self._tolerance(size) * size / reach + 8 * eps(size) * problem.score_scale
 
     def _check(self, loss: Loss, form: Form) -> None:
         """Refuse a problem that lacks what this solver needs."""

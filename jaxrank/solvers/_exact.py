@@ -13,11 +13,10 @@ from jaxrank.penalties._form import Form
 from jaxrank.solvers import _secant, _simplex
 from jaxrank.solvers._certificate import Candidate, Point, snap
 from jaxrank.solvers._newton import Shortcut, Staged
-from jaxrank.solvers._problem import Problem
+from jaxrank.solvers._problem import SMALL_GRAM, Problem
 
 KINKS_PER_COLUMN = 10  # the speed is about the same from 8 to 18
 FEW_KINKS = 200  # up to this many, it is faster to keep them all than to approach first
-MAX_COLUMNS = 80  # beyond this, the method of multipliers beats pivoting
 MAX_APPROACH = 20
 MAX_ROUNDS = 8  # one or two are usual
 NEAR = 0.2  # the approach ends with a step that passes this share of the kinks to be kept
@@ -42,7 +41,7 @@ class Exact(Staged):
         linear = form.separable and form.l2 is None and problem.offers(Trait.KINKS)
         # With nearly as many columns as rows, ranks tie in blocks too large for a list of pairs.
         crowded = problem.offers(Trait.PAIRWISE) and 2 * problem.p > problem.n
-        return MAX_ROUNDS if linear and not crowded and problem.p <= MAX_COLUMNS else 0
+        return MAX_ROUNDS if linear and not crowded and problem.p <= SMALL_GRAM else 0
 
     def _shortcut(
         self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array

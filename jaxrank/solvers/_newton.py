@@ -5,17 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._numerics import eps
 from jaxrank._pytree import when
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._form import Form
-from jaxrank.solvers import _multipliers, _secant
+from jaxrank.solvers import _fista, _multipliers, _secant
 from jaxrank.solvers._base import Solver
-from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
+from jaxrank.solvers._certificate import Candidate, Point
 from jaxrank.solvers._problem import Problem
 
 MAX_APPROACH = 40
-MARGIN = 0.01  # the last quasi-Newton step aims this far below the tolerance
+MAX_DESCENT = 500
 
 
 class Shortcut(NamedTuple):
@@ -67,8 +66,9 @@ class Staged(Solver):
 class Newton(Staged):
     """The default for every loss that is not piecewise linear. It accepts any loss and penalty.
 
-    For a smooth loss, proximal quasi-Newton steps come first, and usually suffice. The method of
-    multipliers, with semismooth Newton steps, does the rest.
+    For a smooth loss, proximal quasi-Newton steps come first (gradient steps on a wide design or
+    with groups), and usually suffice. The method of multipliers, with semismooth Newton steps,
+    does the rest.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
@@ -76,14 +76,18 @@ class Newton(Staged):
     """
 
     def _count_shortcuts(self, problem: Problem, form: Form) -> int:
-        return 2 * (problem.offers(Trait.GRADIENT) and form.separable and problem.gram is not None)
+        return 2 if problem.offers(Trait.GRADIENT) and form.edges is None else 0
 
     def _shortcut(
         self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
     ) -> tuple[Shortcut, Candidate]:
-        size, reach = size_and_reach(problem, form, point)
-        rounding = 8 * eps(size) * problem.score_scale
-        negligible = MARGIN * self._tolerance(size) * size / reach + rounding
-        steps = jnp.minimum(self.max_iter, MAX_APPROACH)
-        coef, curvature = _secant.approach(problem, form, point, negligible, steps)
+        negligible = self._negligible_pull(problem, form, point)
+        if form.separable and problem.gram is not None:
+            steps = jnp.minimum(self.max_iter, MAX_APPROACH)
+            coef, curvature = _secant.approach(problem, form, point, negligible, steps)
+        else:
+            steps = jnp.minimum(self.max_iter, MAX_DESCENT)
+            coef, curvature, _ = _fista.descend(
+                problem, form, point.coef, point.curvature, negligible, steps
+            )
         return last, Candidate.plain(coef, point, curvature)

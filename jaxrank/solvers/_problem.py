@@ -10,7 +10,7 @@ from jaxrank._order import Weights, normalise, quantile, spell_out
 from jaxrank._pytree import Pytree
 from jaxrank.losses._base import Loss, Trait
 
-SMALL_GRAM = 128  # up to this many columns the Gram matrix is cheap, however few the rows
+SMALL_GRAM = 64  # up to this many columns the Gram matrix is cheap, however few the rows
 
 
 class Origin(NamedTuple):
@@ -61,7 +61,9 @@ class Problem(Pytree):
 
     def take(self, columns: Array) -> "Problem":
         design, spread = self.design[:, columns], self.spread[columns]
-        gram = _gram(design, self.weights, spread)
+        gram = None if self.gram is None else self.gram[columns][:, columns]
+        if gram is None and len(columns) <= SMALL_GRAM:
+            gram = _gram(design, self.shares) / jnp.outer(spread, spread)
         return self._replace(design=design, spread=spread, empty=self.empty[columns], gram=gram)
 
 
@@ -83,8 +85,10 @@ def pose(
     if fit_intercept and not pairwise:
         X = jnp.column_stack([X, jnp.ones_like(y)])
 
-    square = weights @ X**2
+    gram = _gram(X, shares) if X.shape[1] <= max(len(X), SMALL_GRAM) else None
+    square = weights @ X**2 if gram is None else jnp.diag(gram)
     spread = jnp.sqrt(jnp.where(square == 0, 1, square))
+    gram = None if gram is None else gram / jnp.outer(spread, spread)
     # The median of the non-zero sizes, as more than half of y may be tied.
     scale = quantile(jnp.abs(y), shares, (1 + weights @ (y == 0).astype(y.dtype)) / 2)
     scale = jnp.where(scale > 0, scale, 1)
@@ -92,12 +96,10 @@ def pose(
     probe = scale * jnp.array([-1, -0.3, -0.1, -1e-2, -1e-4, 1e-4, 1e-2, 0.1, 0.3, 1], y.dtype)
     score_scale = jnp.abs(loss._value_and_score(probe, None)[1]).max() + tiny(y)
     least = jnp.abs(loss._value_and_score(probe * eps(y) ** (1 / 3), None)[0]) + tiny(y) ** 2
-    gram = _gram(X, weights, spread)
     return Problem(X, y, shares, loss, spread, square == 0, gram, scale, score_scale, least), origin
 
 
-def _gram(design: Array, weights: Array, spread: Array) -> Array | None:
-    n, p = design.shape
-    if p > max(n, SMALL_GRAM):
-        return None
-    return (design.T * weights[None, :]) @ design / jnp.outer(spread, spread)
+def _gram(design: Array, shares: Weights) -> Array:
+    if shares is None:
+        return design.T @ design / len(design)
+    return design.T @ (design * shares[:, None])

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrank._numerics import cholesky_solve, divide, eps
 from jaxrank._pytree import Numeric, choose
+from jaxrank.losses._base import Trait
 from jaxrank.penalties._form import Form
 from jaxrank.solvers._certificate import Point
 from jaxrank.solvers._problem import Problem
@@ -59,6 +60,9 @@ def approach(
             secant = divide((best.pull - trial.pull) @ (coef - best.coef), length)
             better = _improves(form.value, best, trial)
             trusted = jnp.clip(secant, curvature / 4, curvature * 4)
+            if problem.offers(Trait.PIECEWISE_LINEAR):
+                # The kinks crowd together as the residuals shrink, so the bowl steepens.
+                trusted *= jnp.clip(divide(best.value, value, 1), 0.25, 16) ** 0.5
             raised = jnp.maximum(2 * curvature, secant)
             return choose(better, (trial, trusted), (best, raised))
 

@@ -15,7 +15,7 @@ from jaxrank._numerics import eps
 from jaxrank._order import smallest, take
 from jaxrank._pytree import Numeric, choose
 
-LOOKAHEAD = 16  # the most kinks that one pivot may pass
+LOOKAHEAD = 24  # the most kinks that one pivot may pass
 NO_TERM = -1
 UNBOUNDED = 2**30  # a count of pivots past any limit
 

@@ -12,7 +12,7 @@ from jaxrank.solvers._loop import Solution, settle
 from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._problem import Problem
 
-SIZES = (32, 128, 768, 4096)  # each compiles its own copy of the solver, so they are far apart
+SIZES = (32, 128, 400, 2000)  # each compiles its own copy of the solver, so they are far apart
 HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
 MAX_ROUNDS = 100
 
