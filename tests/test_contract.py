@@ -1,0 +1,118 @@
+"""What later releases must keep: the public names, the layers, and users' stored files."""
+
+import ast
+import importlib
+import inspect
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import make_data
+
+import jaxrank
+from jaxrank import simulation
+
+STORED = Path(__file__).with_name("stored")
+PUBLIC = "criteria estimators losses methods optim penalties plots simulation simulation.metrics solvers testing"
+LAYERS = [
+    "_pytree _numerics _order _distributions _inputs _precision _tables _extras",
+    "losses penalties",
+    "_objective",
+    "solvers",
+    "_results _pilots _grid _paths _fitting",
+    "criteria _selection _cross_validation _curvature _inference _bootstrap _leverage",
+    "methods simulation optim testing",
+    "estimators plots",
+]
+
+
+def describe(function):
+    """A signature without annotations, and with defaults that have no stable text left blank."""
+
+    def plain(parameter):
+        default = parameter.default
+        if default is not parameter.empty and " at 0x" in repr(default):
+            default = ...
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    shown = [plain(p) for p in inspect.signature(function).parameters.values() if p.name[0] != "_"]
+    return str(inspect.Signature(shown))
+
+
+def public_surface():
+    for path in ["jaxrank", *(f"jaxrank.{name}" for name in PUBLIC.split())]:
+        module = importlib.import_module(path)
+        for name in module.__all__:
+            item, full = getattr(module, name), f"{path}.{name}"
+            if inspect.ismodule(item) or (inspect.isclass(item) and issubclass(item, Exception)):
+                yield full
+            elif item is jaxrank.Status:
+                yield from (f"{full}.{member.name} = {member.value}" for member in item)
+            else:
+                yield full + describe(item)
+            for base in getattr(item, "__mro__", ()):
+                members = vars(base).items() if base.__module__.startswith("jaxrank") else ()
+                for key, member in members:
+                    if key[0] == "_" and key not in ("__call__", "__getitem__", "__len__"):
+                        continue
+                    if isinstance(member, property):
+                        yield f"{full}.{key}"
+                    elif inspect.isfunction(member):
+                        yield f"{full}.{key}{describe(member)}"
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert sorted(set(public_surface())) == (STORED / "api.txt").read_text().splitlines()
+
+
+def test_imports_run_one_way():
+    level = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
+    root = Path(jaxrank.__file__).parent
+    for file in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        home = file.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text())):
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            for alias in node.names:
+                parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                if parts[0] == "jaxrank":
+                    assert level[parts[1]] <= level[home], (file, parts)
+                    assert {home, parts[1]} != {"losses", "penalties"}, file
+                else:
+                    assert not any(p[0] == "_" for p in parts), f"{file} uses private {parts}"
+
+
+def test_importing_loads_no_extra_and_sets_no_flag():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxrank;"
+        "assert jax.config.values.items() >= before.items();"
+        "assert not {'sklearn', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
+    from study_script import study
+
+    stored = simulation.load_results(STORED / "checkpoint-v1.npz")
+    assert (stored.methods, stored.metrics) == (("lasso",), ("mse", "correct_zeros"))
+    assert stored.mean("lasso", "mse").value == pytest.approx(MSE_VALUE, rel=1e-12)
+    copy = shutil.copy(STORED / "checkpoint-v1.npz", tmp_path)
+    np.testing.assert_array_equal(study(12, chunk_size=4, checkpoint=copy).values[:8], stored.values)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickles_of_release_1_open_whole():
+    stored = pickle.loads((STORED / "fits-v1.pickle").read_bytes())
+    X, y = make_data(40, 5)
+    np.testing.assert_allclose(stored["estimator"].predict(X), stored["predictions"])
+    assert repr(stored["estimator"].summary()) == stored["summary"]
+    best = jaxrank.select(stored["path"], X, y, "bic")
+    np.testing.assert_array_equal(best.predict(X), stored["fit"].predict(X))
+    np.testing.assert_allclose(jaxrank.standard_errors(stored["fit"], X, y), stored["errors"])
+    for piece, text in stored["pieces"]:
+        assert repr(piece) == text
