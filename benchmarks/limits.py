@@ -130,7 +130,7 @@ def gradients():
             clock(lambda f=f, given=given: f(*given))[2]
             for f in (jax.jit(size), jax.jit(jax.grad(size, (0, 1, 2))))
         )
-        what = f"Gradient in X, y and lam, fit included: {type(loss).__name__}, {penalty.__name__}, {shape[0]:,} x {shape[1]:,}"
+        what = f"Gradient: {type(loss).__name__}, {penalty.__name__}, {shape[0]:,} x {shape[1]:,}"
         rows.append(
             (
                 what,
@@ -143,10 +143,14 @@ def gradients():
 
 
 def study_memory():
+    def short_path(X, y):
+        path = jaxrank.fit_path(X, y, Rank(), SCAD(), num_lams=4, solver=races.ONE_STEP)
+        return jaxrank.select(path, X, y, "bic")
+
     peaks = []
     for replicates in (10_000, 100_000):
         results = run_study(
-            races.STUDY_DESIGN, [races.rank_scad], [metrics.mse], replicates, progress=False
+            races.STUDY_DESIGN, [short_path], [metrics.mse], replicates, progress=False
         )
         peaks.append(peak_gigabytes())
     found = (
@@ -154,7 +158,7 @@ def study_memory():
     )
     return [
         (
-            "Peak memory of a study of 10,000, then 100,000 replicates",
+            "Peak memory of a study of 10,000, then 100,000 replicates (4 lams)",
             found,
             "no growth (2%)",
             peaks[1] < 1.02 * peaks[0],

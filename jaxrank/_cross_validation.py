@@ -50,7 +50,9 @@ def cross_validate(
     if not isinstance(path, Path):
         raise TypeError(f"cross_validate needs a Path, not {type(path).__name__}")
     weights = path._sample_weight
-    rows = len(y) if weights is None or is_traced(weights) else np.count_nonzero(weights)
+    used = (
+        np.ones(len(y), bool) if weights is None or is_traced(weights) else np.asarray(weights) > 0
+    )
     labels = None
     if np.ndim(folds):
         if np.shape(folds) != (len(y),):
@@ -58,10 +60,10 @@ def cross_validate(
         labels = np.unique(np.asarray(folds), return_inverse=True)[1].astype(np.int32)
         folds = int(labels.max()) + 1
     require_count(folds, "the number of folds", 2)
-    least = 2 if Trait.PAIRWISE in path.loss._traits else 1
-    if rows < least * folds:
+    smallest = used.sum() // folds if labels is None else np.bincount(labels, used).min()
+    if smallest < (least := 2 if Trait.PAIRWISE in path.loss._traits else 1):
         raise ValueError(
-            f"{folds} folds need {least * folds} rows with this loss, but there are {rows}"
+            f"with this loss every fold needs {least} rows, but one has {int(smallest)}"
         )
     result = run_on(_cross_validate, path, X, y, labels, as_key(seed), folds=int(folds))
     warn_if_unconverged(result.status, "fits to the folds")

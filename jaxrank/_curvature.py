@@ -55,7 +55,9 @@ def _from_pairs(problem: Problem, residuals: Array, counts: Array, df: Array) ->
 def _from_window(problem: Problem, residuals: Array, counts: Array, df: Array) -> Array:
     """The rise of the mean score across a window at zero, of Hall and Sheather's width."""
     n, weights, size = counts.sum(), problem.weights, jnp.abs(residuals)
-    place = special.ndtri(jnp.clip(weights @ (1 - jnp.sign(residuals)) / 2, 1 / n, 1 - 1 / n))
+    zero = size < eps(size) ** 0.5 * problem.residual_scale
+    below = weights @ jnp.where(zero, 0.5, residuals < 0).astype(size.dtype)
+    place = special.ndtri(jnp.clip(below, 1 / n, 1 - 1 / n))
     share = 2 * (1.96**2 * 1.5 * stats.norm.pdf(place) ** 2 / (2 * place**2 + 1) / n) ** (1 / 3)
     # The fit puts one residual at zero for each coefficient, and those say nothing of the density.
     forced = (df + 1) / n
@@ -64,5 +66,5 @@ def _from_window(problem: Problem, residuals: Array, counts: Array, df: Array) -
         problem.loss._score(residuals + way * width, problem.shares) for way in (1, -1)
     )
     curvature = weights @ (ahead - behind) / (2 * width) * share / (forced + (1 - forced) * share)
-    tied = weights @ (size < eps(size) ** 0.5 * problem.residual_scale).astype(size.dtype)
+    tied = weights @ zero.astype(size.dtype)
     return jnp.where(tied - forced < MOST_TIES, curvature, jnp.nan)

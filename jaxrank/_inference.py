@@ -18,6 +18,7 @@ from jaxrank._order import row_counts, smallest
 from jaxrank._pytree import Numeric, is_traced
 from jaxrank._results import Fit
 from jaxrank.losses import Loss, Rank
+from jaxrank.losses._base import Trait
 from jaxrank.penalties import L1
 from jaxrank.solvers._problem import pose
 
@@ -162,12 +163,16 @@ def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
     counts, weights = row_counts(data.sample_weight, data.y), problem.weights
     used = (fit.coef != 0) | ((form.threshold == 0) & ~form.pinned & ~problem.empty[:p])
     n, df = counts.sum(), jnp.sum(used, dtype=counts.dtype)
-    spare = n - df - fit._recipe.fit_intercept
+    spare = n - df - (fit._recipe.fit_intercept or problem.offers(Trait.PAIRWISE))
 
     residuals = data.y - fit.intercept - data.X @ fit.coef
     curvature = estimate_curvature(problem, residuals, counts, df)
     score = fit.loss._value_and_score(residuals, problem.shares)[1]
-    scale = jnp.sqrt(weights @ score**2 * n / spare) / curvature
+    score_variance = weights @ score**2 * n / spare
+    if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
+        # Its score takes two values and has mean zero, which fixes the variance.
+        score_variance = -jnp.prod(fit.loss._score(jnp.array([-1, 1], n.dtype), None))
+    scale = jnp.sqrt(score_variance) / curvature
 
     columns = smallest(-used.astype(n.dtype), min(p, problem.n))
     kept, spread = used[columns], problem.spread[columns]

@@ -84,8 +84,11 @@ def _distances_and_weights(data: Data, key: Array, draws: int) -> _Leverage:
     # The last factor is Rousseeuw and van Zomeren's correction for small samples.
     inflation = quantile(square, weights) / chi2_quantile(0.5, dimension)
     inflation *= (1 + 15 / (n - dimension)) ** 2
-    inside = weights * (square <= inflation * chi2_quantile(INLIER_LEVEL, dimension))
-    square = _mahalanobis(core, *_ellipsoid(core, inside / inside.sum(), lumpy))
+    rim = chi2_quantile(INLIER_LEVEL, dimension)
+    inside = weights * (square <= inflation * rim)
+    # Cutting off the tails shrinks a normal covariance by this factor.
+    shrinkage = jax.scipy.stats.chi2.cdf(rim, dimension + 2) / INLIER_LEVEL
+    square = shrinkage * _mahalanobis(core, *_ellipsoid(core, inside / inside.sum(), lumpy))
     square += jnp.sum((scores - core) ** 2, axis=1)
 
     varying = jnp.sum(weights @ scores**2 > 0, dtype=weights.dtype)

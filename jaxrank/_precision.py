@@ -23,7 +23,7 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
     the flag off such results come back as NumPy arrays, which JAX would otherwise truncate.
     """
     floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
-    double = not floats or any(dtype.itemsize >= 8 for dtype in floats)
+    double = not floats or any(map(_needs_float64, data[:2]))
     flag = x64_enabled()
     if double and not flag and (is_traced((data, arguments)) or is_traced(_probe())):
         double = False
@@ -34,6 +34,12 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
         data = jax.tree.map(lambda leaf: _as_type(leaf, dtype), data)
         result = function(data, *_cast(arguments, dtype), **settings)
         return jax.device_get(result) if double and not flag else result
+
+
+def _needs_float64(values: Numeric) -> bool:
+    if jnp.issubdtype(values.dtype, jnp.floating) or is_traced(values):
+        return values.dtype.itemsize >= 8
+    return bool(np.abs(np.asarray(values, float)).max() > 2**24)  # float32 would round them
 
 
 @jax.jit

@@ -25,11 +25,11 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """`gap` is within the solver's tolerance."""
     MAX_ITER = 1
-    """The iterations ran out first. The coefficients are the best that were found."""
+    """The iterations ran out first. The coefficients are the last that were tried."""
     INVALID_INPUT = 2
     """Traced input held NaN, inf or a parameter out of range. The coefficients are NaN."""
     NUMERICAL_FAILURE = 3
-    """The arithmetic overflowed, or a custom piece returned NaN."""
+    """The arithmetic overflowed, or a custom piece or a criterion returned NaN."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -13,7 +13,7 @@ from jaxrank import criteria
 from jaxrank._inputs import Data, as_key, read_data, require_count, require_share
 from jaxrank._precision import run
 from jaxrank._pytree import Numeric, is_traced
-from jaxrank._results import Fit, GridEdgeWarning, Path, warn
+from jaxrank._results import Fit, GridEdgeWarning, Path, Status, warn
 from jaxrank.losses import Loss, Rank
 from jaxrank.losses._base import Trait
 from jaxrank.solvers._problem import pose
@@ -70,7 +70,9 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
     at_edge = xp.any(edges & (lams.min(axis=0) < highest)) & ~empty
     if xp is np and at_edge:
         warn(f"the chosen lam, {lam.squeeze()}, is at an edge of the usable grid", GridEdgeWarning)
-    return best._replace(at_edge=at_edge)
+    unscored = ~usable.any() & (best.status == Status.CONVERGED.value)
+    status = xp.where(unscored, np.int32(Status.NUMERICAL_FAILURE), best.status)
+    return best._replace(at_edge=at_edge, status=status)
 
 
 def tuning_free_lam(
@@ -78,6 +80,7 @@ def tuning_free_lam(
     loss: Loss = Rank(),
     *,
     sample_weight: Any = None,
+    fit_intercept: bool = True,
     level: Numeric = 0.9,
     draws: int = 1000,
     seed: Numeric = 0,
@@ -91,6 +94,7 @@ def tuning_free_lam(
         X: The design.
         loss: A rank, LAD or quantile loss.
         sample_weight: As in `fit`, but each row is one draw, however heavy.
+        fit_intercept: As in `fit`.
         level: The quantile.
         draws: How many permutations to simulate.
         seed: An integer or a JAX key.
@@ -100,12 +104,22 @@ def tuning_free_lam(
     require_count(draws, "draws")
     require_share(level, "level")
     data = read_data(X, np.zeros(len(X), int), sample_weight)
-    return run(_simulate_lam, data, loss, 1.0 * level, as_key(seed), draws=draws)
+    return run(
+        _simulate_lam,
+        data,
+        loss,
+        1.0 * level,
+        as_key(seed),
+        draws=draws,
+        centre=bool(fit_intercept),
+    )
 
 
-@partial(jax.jit, static_argnames="draws")
-def _simulate_lam(data: Data, loss: Loss, level: Array, key: Array, draws: int) -> Array:
-    problem, _ = pose(*data, loss, fit_intercept=True)
+@partial(jax.jit, static_argnames=("draws", "centre"))
+def _simulate_lam(
+    data: Data, loss: Loss, level: Array, key: Array, draws: int, centre: bool
+) -> Array:
+    problem, _ = pose(*data, loss, fit_intercept=centre)
     # This share of the residuals is negative when the mean score is zero.
     low, high = loss._score(jnp.array([-1, 1], level.dtype), None)
     negative = high / (high - low)

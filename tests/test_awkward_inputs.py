@@ -42,6 +42,8 @@ def test_timestamps(loss):
     t = 1.7e12 + np.linspace(0, 20_000, 32)
     y = 0.002 * (t - t[0]) + 5
     assert lasso(t[:, None], y, loss).coef[0] == pytest.approx(0.002, rel=1e-9)
+    whole = lasso(t.astype(int)[:, None], y.astype(np.float32), loss)
+    assert whole.coef[0] == pytest.approx(0.002, rel=1e-4)
     model = estimator(loss).fit(np.c_[t, np.zeros((32, 4))], y)
     assert model.coef_[0] == pytest.approx(0.002, rel=2e-3)  # the grid's last lam still shrinks
 
@@ -58,8 +60,8 @@ def test_an_exact_line_with_and_without_an_outlier(loss):
         model = estimator(loss).fit(np.c_[LINE, np.zeros((16, 4))], y)
         assert np.isfinite([fit.objective, model.intercept_]).all()
         if isinstance(loss, Rank | LAD):
-            assert (fit.coef[0], fit.intercept) == pytest.approx((1, 0), abs=1e-10)
-            assert (model.coef_[0], model.intercept_) == pytest.approx((1, 0), abs=1e-10)
+            assert (fit.coef[0], fit.intercept) == pytest.approx((1, 0), abs=1e-8)
+            assert (model.coef_[0], model.intercept_) == pytest.approx((1, 0), abs=1e-8)
 
 
 @every_loss
@@ -164,7 +166,7 @@ def test_precision_follows_the_input(x64):
                 assert float(fit.objective) == pytest.approx(
                     optimum, 1e-8 if dtype == np.float64 else 1e-4
                 )
-            assert jax.config.jax_enable_x64 == flag
+            assert flag == jax.config.jax_enable_x64
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,8 @@ import jaxrank
 from jaxrank import simulation
 
 STORED = Path(__file__).with_name("stored")
-PUBLIC = "criteria estimators losses methods optim penalties plots simulation simulation.metrics solvers testing"
+PUBLIC = """criteria estimators losses methods optim penalties plots simulation simulation.metrics
+solvers testing"""
 LAYERS = [
     "_pytree _numerics _order _distributions _inputs _precision _tables _extras",
     "losses penalties",
@@ -102,7 +103,9 @@ def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
     assert (stored.methods, stored.metrics) == (("lasso",), ("mse", "correct_zeros"))
     assert stored.mean("lasso", "mse").value == pytest.approx(MSE_VALUE, rel=1e-12)
     copy = shutil.copy(STORED / "checkpoint-v1.npz", tmp_path)
-    np.testing.assert_array_equal(study(12, chunk_size=4, checkpoint=copy).values[:8], stored.values)
+    np.testing.assert_array_equal(
+        study(12, chunk_size=4, checkpoint=copy).values[:8], stored.values
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

@@ -163,3 +163,17 @@ def test_a_nan_replicate_leaves_a_shared_gradient_finite():
     expected = gradient(0.1, ys, np.array([True, False, True]))
     ys[1, 5] = np.nan
     assert gradient(0.1, ys, np.ones(3, bool)) == expected != 0
+
+
+@pytest.mark.parametrize("loss", [Rank(), LeastSquares()], ids=["kinked", "smooth"])
+def test_float32_derivatives_are_right_or_nan(loss):
+    """Moving y along the sum of the columns must move every slope by one."""
+    with jax.enable_x64(False):
+        move = jax.jit(
+            lambda X, y: jax.jvp(lambda y: jaxrank.fit(X, y, loss).coef, [y], [X.sum(1)])[1]
+        )
+        data = [make_data(500, 5, seed) for seed in range(10)]
+        moves = np.array([move(X, y) for X, y in data] + [move(data[0][0], data[0][0][:, 0])])
+    found = np.isfinite(moves).all(axis=1)
+    np.testing.assert_allclose(moves[found], 1, atol=0.02)
+    assert found.sum() >= 8

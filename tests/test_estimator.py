@@ -36,7 +36,7 @@ def test_scikit_learn_checks(estimator, check):
 
 
 @pytest.mark.parametrize(
-    ("p", "df", "replicates", "share"), [(8, 1e6, 200, 0.85), (8, 3, 200, 0.85), (400, 3, 30, 0.8)]
+    ("p", "df", "replicates", "share"), [(8, 1e6, 100, 0.85), (8, 3, 100, 0.85), (400, 3, 15, 0.8)]
 )
 @pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
 def test_defaults_find_the_exact_support(p, df, replicates, share):

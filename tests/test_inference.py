@@ -86,3 +86,14 @@ def test_undefined_errors_say_why():
             jaxrank.standard_errors(jaxrank.fit(X_, y_, Rank()), X_, y_)
     with pytest.raises(ValueError, match="bootstrap"):
         jaxrank.standard_errors(jaxrank.fit(X, y, LeastSquares(), Fused(0.1)), X, y)
+
+
+def test_quantile_errors_do_not_depend_on_the_order_of_rows():
+    X, y = make_data(100, 5)
+    errors = [
+        jaxrank.standard_errors(
+            jaxrank.fit(X[rows], y[rows] + k, Quantile(0.9)), X[rows], y[rows] + k
+        )
+        for k, rows in enumerate(np.random.default_rng(0).permuted([range(100)] * 4, axis=1))
+    ]
+    np.testing.assert_allclose(errors[1:], errors[:-1], rtol=1e-6)

@@ -20,12 +20,18 @@ X, Y = make_data(41, 6)
     ("peer", "loss", "penalty"),
     [
         (linear_model.Lasso(0.2, tol=1e-12), LeastSquares(), ElasticNet(0.2, 1)),
-        (linear_model.ElasticNet(0.2, l1_ratio=0.3, tol=1e-12), LeastSquares(), ElasticNet(0.2, 0.3)),
+        (
+            linear_model.ElasticNet(0.2, l1_ratio=0.3, tol=1e-12),
+            LeastSquares(),
+            ElasticNet(0.2, 0.3),
+        ),
         (linear_model.Ridge(5), LeastSquares(), Ridge(5 / 41)),
         (linear_model.QuantileRegressor(quantile=0.3, alpha=0.05), Quantile(0.3), L1(0.05)),
         (
             skglm.GeneralizedLinearEstimator(
-                skglm.datafits.Huber(1.0), skglm.penalties.L1(0.1), skglm.solvers.AndersonCD(tol=1e-12)
+                skglm.datafits.Huber(1.0),
+                skglm.penalties.L1(0.1),
+                skglm.solvers.AndersonCD(tol=1e-12),
             ),
             Huber(1.0),
             L1(0.1),
@@ -34,7 +40,9 @@ X, Y = make_data(41, 6)
     ids=["lasso", "elastic net", "ridge", "quantile", "huber"],
 )
 def test_python_peers(peer, loss, penalty):
-    np.testing.assert_allclose(jaxrank.fit(X, Y, loss, penalty).coef, peer.fit(X, Y).coef_, atol=1e-7)
+    np.testing.assert_allclose(
+        jaxrank.fit(X, Y, loss, penalty).coef, peer.fit(X, Y).coef_, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,10 @@ def test_information_criteria_follow_their_formulas():
     assert jaxrank.select(path, X, Y, by_size).lam == path.lams[np.argmax(df == 3)]
     with pytest.warns(jaxrank.GridEdgeWarning):
         assert jaxrank.select(path, X, Y, lambda path, X, y: path.lams).at_edge
+    unscored = jax.jit(lambda nan: jaxrank.select(path, X, Y, lambda *_: nan * np.ones(50)).status)
+    assert unscored(np.nan) == jaxrank.Status.NUMERICAL_FAILURE
+    with pytest.raises(ValueError, match="every fold needs 2 rows"):
+        jaxrank.cross_validate(path, X, Y, folds=np.arange(60) == 0)
     with pytest.raises(ValueError, match="one of"):
         jaxrank.select(path, X, Y, "best")
 

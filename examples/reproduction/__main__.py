@@ -4,16 +4,16 @@ Usage: python examples/reproduction [--output FOLDER] [--replicates COUNT] [PAPE
 """
 
 import argparse
+import multiprocessing
 import os
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
-
-jax.config.update("jax_num_cpu_devices", os.cpu_count())
-
-import report  # noqa: E402
-import studies  # noqa: E402
+import report
+import studies
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("papers", nargs="*", help=f"some of {', '.join(studies.PAPERS)}")
@@ -23,12 +23,18 @@ arguments = parser.parse_args()
 if unknown := set(arguments.papers) - set(studies.PAPERS):
     parser.error(f"unknown papers: {sorted(unknown)}")
 
+# Forty methods must be compiled, which keeps one core busy, so each paper gets its own process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 began = time.perf_counter()
 (arguments.output / "images").mkdir(parents=True, exist_ok=True)
-lab = studies.Lab(arguments.replicates, arguments.output / "images")
-for name in arguments.papers or studies.PAPERS:
-    studies.PAPERS[name](lab)
-    print(f"{name}: done after {time.perf_counter() - began:.0f} s", flush=True)
+run = partial(
+    studies.run_paper, replicates=arguments.replicates, images=arguments.output / "images"
+)
+with ProcessPoolExecutor(min(os.cpu_count(), 5), multiprocessing.get_context("spawn")) as pool:
+    labs = list(pool.map(run, arguments.papers or studies.PAPERS))
 page = arguments.output / "reproduction-tables.md"
-page.write_text(report.render(lab, time.perf_counter() - began))
-print(f"{lab.unconverged} of {lab.fits} selected fits did not converge. Wrote {page}")
+page.write_text(report.render(labs, time.perf_counter() - began))
+print(f"Wrote {page}")

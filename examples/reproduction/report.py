@@ -11,12 +11,12 @@ CRITICAL = 2.58  # two honest runs differ by more than this many standard errors
 INTRODUCTION = """\
 # Reproduction tables
 
-`python examples/reproduction` writes this page; [Reproduction](reproduction.md) explains it. It took
-{minutes:.1f} minutes on {cores} cores with JAX {jax}, compilation included. {unconverged} of {fits:,}
-selected fits did not converge.
+`python examples/reproduction` writes this page; [Reproduction](reproduction.md) explains it.
+It took {minutes:.1f} minutes on {cores} cores with JAX {jax}, compilation included.
+{unconverged} of {fits:,} selected fits did not converge.
 
-A cell reads `ours ± Monte Carlo standard error / published`. **Bold** marks a difference of more than
-{critical} combined standard errors, beyond the paper's rounding.
+A cell reads `ours ± Monte Carlo standard error / published`. **Bold** marks a difference of more
+than {critical} combined standard errors, beyond the paper's rounding.
 """
 
 
@@ -37,9 +37,10 @@ def markdown(header, rows):
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def render(lab, seconds):
+def render(labs, seconds):
     published, sections, overview = read_published(), [], []
-    for table, replicates in lab.counts.items():
+    tables = [(lab, *item) for lab in labs for item in lab.counts.items()]
+    for lab, table, replicates in tables:
         rows, verdicts = {}, []
         for key, ours in lab.figures.items():
             if key[0] != table:
@@ -60,8 +61,8 @@ def render(lab, seconds):
         minutes=seconds / 60,
         cores=os.cpu_count(),
         jax=jax.__version__,
-        unconverged=lab.unconverged,
-        fits=lab.fits,
+        unconverged=sum(lab.unconverged for lab in labs),
+        fits=sum(lab.fits for lab in labs),
         critical=CRITICAL,
     )
     summary = markdown(["Table", "Replicates", "Figures that agree"], overview)

@@ -1,5 +1,6 @@
-"""The papers' designs. Those with 8 columns are padded to 100 rows, so each method compiles once."""
+"""The papers' designs. Rows are padded with zero weights, so each method compiles once."""
 
+import time
 from functools import partial
 from itertools import product
 
@@ -12,7 +13,7 @@ from scipy import stats
 
 import jaxrank
 from jaxrank import methods
-from jaxrank.losses import LeastSquares, Rank
+from jaxrank.losses import LAD, LeastSquares, Rank
 from jaxrank.penalties import L1, MCP, SCAD, Adaptive, Atan, Hard, Ridge
 from jaxrank.simulation import (
     Cauchy,
@@ -26,6 +27,7 @@ from jaxrank.simulation import (
     metrics,
     run_study,
 )
+from jaxrank.solvers import LLA
 
 SIGNAL, EVERY = np.array([3, 1.5, 0, 0, 2, 0, 0, 0]), np.ones(8)
 METRICS = {
@@ -237,6 +239,23 @@ def lad_atan(lab):
         type(penalty).__name__: partial(methods.least_squares, penalty=penalty, criterion=gcv)
         for penalty in (SCAD(), MCP(), Atan())
     } | {"LAD-Atan": methods.lad_atan}
+
+    def coarse(loss, penalty):
+        """The paper prints no results for p = 50, where paths are slow, so a short grid serves."""
+
+        def method(X, y, sample_weight):
+            options = {"solver": LLA(start="unpenalised"), "sample_weight": sample_weight}
+            return jaxrank.select(
+                jaxrank.fit_path(X, y, loss, penalty, num_lams=10, **options), X, y, gcv
+            )
+
+        return method
+
+    wide = {
+        type(penalty).__name__: coarse(LeastSquares(), penalty)
+        for penalty in (SCAD(), MCP(), Atan())
+    }
+    by_width = {8: rivals, 50: wide | {"LAD-Atan": coarse(LAD(), Atan())}}
     tables = [
         ("LAD-Atan Table 1", 8, Normal()),
         ("LAD-Atan Table 2", 8, StudentT(3)),
@@ -249,9 +268,17 @@ def lad_atan(lab):
             n, coef=np.pad(SIGNAL, (0, p - 8)), errors=errors, sigma=sigma, y_outliers=share
         )
         setting = f"n={n}, sigma={sigma}, {share:.0%} outliers"
-        lab.means(table, setting, lab.run(design, rivals, 200), ["MSE", "FPR", "FNR"])
+        lab.means(table, setting, lab.run(design, by_width[p], 200), ["MSE", "FPR", "FNR"])
 
 
+# The longest come first, so that the processes finish together.
 PAPERS = {
-    paper.__name__: paper for paper in (rank_lasso, rank_scad, wilcoxon_scad, rank_based, lad_atan)
+    paper.__name__: paper for paper in (rank_based, lad_atan, rank_scad, wilcoxon_scad, rank_lasso)
 }
+
+
+def run_paper(name, replicates, images):
+    began, lab = time.perf_counter(), Lab(replicates, images)
+    PAPERS[name](lab)
+    print(f"{name}: {lab.fits} fits in {time.perf_counter() - began:.0f} s", flush=True)
+    return lab

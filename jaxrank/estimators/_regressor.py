@@ -117,7 +117,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose lam and fit. Whole-number weights act as repeated rows."""
+        """Choose lam and fit.
+
+        Whole-number weights act as repeated rows, except that a row stays whole in a fold or a
+        tuning-free draw, and that with `leverage=True` they count as relative weights.
+        """
         recipe = self._read_recipe()
         if y is None:
             raise ValueError("RobustRegressor requires y to be passed, but the target y is None")

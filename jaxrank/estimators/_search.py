@@ -13,6 +13,7 @@ from jaxrank._results import Fit, Path, Recipe
 from jaxrank._selection import read_criterion, select, tuning_free_lam
 from jaxrank.losses._base import Trait
 from jaxrank.penalties import L1
+from jaxrank.penalties._folded import Folded
 from jaxrank.solvers import LLA
 
 TUNING_FREE = "tuning_free"
@@ -39,13 +40,14 @@ def search(
         return Search(fit(X, y, loss, filled, solver=solver, **options))
 
     if lam == TUNING_FREE:
-        pivotal = np.asarray(tuning_free_lam(X, loss, sample_weight=weights, seed=seed))
+        term = penalty._terms[0]
+        if penalty is not term or not isinstance(term, Folded) or term.weights is not None:
+            raise ValueError("the tuning-free rule needs one unweighted lasso or concave penalty")
+        pivotal = np.asarray(tuning_free_lam(X, loss, seed=seed, **options))
         if penalty._is_convex:
             return Search(fit(X, y, loss, penalty._fill(pivotal), solver=solver, **options))
         inner = solver.solver if isinstance(solver, LLA) else solver
-        lasso = fit(
-            X, y, loss, L1(pivotal, weights=penalty._terms[0].weights), solver=inner, **options
-        )
+        lasso = fit(X, y, loss, L1(pivotal), solver=inner, **options)
         solver, lam = LLA(inner, steps=1, start=lasso.coef), "ebic"
 
     n = weights.sum() if np.all(weights % 1 == 0) else np.count_nonzero(weights)

@@ -1,6 +1,6 @@
 """One chunk of replicates, spread over devices.
 
-The design, each method and the metrics compile apart, so studies that share a method share its program.
+The design, each method and the metrics compile apart, so studies can share their programs.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def _gather(values: Array, mesh: Mesh) -> Array:
 
 
 def _signature(*arrays: Any) -> Array:
-    """One number that changes if any entry of any floating-point array does."""
+    """One number that changes if any entry of any array does."""
     flat = [jnp.ravel(part) for part in jax.tree.leaves(arrays)]
     parts = [part @ jnp.cos(jnp.arange(len(part), dtype=float)) for part in flat]
     return sum(parts, jnp.zeros(()))
@@ -70,7 +70,10 @@ def measure(
         for place, value in enumerate(values):
             if shape := jnp.shape(value):
                 raise ValueError(f"metric {place} must return one number, not shape {shape}")
-        status, signature = getattr(fit, "status", 0), _signature(getattr(fit, "coef", fit))
+        # A method may return its fit inside a container.
+        parts = jax.tree.leaves(fit, lambda part: hasattr(part, "status"))
+        status = jnp.array([jnp.max(getattr(part, "status", 0)) for part in parts])
+        signature = _signature([getattr(part, "coef", part) for part in parts])
         return jnp.array([*values, jnp.max(status), signature], float)
 
     return _gather(_spread(measure_one, mesh)(fits, samples), mesh)

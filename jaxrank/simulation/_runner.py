@@ -47,8 +47,8 @@ def run_study(
 
     Args:
         design: A `Design`, or any JAX function from a key to a `Sample`.
-        methods: JAX functions from `(X, y)` to a `Fit`, or to any pytree that the metrics read. A mapping
-            names them; in a list, they go by their own names.
+        methods: JAX functions from `(X, y)` to a `Fit`, or to any pytree that the metrics read.
+            A mapping names them; in a list, they go by their own names.
         metrics: JAX functions from `(fit, sample)` to a number, named likewise.
         replicates: How many. A checkpointed study can be extended by raising it.
         seed: From 0 to 2**32 - 1.

@@ -31,7 +31,7 @@ class _State(NamedTuple):
 def descend(
     problem: Problem, form: Form, coef: Array, bound: Array, negligible: Array, max_steps: Numeric
 ) -> tuple[Array, Array, Array]:
-    """Step until a step changes the pull by a `negligible` amount. Returns coef, bound and count."""
+    """Step until a step changes the pull by a `negligible` amount. Returns coef, bound, count."""
     loss, spread = problem.loss, problem.spread
 
     def step(state: _State) -> _State:

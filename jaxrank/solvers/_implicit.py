@@ -24,6 +24,8 @@ from jaxrank.solvers._splitting import Splitting
 
 REFINEMENTS = 4  # the first derivative needs two, and each further order two more at most
 
+MOST_BLUR = 0.01
+
 Given = tuple[Problem, Majorant]
 
 
@@ -47,20 +49,24 @@ def _attach(at: Unknowns, given: Given, point: Point, sound: Array) -> Unknowns:
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
     _, given, point, sound = primals
     with jax.default_matmul_precision("highest"):
-        follow = _follower(*lax.stop_gradient((*given, point)))
+        follow, determined = _follower(*lax.stop_gradient((*given, point)))
         at, change = jax.jvp(follow, (given,), (tangents[1],))
-    flag = jnp.where(sound, 1, jnp.nan).astype(at.coef.dtype)
+    flag = jnp.where(sound & determined, 1, jnp.nan).astype(at.coef.dtype)
     return at, jax.tree.map(lambda part: flag * part, change)
 
 
-def _follower(problem: Problem, majorant: Majorant, point: Point) -> Callable[[Given], Unknowns]:
-    """A function of the problem whose value is the solution, and whose derivatives are its.
+def _follower(
+    problem: Problem, majorant: Majorant, point: Point
+) -> tuple[Callable[[Given], Unknowns], Array]:
+    """A function of the problem with the solution's value and derivatives, and whether they exist.
 
     It takes Newton steps of length zero. Being plain JAX, it can be differentiated again, which a
     rule that called itself could not be: `scan` drops such rules in reverse mode.
     """
     form, solution = _form_at(majorant, point.coef), Unknowns(point.coef, point.score, point.flow)
-    step = size_and_reach(problem, form, point)[1] / problem.score_scale
+    reach = size_and_reach(problem, form, point)[1]
+    # A smooth loss curves as much at an exact fit as anywhere, so its step must not shrink there.
+    step = (reach + problem.offers(Trait.GRADIENT) * problem.residual_scale) / problem.score_scale
     held = (point.coef == 0) & ((form.threshold > 0) | form.pinned)
     columns, at, spread = None, solution, problem.spread
     if form.separable and form.l2 is None and problem.p > problem.n + 1:
@@ -69,15 +75,24 @@ def _follower(problem: Problem, majorant: Majorant, point: Point) -> Callable[[G
         step = jnp.where(jnp.sum(~held) > len(columns), jnp.nan, step)
         at, spread = at._replace(coef=at.coef[columns]), spread[columns]
 
+    def widen(coef: Array) -> Array:
+        return coef if columns is None else jnp.zeros_like(point.coef).at[columns].set(coef)
+
     def conditions_of(given: Given) -> Callable[[Unknowns], Unknowns]:
         problem, majorant = given
         if columns is not None:
             problem, majorant = problem.take(columns), majorant.take(columns)
         return lambda at: _conditions(at, problem, majorant, step)
 
-    invert = _approximate_inverse(
-        jax.linearize(conditions_of((problem, majorant)), at)[1], at, spread
-    )
+    linear = jax.linearize(conditions_of((problem, majorant)), at)[1]
+    invert, lost = _approximate_inverse(linear, at, spread)
+    # Damping may settle only what the fitted values cannot see, as with duplicate columns. If it
+    # settles more, the point is short of a vertex or lies on a flat, and has no derivative.
+    slopes = (jnp.arange(problem.p) < len(majorant.anchor)) & ~held
+    probe = slopes * jnp.cos(jnp.arange(problem.p, dtype=step.dtype) ** 2) / problem.spread
+    unseen = widen(lost(probe if columns is None else probe[columns])) * slopes
+    blur, size = (problem.weights @ (problem.design @ part) ** 2 for part in (unseen, probe))
+    determined = blur <= MOST_BLUR**2 * size
 
     def follow(given: Given) -> Unknowns:
         conditions = conditions_of(given)
@@ -87,15 +102,10 @@ def _follower(problem: Problem, majorant: Majorant, point: Point) -> Callable[[G
             return _subtract(change, invert(_without_value(error)))
 
         change = lax.fori_loop(0, REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, at))
-        coef = (
-            change.coef
-            if columns is None
-            else jnp.zeros_like(point.coef).at[columns].set(change.coef)
-        )
-        change = _without_value(change._replace(coef=jnp.where(held, 0, coef)))
+        change = _without_value(change._replace(coef=jnp.where(held, 0, widen(change.coef))))
         return jax.tree.map(jnp.add, solution, change)
 
-    return follow
+    return follow, determined
 
 
 def _without_value(values: Unknowns) -> Unknowns:
@@ -121,33 +131,35 @@ def _form_at(majorant: Majorant, coef: Array) -> Form:
 def _conditions(at: Unknowns, problem: Problem, majorant: Majorant, step: Array) -> Unknowns:
     """Zero at a solution, for any step."""
     form = _form_at(majorant, at.coef)
-    # Ties carry a weight of 1 / n each, so their step is shorter by that factor.
-    ties = Splitting(problem, form, step / problem.n)
+    splitting = Splitting(problem._replace(spread=lax.stop_gradient(problem.spread)), form, step)
     residuals = problem.residuals(at.coef)
     if problem.offers(Trait.GRADIENT):
         score = problem.loss._score(residuals, problem.shares)
     else:
-        score = ties.update_score(residuals, at.score)
-    edges = Splitting(problem._replace(spread=lax.stop_gradient(problem.spread)), form, step)
-    pull = problem.pull(at.score) - edges.net_flow(at.flow)
-    coef = form.shrink(at.coef + edges.coef_step * pull, edges.coef_step)
-    return _subtract(at, Unknowns(coef, score, edges.update_flow(at.coef, at.flow)))
+        score = splitting.update_score(residuals, at.score)
+    pull = problem.pull(at.score) - splitting.net_flow(at.flow)
+    coef = form.shrink(at.coef + splitting.coef_step * pull, splitting.coef_step)
+    return _subtract(at, Unknowns(coef, score, splitting.update_flow(at.coef, at.flow)))
 
 
 def _approximate_inverse(
     linear: Callable[[Unknowns], Unknowns], like: Unknowns, spread: Array
-) -> Callable[[Unknowns], Unknowns]:
-    """Invert the linearised conditions, with springs for ties, by eliminating the duals."""
+) -> tuple[Callable[[Unknowns], Unknowns], Callable[[Array], Array]]:
+    """Invert the linearised conditions, with springs for ties, by eliminating the duals.
+
+    The second function gives the part of a change in the coefficients that damping loses.
+    """
     zero = jax.tree.map(jnp.zeros_like, like)
     softness = eps(spread) ** (1 / 3)
+    tie_softness = softness / len(like.score)  # as a tie has only its row's weight
     # The duals' own block is diagonal or, for pooled ranks, a projection that keeps constants.
     diagonal = linear(Unknowns(zero.coef, zero.score + 1, zero.flow + 1))
 
     def solve_duals(error: Unknowns) -> Unknowns:
         pooled = diagonal.score * error.score - linear(zero._replace(score=error.score)).score
-        score = error.score / (diagonal.score + softness * (1 - diagonal.score))
+        score = error.score / (diagonal.score + tie_softness * (1 - diagonal.score))
         flow = error.flow / (diagonal.flow + softness * (1 - diagonal.flow))
-        return Unknowns(zero.coef, score + pooled * (1 / softness - 1), flow)
+        return Unknowns(zero.coef, score + pooled * (1 / tie_softness - 1), flow)
 
     def reduce(error: Unknowns) -> Array:
         return (error.coef - linear(solve_duals(error)).coef) * spread
@@ -163,7 +175,7 @@ def _approximate_inverse(
         coef = jax.scipy.linalg.lu_solve(factors, reduce(error)) / spread
         return solve_duals(_subtract(error, linear(zero._replace(coef=coef))))._replace(coef=coef)
 
-    return invert
+    return invert, lambda coef: jax.scipy.linalg.lu_solve(factors, damping * coef * spread) / spread
 
 
 def _subtract(left: Unknowns, right: Unknowns) -> Unknowns:
