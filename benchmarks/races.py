@@ -24,6 +24,15 @@ class Race(NamedTuple):
     peer: Callable
 
 
+def on_all_devices(function):
+    mesh, split = jax.sharding.Mesh(jax.devices(), "batch"), jax.P("batch")
+    return jax.jit(
+        jax.shard_map(
+            jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+    )
+
+
 def against_pairs(X, y, path, chosen, fits):
     """quantreg at the chosen lams, its time scaled up to this many fits."""
     lams = path.lams[chosen]
@@ -43,7 +52,7 @@ def rank_path(data, ratio=0.01, chosen=slice(None)):
 
 def rank_paths():
     Xs, ys = make_batch(500, 100, 8)
-    batch = jax.jit(jax.vmap(lambda X, y: jaxrank.fit_path(X, y, Rank(), L1(), min_ratio=0.01)))
+    batch = on_all_devices(lambda X, y: jaxrank.fit_path(X, y, Rank(), L1(), min_ratio=0.01))
     paths, *times = clock(lambda: batch(Xs, ys))
 
     def peer():
@@ -111,7 +120,7 @@ def huber_lasso(residuals, sizes, lam):
 
 def many_lad():
     Xs, ys = make_batch(5000, 90, 3)
-    batch = jax.jit(jax.vmap(lambda X, y: jaxrank.fit(X, y, LAD())))
+    batch = on_all_devices(lambda X, y: jaxrank.fit(X, y, LAD()))
     fits, *times = clock(lambda: batch(Xs, ys))
     value = lambda coef, level: np.abs(
         ys - np.einsum("knp,kp->kn", Xs, coef) - level[:, None]

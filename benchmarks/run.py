@@ -16,14 +16,15 @@ from harness import MissingPeer, markdown
 from limits import LIMITS
 from races import RACES
 
+BATCHED = ("batch", "many-lad", "study", "study-memory")  # these get two devices, one to a core
 AGREEMENT = 1e-7  # of objectives with an exact peer, whose own tolerance is about this
 
 
 def measure(name):
     """Runs in the child process."""
     jax.config.update("jax_enable_x64", True)
-    if name.startswith("study"):
-        jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    if name in BATCHED:
+        jax.config.update("jax_num_cpu_devices", 2)
     if name in LIMITS:
         return {"rows": [[*row[:3], "yes" if row[3] else "**no**"] for row in LIMITS[name]()]}
     race = RACES[name].run()

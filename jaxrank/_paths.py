@@ -117,10 +117,8 @@ def _prepare(data: Data, recipe: Recipe) -> _Setting:
     problem, origin = pose(*data, loss, recipe.fit_intercept)
     if penalty._needs_pilot:
         pilot = pilot_fit(problem, excluded, sample_size(data.sample_weight, data.y))
-        penalty, sound = (
-            penalty._calibrate(pilot.solution.coef[: len(anchor)]),
-            sound & pilot.converged,
-        )
+        penalty = penalty._calibrate(pilot.solution.coef[: len(anchor)])
+        sound &= pilot.converged
 
     start = recipe.solver.start if isinstance(recipe.solver, LLA) else "lasso"
     if not isinstance(start, str):
@@ -155,12 +153,10 @@ def _report(
     objective = problem.loss._value_and_score(residuals, problem.shares)[0] + penalty._value(coef)
     intercept = jnp.zeros_like(objective)
     if fit_intercept:
-        pairwise = problem.offers(Trait.PAIRWISE)
-        level = (
-            problem.loss._location(residuals, problem.shares)
-            if pairwise
-            else outcome.solution.coef[p]
-        )
+        if problem.offers(Trait.PAIRWISE):
+            level = problem.loss._location(residuals, problem.shares)
+        else:
+            level = outcome.solution.coef[p]
         intercept = level + origin.response - origin.columns @ coef
 
     status = jnp.where(outcome.converged & setting.sound, Status.CONVERGED, Status.MAX_ITER)

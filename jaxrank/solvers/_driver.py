@@ -19,6 +19,8 @@ from jaxrank.solvers._newton import Newton
 from jaxrank.solvers._problem import Problem
 from jaxrank.solvers._working_set import solve_by_sets
 
+_solve = jax.jit(solve_by_sets)  # traced once for each shape, however often it is batched
+
 
 class Outcome(NamedTuple):
     solution: Unknowns
@@ -71,8 +73,8 @@ def solve(
         (anchor, before), (follows, stored) = state, given
         tangent = majorant._replace(anchor=anchor, follows=follows)
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
-        height = lambda point: point.value + tangent.form.value(point.coef)  # noqa: E731
-        point = choose(height(stored) <= height(before), stored, before)
+        heights = [at.value + tangent.form.value(at.coef) for at in (stored, before)]
+        point = choose(heights[0] <= heights[1], stored, before)
         point, outcome = solve_convex(solver, problem, tangent, point)
         return (outcome.solution.coef[: len(anchor)], point), (point, outcome)
 
@@ -84,6 +86,3 @@ def solve(
     converged = outcomes.converged.all()
     gap = jnp.where(converged, outcomes.gap[-1], outcomes.gap.max())
     return warm, Outcome(solution, gap, converged)
-
-
-_solve = jax.jit(solve_by_sets)

@@ -23,8 +23,7 @@ from jaxrank.solvers._problem import Problem
 from jaxrank.solvers._splitting import Splitting
 
 REFINEMENTS = 4  # the first derivative needs two, and each further order two more at most
-
-MOST_BLUR = 0.01
+MOST_BLUR = 0.01  # the share of a change in the fitted values that damping may lose
 
 Given = tuple[Problem, Majorant]
 
@@ -123,9 +122,8 @@ _zero.defjvps(lambda tangent, *_: tangent)
 
 def _form_at(majorant: Majorant, coef: Array) -> Form:
     """A stationary LLA has its tangent at the solution, and so moves it along."""
-    return majorant.anchored(
-        jnp.where(majorant.follows, majorant.slopes(coef), majorant.anchor)
-    ).form
+    anchor = jnp.where(majorant.follows, majorant.slopes(coef), majorant.anchor)
+    return majorant.anchored(anchor).form
 
 
 def _conditions(at: Unknowns, problem: Problem, majorant: Majorant, step: Array) -> Unknowns:
@@ -164,9 +162,10 @@ def _approximate_inverse(
     def reduce(error: Unknowns) -> Array:
         return (error.coef - linear(solve_duals(error)).coef) * spread
 
-    matrix = jax.vmap(lambda coef: reduce(linear(zero._replace(coef=coef))), out_axes=1)(
-        jnp.diag(1 / spread)
-    )
+    def column(coef: Array) -> Array:
+        return reduce(linear(zero._replace(coef=coef)))
+
+    matrix = jax.vmap(column, out_axes=1)(jnp.diag(1 / spread))
     # A trace of damping picks a finite answer where the solution is not unique.
     damping = 64 * eps(spread) * (jnp.abs(jnp.diag(matrix)) + 1)
     factors = jax.scipy.linalg.lu_factor(matrix + jnp.diag(damping))
