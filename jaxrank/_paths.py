@@ -148,13 +148,13 @@ def _report(
     fit_intercept: bool,
 ) -> _Member:
     problem, origin = setting.problem, setting.origin
-    p, residuals = len(setting.anchor), problem.residuals(outcome.solution.coef)
+    p = len(setting.anchor)
     coef = outcome.solution.coef[:p]
-    objective = problem.loss._value_and_score(residuals, problem.shares)[0] + penalty._value(coef)
+    objective = outcome.loss + penalty._value(coef)
     intercept = jnp.zeros_like(objective)
     if fit_intercept:
         if problem.offers(Trait.PAIRWISE):
-            level = problem.loss._location(residuals, problem.shares)
+            level = problem.loss._location(problem.residuals(outcome.solution.coef), problem.shares)
         else:
             level = outcome.solution.coef[p]
         intercept = level + origin.response - origin.columns @ coef

@@ -101,7 +101,7 @@ def test_a_version_1_checkpoint_opens_and_resumes(tmp_path):
 
     stored = simulation.load_results(STORED / "checkpoint-v1.npz")
     assert (stored.methods, stored.metrics) == (("lasso",), ("mse", "correct_zeros"))
-    assert stored.mean("lasso", "mse").value == pytest.approx(MSE_VALUE, rel=1e-12)
+    assert stored.mean("lasso", "mse").value == pytest.approx(0.08289411890633422, rel=1e-12)
     copy = shutil.copy(STORED / "checkpoint-v1.npz", tmp_path)
     np.testing.assert_array_equal(
         study(12, chunk_size=4, checkpoint=copy).values[:8], stored.values

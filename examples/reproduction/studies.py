@@ -191,9 +191,13 @@ def rank_based(lab):
             )
         lab.means(table, setting, results, ZEROS, chosen)
 
+    def first_error(fit, sample):
+        """Zero for a dropped slope, as the paper's sandwich has it."""
+        return jnp.where(fit.coef[0] == 0, 0, jaxrank.standard_errors(fit, sample.X, sample.y)[0])
+
     first_slope = {
         "slope": lambda fit, sample: fit.coef[0],
-        "SEE": lambda fit, sample: jaxrank.standard_errors(fit, sample.X, sample.y)[0],
+        "SEE": first_error,
     }
     laws = {"normal": Normal(), "t(5)": StudentT(5), "Laplace": Laplace(), "Cauchy": Cauchy()}
     for name, errors in laws.items():

@@ -24,6 +24,7 @@ _solve = jax.jit(solve_by_sets)  # traced once for each shape, however often it 
 
 class Outcome(NamedTuple):
     solution: Unknowns
+    loss: Array
     gap: Array
     converged: Array
 
@@ -58,7 +59,8 @@ def solve_convex(
     solver._check(problem.loss, majorant.form)
     point, gap, _ = in_turn_on_cpu(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
     converged = gap <= solver._tolerance(gap)
-    return point, Outcome(differentiable(problem, majorant, point, converged), gap, converged)
+    solution, loss = differentiable(problem, majorant, point, converged)
+    return point, Outcome(solution, loss, gap, converged)
 
 
 def solve(
@@ -85,4 +87,4 @@ def solve(
     solution = jax.tree.map(lambda part: part[-1], outcomes.solution)
     converged = outcomes.converged.all()
     gap = jnp.where(converged, outcomes.gap[-1], outcomes.gap.max())
-    return warm, Outcome(solution, gap, converged)
+    return warm, Outcome(solution, outcomes.loss[-1], gap, converged)

@@ -34,24 +34,31 @@ class Unknowns(NamedTuple):
     flow: Array
 
 
-def differentiable(problem: Problem, majorant: Majorant, point: Point, sound: Array) -> Unknowns:
-    """A solution that was found without derivatives, now with them: NaN unless it is `sound`."""
-    return _attach(Unknowns(point.coef, point.score, point.flow), (problem, majorant), point, sound)
+def differentiable(
+    problem: Problem, majorant: Majorant, point: Point, sound: Array
+) -> tuple[Unknowns, Array]:
+    """A solution and its loss, found without derivatives, now with them: NaN unless `sound`."""
+    return _attach((problem, majorant), point, sound)
 
 
 @jax.custom_jvp
-def _attach(at: Unknowns, given: Given, point: Point, sound: Array) -> Unknowns:
-    return at
+def _attach(given: Given, point: Point, sound: Array) -> tuple[Unknowns, Array]:
+    return Unknowns(point.coef, point.score, point.flow), point.value
 
 
 @_attach.defjvp
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
-    _, given, point, sound = primals
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    given, point, sound = primals
+
+    def with_loss(given: Given) -> tuple[Unknowns, Array]:
+        at, problem = follow(given), given[0]
+        return at, problem.loss._value_and_score(problem.residuals(at.coef), problem.shares)[0]
+
     with jax.default_matmul_precision("highest"):
         follow, determined = _follower(*lax.stop_gradient((*given, point)))
-        at, change = jax.jvp(follow, (given,), (tangents[1],))
-    flag = jnp.where(sound & determined, 1, jnp.nan).astype(at.coef.dtype)
-    return at, jax.tree.map(lambda part: flag * part, change)
+        found, change = jax.jvp(with_loss, (given,), (tangents[0],))
+    flag = jnp.where(sound & determined, 1, jnp.nan).astype(point.coef.dtype)
+    return found, jax.tree.map(lambda part: flag * part, change)
 
 
 def _follower(

@@ -21,6 +21,9 @@ def solve_by_sets(solver: Solver, problem: Problem, majorant: Majorant, point: P
     """Try ever larger sets of columns, and at last all of them."""
     # Past 2n columns, the n x n algebra on all of them is about as cheap as a set.
     sizes = [size for size in SIZES if size <= min(problem.p / 3, max(2 * problem.n, SIZES[0]))]
+    # A lasso uses at most n columns, so a set of somewhat more is never outgrown.
+    if sizes and 1.5 * sizes[-1] <= (ample := 3 * problem.n // 2) <= problem.p / 3:
+        sizes.append(ample)
     if not sizes or not majorant.form.separable:
         return settle(solver, problem, majorant, point)
     found = Solution(point, jnp.full_like(point.slack, jnp.inf), majorant.anchor)
