@@ -50,7 +50,7 @@ def cell(rival, p, noise, replicates):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers warn often on Cauchy errors
-    replicates = int(sys.argv[1]) if sys.argv[1:] else 100
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 50
     rows = [
         [f"100 x {p}, {name}", *(cell(rival, p, noise, replicates) for rival in RIVALS.values())]
         for p in (8, 400)

@@ -7,6 +7,7 @@ gamlss.data. Its authors ask to be contacted about reuse, so it is not shipped.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -25,14 +26,15 @@ if len(sys.argv) != 2:
     sys.exit(__doc__)
 women = pd.read_csv(sys.argv[1]).query("sex == 2")
 X, y = women[COLUMNS].to_numpy(float), women["betaplasma"].to_numpy(float)
-train = X[:200], y[:200]
-fits = {
-    "LS": methods.least_squares(*train, SCAD()),
-    "Wilcoxon": methods.weighted_wilcoxon_scad(*train, leverage=np.ones(200)),
-    "GR": methods.weighted_wilcoxon_scad(*train),
+rivals = {  # each with the lam that the paper's BIC chose
+    "LS": (partial(methods.least_squares, penalty=SCAD()), 1.249),
+    "Wilcoxon": (partial(methods.weighted_wilcoxon_scad, leverage=np.ones(200)), 2.834),
+    "GR": (methods.weighted_wilcoxon_scad, 3.028),
 }
 table = {}
-for name, fit in fits.items():
-    table[name, "ours"] = [*fit.coef, np.median(np.abs(y[200:] - fit.predict(X[200:])))]
+for name, (method, lam) in rivals.items():
+    for label, lams in [("our BIC", None), ("their lam", [lam])]:
+        fit = method(X[:200], y[:200], lams=lams)
+        table[name, label] = [*fit.coef, np.median(np.abs(y[200:] - fit.predict(X[200:])))]
     table[name, "paper"] = PUBLISHED[name]
 print(pd.DataFrame(table, [*COLUMNS, "median APE"]).round(3).to_string())

@@ -43,10 +43,12 @@ def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
     used = np.flatnonzero(coef.any(axis=0))
     entering = used[np.argsort((coef[:, used] != 0).argmax(axis=0), kind="stable")]
     ax.plot(lams, coef[:, entering[_MOST_LABELS:]], color="0.8", linewidth=0.7)
-    lines = ax.plot(lams, coef[:, entering[:_MOST_LABELS]])
+    # Column order keeps each colour with its column from one plot to the next.
+    named = np.sort(entering[:_MOST_LABELS])
+    lines = ax.plot(lams, coef[:, named])
     ax.axhline(0, color="0.3", linewidth=0.6)
     if lines:
-        labels = [f"x{j}" if names is None else str(names[j]) for j in entering[:_MOST_LABELS]]
+        labels = [f"x{j}" if names is None else str(names[j]) for j in named]
         legend = ax.legend(
             lines,
             labels,

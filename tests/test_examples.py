@@ -76,4 +76,5 @@ def test_plasma_reads_its_file(run):
     names = "age smokstat bmi vituse calories fat fiber alcohol cholesterol betadiet"
     frame = pd.DataFrame(rng.normal(size=(273, 10)), columns=names.split())
     frame.assign(sex=2, betaplasma=3 * frame["fat"] + rng.normal(size=273)).to_csv("mock.csv")
-    assert np.flatnonzero(run("plasma.py", "mock.csv")[0]["fits"]["GR"].coef).tolist() == [5]
+    slopes = run("plasma.py", "mock.csv")[0]["table"]["GR", "our BIC"][:10]
+    assert np.flatnonzero(slopes).tolist() == [5]
