@@ -54,13 +54,13 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
             f"the criterion must give {len(path)} scores, not shape {np.shape(scores)}"
         )
     xp: Any = jnp if is_traced((scores, path)) else np
-    scores, lams = xp.asarray(scores), xp.asarray(path.lams).reshape(len(path), -1)
+    scores, lams = 1.0 * xp.asarray(scores), xp.asarray(path.lams).reshape(len(path), -1)
     usable = ~xp.isnan(scores) & (scores < xp.inf)
     if xp is np and not usable.any():
         raise ValueError("the criterion is NaN or infinite at every lam")
-    scores = xp.where(usable, scores, np.finfo(path.gap.dtype).max / 2)
+    scores = xp.where(usable, scores, np.finfo(scores.dtype).max / 2)
     # Fits on a plateau differ by rounding alone, which must not decide between them.
-    margin = np.finfo(path.gap.dtype).eps ** 0.75 * xp.abs(scores.min())
+    margin = np.finfo(scores.dtype).eps ** 0.75 * xp.abs(scores.min())
     index = xp.argmax(xp.where(scores <= scores.min() + margin, lams.sum(axis=1), -1))
 
     lam, best = lams[index], path[index]

@@ -50,8 +50,9 @@ def test_default_grid_runs_from_empty_to_nearly_unpenalised(loss, penalty, solve
     # From an unpenalised start, later steps may undo a first one that keeps little.
     assert path.coef[15 if isinstance(penalty, Atan) else 1].any()
     assert np.all(np.diff(path.lams) < 0)
-    slope = jax.grad(lambda b: path.loss(Y - path.intercept[-1] - X @ b))(path.coef[-1] + 0.0)
-    assert np.abs(slope).max() < 0.1
+    design = np.c_[X, np.ones(50)]
+    rival = path.loss(Y - design @ np.linalg.lstsq(design, Y)[0])
+    assert path.loss(Y - path[-1].predict(X)) < 1.001 * rival
     assert np.count_nonzero(path.coef[-1]) >= 5
 
 
