@@ -228,7 +228,7 @@ def spoil(values, place, value):
     ("change", "message"),
     [
         ({"X": spoil(X, (4, 2), np.nan)}, "X has a missing value .* row 4, column 2"),
-        ({"X": np.ma.masked_array(X, X == X[4, 2])}, "X has a missing value .* row 4, column 2"),
+        ({"X": np.ma.masked_array(X, X[4, 2] == X)}, "X has a missing value .* row 4, column 2"),
         ({"y": spoil(Y, 7, np.inf)}, "y has an infinite value .* position 7"),
         ({"X": spoil(X.astype(object), (1, 3), "a")}, "row 1, column 3, which is text"),
         ({"X": [[1, 2], [3]]}, "unequal length"),
