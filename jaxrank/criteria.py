@@ -2,9 +2,8 @@
 
 In the formulas, `loss` is the path's own loss at a fit, and `scale` is that loss, or its square
 root if the loss is quadratic (least squares, Huber, `Smooth`). `df` counts non-zero slopes, a fused
-block as one; without fusion, a ridge term shrinks the count to a trace.
- `n` is the sum of the sample weights if all
-are whole numbers, and otherwise the number of rows with weight.
+block as one; without fusion, a ridge term shrinks the count to a trace. `n` is the sum of the
+sample weights if all are whole numbers, and otherwise the number of rows with weight.
 
 A design is wide if p > 0.9 n. It can then be interpolated, so every criterion but cross-validation
 scores fits with more than `n / log(n)` degrees of freedom as infinite.

@@ -145,3 +145,10 @@ def test_plots_draw_the_model():
     assert plots.residuals_against_leverage(model, FRAME, y, ax=right).texts[0].get_text() == "7"
     figure.canvas.draw()
     pyplot.close(figure)
+
+
+@pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
+def test_a_wide_ridge_path_leaves_the_empty_model():
+    X, y = make_data(20, 30)
+    model = RobustRegressor(penalty="ridge").fit(X, y)
+    assert np.abs(model.coef_path_[-1]).max() > 0.5

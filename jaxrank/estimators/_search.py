@@ -51,7 +51,9 @@ def search(
         solver, lam = LLA(inner, steps=1, start=lasso.coef), "ebic"
 
     n = weights.sum() if np.all(weights % 1 == 0) else np.count_nonzero(weights)
-    if X.shape[1] >= n > 2 and Trait.PIECEWISE_LINEAR in loss._traits:
+    # Only for these does the top of the grid say where noise begins; a ridge's lies far above.
+    selects = isinstance(penalty, Folded) and Trait.PIECEWISE_LINEAR in loss._traits
+    if selects and X.shape[1] >= n > 2:
         options["min_ratio"] = min(NOISE_RATIO * np.sqrt(np.log(X.shape[1]) / n), 0.35)
     path = fit_path(X, y, loss, penalty, solver=solver, **options)
 
