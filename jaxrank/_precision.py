@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrank._inputs import Data
 from jaxrank._numerics import x64_enabled
-from jaxrank._pytree import Numeric, Piece, is_traced
+from jaxrank._pytree import Numeric, Piece, afresh, is_traced
 
 Result = TypeVar("Result")
 
@@ -32,7 +32,7 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
     with jax.enable_x64(flag or double), jax.default_matmul_precision("highest"):
         dtype = np.dtype(np.float64 if double else np.float32)
         data = jax.tree.map(lambda leaf: _as_type(leaf, dtype), data)
-        result = function(data, *_cast(arguments, dtype), **settings)
+        result = function(*afresh((data, *_cast(arguments, dtype))), **settings)
         return jax.device_get(result) if double and not flag else result
 
 

@@ -98,6 +98,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def afresh(tree: Tree) -> Tree:
+    """The same tree, with a new view of each NumPy array.
+
+    JAX remembers the precision in which a compiled function first captured an array. Captured again
+    after the x64 flag has changed, it would stay rounded or fail to compile.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def choose(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over whole trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

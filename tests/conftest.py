@@ -23,6 +23,13 @@ def x64():
         yield
 
 
+@pytest.fixture(autouse=True)
+def x64_off_afterwards():
+    """An example may turn the flag on, which must not reach the tests that follow it."""
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
     """Each compiled kernel maps memory, and a process may hold only so many mappings."""

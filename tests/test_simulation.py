@@ -17,6 +17,7 @@ from study_script import DESIGN, METRICS, lasso, study
 
 import jaxrank
 from jaxrank import simulation as sim
+from jaxrank._pytree import afresh
 from jaxrank.simulation import _chunks, metrics
 
 
@@ -157,17 +158,30 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(tmp_path):
     assert path.read_bytes() == good
 
 
-def test_a_chunk_lowers_for_cuda(monkeypatch):
+def test_pieces_serve_both_precisions():
+    third = np.full(3, 1 / 3)
+    design, penalty = sim.Design(5, third), jaxrank.penalties.L1(1.0, weights=third)
+    programs = []  # JAX remembers a captured array only while such a program lives
+    for double in (False, True):
+        with jax.enable_x64(double):
+            programs.append(jax.jit(lambda key: (design(key).coef[0], penalty(jnp.eye(3)[0]))))
+            found = programs[-1](jax.random.key(0))
+        assert [float(value) == 1 / 3 for value in found] == [double, double]
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_a_chunk_lowers_for_cuda(monkeypatch, double):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     mesh = jax.sharding.Mesh(np.array(jax.devices()), (_chunks.AXIS,))
 
     @jax.jit
     def chunk(start):
-        samples, _ = _chunks.draw(DESIGN, 0, start, 4, mesh)
+        samples, _ = _chunks.draw(afresh(DESIGN), 0, start, 4, mesh)
         fits = _chunks.apply(samples, jaxrank.methods.rank_scad, mesh)
         return _chunks.measure(fits, samples, tuple(METRICS), mesh)
 
-    module = jax.export.export(chunk, platforms=["cuda"])(0).mlir_module()
+    with jax.enable_x64(double):
+        module = jax.export.export(chunk, platforms=["cuda"])(0).mlir_module()
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrank._numerics import magnitude
-from jaxrank._pytree import Numeric, Piece, Rules, above, is_traced
+from jaxrank._pytree import Numeric, Piece, Rules, above, afresh, is_traced
 from jaxrank.penalties._form import Form
 
 
@@ -132,7 +132,7 @@ class Term(Penalty):
 
     def _factors(self, coef: Array) -> tuple[Array, Array]:
         """The weights with zero in place of `inf`, and where those places are."""
-        weights = jnp.ones_like(coef) if self.weights is None else self.weights
+        weights = jnp.ones_like(coef) if self.weights is None else afresh(self.weights)
         if weights.shape != coef.shape:
             name = type(self).__name__
             raise ValueError(f"{name} has {len(weights)} weights for {len(coef)} coefficients")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._inputs import require_count
-from jaxrank._pytree import Numeric, Piece, Rules, above, static
+from jaxrank._pytree import Numeric, Piece, Rules, above, afresh, static
 from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
 
 
@@ -94,6 +94,9 @@ class Design(Piece):
             )
 
     def __call__(self, key: Array) -> Sample:
+        return afresh(self)._sample(key)
+
+    def _sample(self, key: Array) -> Sample:
         train, test, y_choice, x_choice, noise = jax.random.split(key, 5)
         X, y = self._draw(train, self.n, self.errors)
         used = jnp.arange(self.n) < (self.n if self.used_rows is None else self.used_rows)
