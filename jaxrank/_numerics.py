@@ -66,3 +66,11 @@ def cholesky_solve(matrix: Array, target: Array) -> Array:
     """Solve a symmetric positive definite system; NaN if it is not one."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), target)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric positive definite matrix."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return half.T @ half

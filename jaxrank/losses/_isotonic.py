@@ -18,7 +18,13 @@ def isotonic_blocks(values: Array, weights: Array) -> Array:
 
 def block_heads(starts: Array) -> Array:
     """For each place, the last place at or before it that starts a block."""
-    return lax.cummax(jnp.where(starts, jnp.arange(len(starts), dtype=jnp.int32), 0))
+    places = jnp.where(starts, jnp.arange(len(starts), dtype=jnp.int32), 0)
+    return lax.platform_dependent(places, cpu=_running_maximum, default=lax.cummax)
+
+
+def _running_maximum(places: Array) -> Array:
+    """On a CPU this loop is one kernel, where `cummax` is seven."""
+    return lax.scan(lambda top, place: (jnp.maximum(top, place),) * 2, jnp.int32(0), places)[1]
 
 
 def block_mean(values: Array, weights: Array, heads: Array) -> Array:

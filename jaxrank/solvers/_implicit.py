@@ -136,7 +136,7 @@ def _form_at(majorant: Majorant, coef: Array) -> Form:
 def _conditions(at: Unknowns, problem: Problem, majorant: Majorant, step: Array) -> Unknowns:
     """Zero at a solution, for any step."""
     form = _form_at(majorant, at.coef)
-    splitting = Splitting(problem._replace(spread=lax.stop_gradient(problem.spread)), form, step)
+    splitting = Splitting.of(problem._replace(spread=lax.stop_gradient(problem.spread)), form, step)
     residuals = problem.residuals(at.coef)
     if problem.offers(Trait.GRADIENT):
         score = problem.loss._score(residuals, problem.shares)

@@ -93,11 +93,11 @@ def advance(
     """Update the duals once. Also returns the number of Newton steps that it took."""
     reach = size_and_reach(problem, form, point)[1]
     natural = reach / problem.score_scale
-    duals = Splitting(problem, form, natural).first_duals(point)
+    duals = Splitting.of(problem, form, natural).first_duals(point)
     memory = choose(
         fresh, Memory(point.coef, duals, FIRST_STEP * natural, jnp.ones_like(reach)), memory
     )
-    splitting = Splitting(problem, form, memory.step)
+    splitting = Splitting.of(problem, form, memory.step)
     end = _minimise(splitting, memory, reach, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
 

@@ -59,12 +59,20 @@ class Problem(Pytree):
         """The negative gradient in the coefficients that goes with a score."""
         return (self.weights * score) @ self.design
 
+    def full_gram(self) -> Array:
+        """`gram`, also for a wide design."""
+        if self.gram is not None:
+            return self.gram
+        return _gram(self.design, self.shares) / jnp.outer(self.spread, self.spread)
+
     def take(self, columns: Array) -> "Problem":
-        design, spread = self.design[:, columns], self.spread[columns]
-        gram = None if self.gram is None else self.gram[columns][:, columns]
-        if gram is None and len(columns) <= SMALL_GRAM:
-            gram = _gram(design, self.shares) / jnp.outer(spread, spread)
-        return self._replace(design=design, spread=spread, empty=self.empty[columns], gram=gram)
+        part = self._replace(
+            design=self.design[:, columns],
+            spread=self.spread[columns],
+            empty=self.empty[columns],
+            gram=None if self.gram is None else self.gram[columns][:, columns],
+        )
+        return part._replace(gram=part.full_gram()) if part.p <= SMALL_GRAM else part
 
 
 def pose(

@@ -30,13 +30,17 @@ class Splitting(Pytree):
     problem: Problem
     form: Form
     step: Array  # of the loss's prox, in residuals per unit of score
+    coef_step: Array
+    edge_step: Array
 
-    @property
-    def coef_step(self) -> Array:
-        return self.step / self.problem.spread**2
-
-    def edge_step(self, edges: Edges) -> Array:
-        return self.coef_step[edges.head] + self.coef_step[edges.tail]
+    @classmethod
+    def of(
+        cls, problem: Problem, form: Form, step: Array, coef_ratio: float = 1, edge_ratio: float = 1
+    ) -> "Splitting":
+        """With the penalty's steps at these ratios to the loss's, for standardised columns."""
+        steps, edges = step / problem.spread**2, form.edges
+        edge_step = steps[:0] if edges is None else steps[edges.head] + steps[edges.tail]
+        return cls(problem, form, step, coef_ratio * steps, edge_ratio * edge_step)
 
     def first_duals(self, point: Point) -> Duals:
         pull = point.pull - self.net_flow(point.flow)
@@ -65,7 +69,7 @@ class Splitting(Pytree):
         edges = self.form.edges
         if edges is None:
             return flow
-        flow += edges.differences(coef) / self.edge_step(edges)
+        flow += edges.differences(coef) / self.edge_step
         return jnp.where(jnp.abs(flow) < edges.weight, flow, jnp.sign(flow) * edges.weight)
 
     def update(self, residuals: Array, coef: Array, duals: Duals) -> Duals:
@@ -74,14 +78,20 @@ class Splitting(Pytree):
     def force(self, duals: Duals) -> Array:
         return duals.hold + self.net_flow(duals.flow) - self.problem.pull(duals.score)
 
-    def distance(self, old: Duals, new: Duals) -> Array:
-        """How far the duals moved, in units of the score."""
-        square = jnp.sum(((new.hold - old.hold) / self.problem.spread) ** 2)
+    def response(self, coef: Array, fitted: Array) -> Duals:
+        """How the duals would answer a move of the coefficients, if the copies stood still."""
+        differences = coef[:0] if self.form.edges is None else self.form.edges.differences(coef)
+        return Duals(-fitted / self.step, coef / self.coef_step, differences / self.edge_step)
+
+    def length(self, move: Duals) -> Array:
+        """The size of a move of the duals, in units of the score."""
+        square = (self.coef_step @ move.hold**2 + self.edge_step @ move.flow**2) / self.step
         if self.problem.offers(Trait.PROX):
-            square += self.problem.weights @ (new.score - old.score) ** 2
-        if self.form.edges is not None:
-            square += (self.edge_step(self.form.edges) / self.step) @ (new.flow - old.flow) ** 2
+            square += self.problem.weights @ move.score**2
         return jnp.sqrt(square)
+
+    def distance(self, old: Duals, new: Duals) -> Array:
+        return self.length(jax.tree.map(jnp.subtract, new, old))
 
     def propose(
         self, residuals: Array, coef: Array, old: Duals, new: Duals, last: Point
@@ -93,7 +103,7 @@ class Splitting(Pytree):
             problem, form, form.shrink(coef + self.coef_step * old.hold, self.coef_step), noise
         )
         if (edges := form.edges) is not None:
-            close = edges.differences(coef) ** 2 < noise**2 * self.edge_step(edges) / self.step
+            close = edges.differences(coef) ** 2 < noise**2 * self.edge_step / self.step
             joined = (edges.weight > 0) & (close | (jnp.abs(new.flow) < edges.weight))
             coef = _fuse(coef, problem.spread, edges, joined)
         if problem.offers(Trait.PROX):

@@ -1,0 +1,147 @@
+"""ADMM sweeps, reflected and drawn back towards an anchor (Halpern's iteration), with restarts.
+
+Plain sweeps circle the solution of a piecewise-linear problem and close in very slowly. The anchor
+averages the circling out, and restarting from the average makes the convergence linear.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._numerics import divide, eps, inverse
+from jaxrank._pytree import Numeric
+from jaxrank.penalties._form import Form
+from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
+from jaxrank.solvers._problem import Problem
+from jaxrank.solvers._splitting import Duals, Splitting
+
+# The copies' steps, relative to the loss's. These suited chains, grids and dense designs alike.
+COEF_RATIO = 4.0
+EDGE_RATIO = 0.4
+# A restart is due once the error has fallen enough, or fallen a little and begun to rise, or the
+# run has taken this share of all sweeps. The figures are those of the PDLP solver.
+ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
+
+
+class Iterate(NamedTuple):
+    coef: Array
+    fitted: Array
+    duals: Duals
+
+
+class Memory(NamedTuple):
+    iterations: Array
+    iterate: Iterate
+    step: Array
+
+
+class _Run(NamedTuple):
+    """The sweeps since a restart."""
+
+    count: Array
+    ahead: Iterate  # where the next sweep starts
+    start: Iterate  # of the last sweep
+    end: Iterate
+    error: Array  # how far it moved, in units of the score
+    first_error: Array
+    stale: Array
+
+
+def begin(problem: Problem, form: Form, point: Point) -> Memory:
+    step = size_and_reach(problem, form, point)[1] / problem.score_scale
+    duals = Splitting.of(problem, form, step).first_duals(point)
+    return Memory(jnp.int32(0), Iterate(point.coef, problem.design @ point.coef, duals), step)
+
+
+def advance(
+    problem: Problem, form: Form, point: Point, memory: Memory, negligible: Array, limit: Numeric
+) -> tuple[Memory, Candidate]:
+    """Sweep until one moves the duals by a `negligible` amount, or `limit` have been made."""
+    natural = size_and_reach(problem, form, point)[1] / problem.score_scale
+    at_step = lambda step: Splitting.of(problem, form, step, COEF_RATIO, EDGE_RATIO)  # noqa: E731
+    solve = _linear_solver(at_step(jnp.ones_like(natural)))
+
+    def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
+        done, anchor, step = state[0]
+        splitting = at_step(step)
+        run = lax.while_loop(
+            lambda run: ~run.stale & (run.error > negligible) & (done + run.count < limit),
+            lambda run: _extend(run, anchor, done, splitting, solve),
+            _blank_run(anchor),
+        )
+        # The next step balances how far the coefficients and the duals travelled.
+        travel = _subtract(run.end, anchor)
+        balance = divide(
+            splitting.length(splitting.response(travel.coef, travel.fitted)),
+            splitting.length(travel.duals),
+            1,
+        )
+        tuned = step * jnp.sqrt(jnp.clip(balance, 0.1, 10))
+        tuned = jnp.clip(tuned, eps(step) ** 0.5 * natural, 1e3 * natural)
+        return Memory(done + run.count, run.end, tuned), run, step
+
+    memory, run, step = lax.while_loop(
+        lambda state: (state[1].error > negligible) & (state[0].iterations < limit),
+        restart,
+        (memory, _blank_run(memory.iterate), memory.step),
+    )
+    residuals = problem.response - run.start.fitted
+    return memory, at_step(step).propose(
+        residuals, run.start.coef, run.start.duals, run.end.duals, point
+    )
+
+
+def _blank_run(anchor: Iterate) -> _Run:
+    unknown = jnp.array(jnp.inf, anchor.coef.dtype)
+    return _Run(jnp.int32(0), anchor, anchor, anchor, unknown, unknown, jnp.array(False))
+
+
+def _extend(
+    run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve: Callable[[Array], Array]
+) -> _Run:
+    problem, start = splitting.problem, run.ahead
+    duals = splitting.update(problem.response - start.fitted, start.coef, start.duals)
+    reflected = jax.tree.map(lambda new, old: 2 * new - old, duals, start.duals)
+    coef = start.coef - splitting.step * solve(splitting.force(reflected))
+    end = Iterate(coef, problem.design @ coef, duals)
+
+    move = _subtract(end, start)
+    response = splitting.response(move.coef, move.fitted)
+    error = splitting.length(jax.tree.map(jnp.add, move.duals, response))
+    first = jnp.where(run.count == 0, error, run.first_error)
+    count = run.count + 1
+    stale = (error < ENOUGH * first) | ((error < A_LITTLE * first) & (error > run.error))
+    stale |= run.count > LONGEST * (done + count)
+
+    draw = 1 / (count + 1).astype(coef.dtype)
+    ahead = jax.tree.map(
+        lambda end, move, anchor: end + move + draw * (anchor - end - move), end, move, anchor
+    )
+    return _Run(count, ahead, start, end, error, first, stale)
+
+
+def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:
+    """Solve with the Hessian of the copies' springs.
+
+    It is well conditioned, so its inverse is safe, and far quicker to apply than two triangles.
+    """
+    problem, form = splitting.problem, splitting.form
+    design, spread = problem.design, problem.spread
+    if form.edges is None and problem.p > 2 * problem.n:
+        softness, root = splitting.coef_step, jnp.sqrt(problem.weights)
+        kernel = (design * softness[None, :]) @ design.T * jnp.outer(root, root)
+        core = inverse(jnp.eye(problem.n, dtype=root.dtype) + kernel) * jnp.outer(root, root)
+        return lambda target: softness * (target - core @ (design @ (softness * target)) @ design)
+
+    hessian = problem.full_gram() * jnp.outer(spread, spread) + jnp.diag(1 / splitting.coef_step)
+    if form.edges is not None:
+        hessian += form.edges.laplacian(1 / splitting.edge_step, problem.p)
+    inverted = inverse(hessian)
+    return lambda target: inverted @ target
+
+
+def _subtract(left: Iterate, right: Iterate) -> Iterate:
+    return jax.tree.map(jnp.subtract, left, right)
