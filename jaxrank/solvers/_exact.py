@@ -16,6 +16,8 @@ from jaxrank.solvers._newton import Shortcut, Staged
 from jaxrank.solvers._problem import SMALL_GRAM, Problem
 
 KINKS_PER_COLUMN = 10  # the speed is about the same from 8 to 18
+ROWS_PER_KINK = 100  # on a tall design, pivots among more kinks cost less than the steps they spare
+MOST_KINKS = 4096
 FEW_KINKS = 200  # up to this many, it is faster to keep them all than to approach first
 MAX_APPROACH = 20
 MAX_ROUNDS = 8  # one or two are usual
@@ -47,7 +49,10 @@ class Exact(Staged):
         self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
     ) -> tuple[Shortcut, Candidate]:
         total = problem.loss._count_kinks(problem.n)
-        kept = total if total <= FEW_KINKS else min(total, KINKS_PER_COLUMN * (problem.p + 1))
+        wanted = max(
+            KINKS_PER_COLUMN * (problem.p + 1), min(problem.n // ROWS_PER_KINK, MOST_KINKS)
+        )
+        kept = total if total <= FEW_KINKS else min(total, wanted)
         base, curvature = point.coef, point.curvature
         if kept < total:
             # A step that changes the pull by x passes about `total * x / score_scale` kinks.

@@ -57,12 +57,9 @@ def approach(
         def try_it() -> tuple[_Sample, Array]:
             value, score = problem.loss._value_and_score(problem.residuals(coef), problem.shares)
             trial = _Sample(coef, value, problem.pull(score))
-            secant = divide((best.pull - trial.pull) @ (coef - best.coef), length)
+            secant = divide(_bend(problem, form, best, trial), length)
             better = _improves(form.value, best, trial)
-            trusted = jnp.clip(secant, curvature / 4, curvature * 4)
-            if problem.offers(Trait.PIECEWISE_LINEAR):
-                # The kinks crowd together as the residuals shrink, so the bowl steepens.
-                trusted *= jnp.clip(divide(best.value, value, 1), 0.25, 16) ** 0.5
+            trusted = jnp.clip(secant, curvature / 4, curvature * 16)
             raised = jnp.maximum(2 * curvature, secant)
             return choose(better, (trial, trusted), (best, raised))
 
@@ -75,6 +72,17 @@ def approach(
     # Close to a kink the secants grow without limit, and would mislead the next problem.
     curvature = jnp.where(state.far, point.curvature, state.curvature)
     return jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef), curvature
+
+
+def _bend(problem: Problem, form: Form, old: _Sample, new: _Sample) -> Array:
+    """The second derivative that the next step should assume, along the last one."""
+    before, after = (at.pull @ (new.coef - old.coef) for at in (old, new))
+    if not problem.offers(Trait.PIECEWISE_LINEAR):
+        return before - after
+    # Such a loss is like a norm: far from the fit it is a cone, and only its square is a bowl.
+    # The last term shortens a step that is still on the cone's flank.
+    net = after - form.value(new.coef) + form.value(old.coef)
+    return before - after + divide((old.value - new.value) * before - after**2 + net**2, new.value)
 
 
 def _improves(penalty: Callable[[Array], Array], old: _Sample, new: _Sample) -> Array:
