@@ -67,11 +67,9 @@ def _rounds(
         form = majorant.anchored(anchor).form
         others = form._replace(pinned=form.pinned.at[columns].set(True))
         outside = duality_gap(problem._replace(gram=None), others, point._replace(slack=0 * gap))
-        slopes = majorant.slopes(coef)
-        move = (gap + outside <= tol) & majorant.follows & jnp.any(slopes != anchor)
-        found = Solution(
-            point, jnp.where(move, jnp.inf, gap + outside), jnp.where(move, slopes, anchor)
-        )
+        move = (gap + outside <= tol) & majorant.anchored(anchor).lags(coef)
+        anchor = jnp.where(move, majorant.slopes(coef), anchor)
+        found = Solution(point, jnp.where(move, jnp.inf, gap + outside), anchor)
         return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), found
 
     return lax.while_loop(is_open, solve_round, (jnp.int32(0), start))[1]
