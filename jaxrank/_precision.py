@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._compiler import is_outermost, with_options
 from jaxrank._inputs import Data
 from jaxrank._numerics import x64_enabled
 from jaxrank._pytree import Numeric, Piece, afresh, is_traced
@@ -25,7 +26,9 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
     floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
     double = not floats or any(map(_needs_float64, data[:2]))
     flag = x64_enabled()
-    if double and not flag and (is_traced((data, arguments)) or is_traced(_probe())):
+    if is_outermost((data, arguments)):
+        function = with_options(function, *settings)
+    elif double and not flag:
         double = False
         _require_float32_suffices(data)
 
@@ -40,12 +43,6 @@ def _needs_float64(values: Numeric) -> bool:
     if jnp.issubdtype(values.dtype, jnp.floating) or is_traced(values):
         return values.dtype.itemsize >= 8
     return bool(np.abs(np.asarray(values, float)).max() > 2**24)  # float32 would round them
-
-
-@jax.jit
-def _probe() -> Numeric:
-    """A tracer if, and only if, an outer `jit` or `scan` is being traced."""
-    return jnp.zeros(())
 
 
 def _as_type(leaf: Numeric, dtype: np.dtype) -> Numeric:

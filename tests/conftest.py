@@ -24,10 +24,11 @@ def x64():
 
 
 @pytest.fixture(autouse=True)
-def x64_off_afterwards():
+def restore_x64():
     """An example may turn the flag on, which must not reach the tests that follow it."""
+    before = jax.config.jax_enable_x64
     yield
-    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_enable_x64", before)
 
 
 @pytest.fixture(autouse=True, scope="module")

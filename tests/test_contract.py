@@ -20,7 +20,7 @@ STORED = Path(__file__).with_name("stored")
 PUBLIC = """criteria estimators losses methods optim penalties plots simulation simulation.metrics
 solvers testing"""
 LAYERS = [
-    "_pytree _numerics _order _distributions _inputs _precision _tables _extras",
+    "_pytree _numerics _order _distributions _inputs _compiler _precision _tables _extras",
     "losses penalties",
     "_objective",
     "solvers",

@@ -1,5 +1,7 @@
 """Implicit derivatives against central differences."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +107,22 @@ def test_every_input(name):
 def test_wide_design():
     function = lambda given: estimates(jaxrank.fit(given[0], given[1], Rank(), L1(given[2])))
     assert_matches_differences(function, (*make_data(20, 40), 0.15))
+
+
+def test_large_design_with_few_columns_in_use_and_with_many():
+    X, y = make_data(250, 200)
+
+    @jax.jit
+    @partial(jax.grad, has_aux=True)
+    def slope_in_y(y, lam):
+        coef = jaxrank.fit(X, y, LeastSquares(), L1(lam)).coef
+        return coef.sum(), coef
+
+    for lam, counts in [(0.2, range(4, 20)), (0.03, range(60, 200))]:
+        found, coef = slope_in_y(y, lam)
+        used = (X - X.mean(axis=0))[:, coef != 0]
+        assert used.shape[1] in counts
+        np.testing.assert_allclose(found, np.linalg.pinv(used).sum(axis=0), atol=1e-9)
 
 
 def test_path_with_its_default_grid():

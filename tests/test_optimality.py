@@ -157,6 +157,26 @@ def test_admm_with_fusion_on_a_wide_design():
     assert_optimal(fit, linear_programme(X, y, l1=0.05, fuse=0.05), 1e-6)
 
 
+def test_admm_on_a_wide_design_beside_a_gross_outlier():
+    X, y = make_data(15, 40)
+    y[3], weights = 1e3, np.arange(15.0)
+    fit = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM(tol=1e-9))
+    assert_optimal(fit, linear_programme(X, y, l1=0.1, weights=weights))
+    y[3] = 1e12
+    moved = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM(tol=1e-9))
+    np.testing.assert_allclose(moved.coef, fit.coef, atol=1e-6)
+
+
+def test_denoising_at_a_size_that_the_default_solver_sweeps():
+    signal, X = np.repeat([0, 2, 0, 3], 50), np.eye(200)
+    y = signal + np.random.default_rng(0).standard_t(3, 200)
+    for response in (np.round(y), y):
+        fit = jaxrank.fit(X, response, Rank(), L1(2e-4) + Fused(4e-3))
+        assert_optimal(fit, linear_programme(X, response, l1=2e-4, fuse=4e-3))
+    steps = np.abs(np.diff(fit.coef))
+    assert np.count_nonzero(steps) == np.sum(steps > 1e-6) < 80
+
+
 @pytest.mark.parametrize(
     ("name", "solver"), [("rank", Exact), ("rank", ADMM), ("huber", ProximalGradient)]
 )

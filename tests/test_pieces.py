@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso
 import jaxrank
 from jaxrank import losses, penalties
 from jaxrank._order import hodges_lehmann
-from jaxrank.losses import _isotonic
+from jaxrank.losses import _isotonic, _smoothed
 from jaxrank.optim import prox, proximal_step, tune
 from jaxrank.testing import check_loss, check_penalty
 
@@ -104,6 +104,14 @@ def test_isotonic_regression(pool):
     fitted = jax.jit(lambda v: _isotonic.block_mean(v, W, _isotonic.block_heads(pool(v, W))))
     for values in (R, np.sort(R), -np.sort(R), R + np.arange(24) / 3):
         np.testing.assert_allclose(fitted(values), isotonic_regression(values, sample_weight=W))
+
+
+@pytest.mark.parametrize("recur", [_smoothed.recur_in_turn, _smoothed.recur_by_doubling])
+def test_recurrence_of_the_smoothed_rank_loss(recur):
+    expected = [0]
+    for decay, gain in zip(W / W.max(), R, strict=True):
+        expected.append(decay * expected[-1] + gain)
+    np.testing.assert_allclose(jax.jit(recur)(W[None] / W.max(), R[None])[0], expected[1:])
 
 
 def test_hodges_lehmann_against_all_pairs():

@@ -93,7 +93,21 @@ class SmoothedRank(Pairwise):
 
 
 def _recurrence(decay: Array, gain: Array) -> Array:
-    """`x[k] = decay[k] * x[k - 1] + gain[k]` along each row, by doubling the span summed.
+    """`x[k] = decay[k] * x[k - 1] + gain[k]` along each row."""
+    return lax.platform_dependent(decay, gain, cpu=recur_in_turn, default=recur_by_doubling)
+
+
+def recur_in_turn(decay: Array, gain: Array) -> Array:
+    """One entry at a time, which a CPU runs as one tight loop."""
+
+    def step(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (given[0] * last + given[1],) * 2
+
+    return lax.scan(step, jnp.zeros(len(gain), gain.dtype), (decay.T, gain.T))[1].T
+
+
+def recur_by_doubling(decay: Array, gain: Array) -> Array:
+    """Doubling the span summed: few, wide steps, which suit an accelerator.
 
     A loop compiles once, where `associative_scan` would compile each of its levels.
     """

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxrank._compiler import with_options
 from jaxrank._pytree import in_turn_on_cpu
 from jaxrank.simulation._checkpoint import Record
 from jaxrank.simulation._designs import Sample
@@ -91,8 +92,7 @@ def run_chunk(
     samples, signatures = draw(design, np.uint32(seed), np.int32(start), size, mesh)
     seen = Sample(samples.X, samples.y, sample_weight=samples.sample_weight)
     # Each result is fetched before the next is begun, so devices never queue two collectives.
-    found = [
-        np.asarray(measure(apply(seen, method, mesh), samples, metrics, mesh)) for method in methods
-    ]
+    fits = (with_options(apply, "method", "mesh")(seen, method, mesh) for method in methods)
+    found = [np.asarray(measure(fit, samples, metrics, mesh)) for fit in fits]
     rows = np.stack(found, axis=1)
     return Record(rows[..., :-2], rows[..., -2], np.column_stack([signatures, rows[..., -1]]))

@@ -7,6 +7,7 @@ few rounds of refinement remove the error that the springs make.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxrank.solvers._problem import Problem
 from jaxrank.solvers._splitting import Splitting
 
 REFINEMENTS = 4  # the first derivative needs two, and each further order two more at most
+FEW_COLUMNS = 48  # a large problem that uses no more than these is differentiated on them alone
 MOST_BLUR = 0.01  # the share of a change in the fitted values that damping may lose
 
 Given = tuple[Problem, Majorant]
@@ -50,35 +52,49 @@ def _attach(given: Given, point: Point, sound: Array) -> tuple[Unknowns, Array]:
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     given, point, sound = primals
 
-    def with_loss(given: Given) -> tuple[Unknowns, Array]:
+    def with_loss(follow: Callable[[Given], Unknowns], given: Given) -> tuple[Unknowns, Array]:
         at, problem = follow(given), given[0]
         return at, problem.loss._value_and_score(problem.residuals(at.coef), problem.shares)[0]
 
+    def differentiate(size: int) -> tuple[tuple, tuple]:
+        follow, determined = _follower(*fixed, size)
+        found, change = jax.jvp(partial(with_loss, follow), (given,), (tangents[0],))
+        flag = jnp.where(sound & determined, 1, jnp.nan).astype(point.coef.dtype)
+        return found, jax.tree.map(lambda part: flag * part, change)
+
+    fixed = problem, majorant, point = lax.stop_gradient((*given, point))
+    form = _form_at(majorant, point.coef)
+    # A lasso that uses more than n columns is not unique, and has no derivative.
+    most = min(problem.p, problem.n + 1) if form.separable and form.l2 is None else problem.p
     with jax.default_matmul_precision("highest"):
-        follow, determined = _follower(*lax.stop_gradient((*given, point)))
-        found, change = jax.jvp(with_loss, (given,), (tangents[0],))
-    flag = jnp.where(sound & determined, 1, jnp.nan).astype(point.coef.dtype)
-    return found, jax.tree.map(lambda part: flag * part, change)
+        if not form.separable or most < 4 * FEW_COLUMNS:
+            return differentiate(most)
+        sparse = jnp.sum(~_held(form, point.coef)) <= FEW_COLUMNS
+        return lax.cond(sparse, partial(differentiate, FEW_COLUMNS), partial(differentiate, most))
+
+
+def _held(form: Form, coef: Array) -> Array:
+    return (coef == 0) & ((form.threshold > 0) | form.pinned)
 
 
 def _follower(
-    problem: Problem, majorant: Majorant, point: Point
+    problem: Problem, majorant: Majorant, point: Point, size: int
 ) -> tuple[Callable[[Given], Unknowns], Array]:
     """A function of the problem with the solution's value and derivatives, and whether they exist.
 
     It takes Newton steps of length zero. Being plain JAX, it can be differentiated again, which a
-    rule that called itself could not be: `scan` drops such rules in reverse mode.
+    rule that called itself could not be: `scan` drops such rules in reverse mode. It works on
+    `size` columns, which must include all that are in use.
     """
     form, solution = _form_at(majorant, point.coef), Unknowns(point.coef, point.score, point.flow)
     reach = size_and_reach(problem, form, point)[1]
     # A smooth loss curves as much at an exact fit as anywhere, so its step must not shrink there.
     step = (reach + problem.offers(Trait.GRADIENT) * problem.residual_scale) / problem.score_scale
-    held = (point.coef == 0) & ((form.threshold > 0) | form.pinned)
+    held = _held(form, point.coef)
     columns, at, spread = None, solution, problem.spread
-    if form.separable and form.l2 is None and problem.p > problem.n + 1:
-        # A lasso that uses more than n columns is not unique, and has no derivative.
-        columns = smallest(held.astype(step.dtype), problem.n + 1)
-        step = jnp.where(jnp.sum(~held) > len(columns), jnp.nan, step)
+    if size < problem.p:
+        columns = smallest(held.astype(step.dtype), size)
+        step = jnp.where(jnp.sum(~held) > size, jnp.nan, step)
         at, spread = at._replace(coef=at.coef[columns]), spread[columns]
 
     def widen(coef: Array) -> Array:
@@ -97,8 +113,8 @@ def _follower(
     slopes = (jnp.arange(problem.p) < len(majorant.anchor)) & ~held
     probe = slopes * jnp.cos(jnp.arange(problem.p, dtype=step.dtype) ** 2) / problem.spread
     unseen = widen(lost(probe if columns is None else probe[columns])) * slopes
-    blur, size = (problem.weights @ (problem.design @ part) ** 2 for part in (unseen, probe))
-    determined = blur <= MOST_BLUR**2 * size
+    blur, whole = (problem.weights @ (problem.design @ part) ** 2 for part in (unseen, probe))
+    determined = blur <= MOST_BLUR**2 * whole
 
     def follow(given: Given) -> Unknowns:
         conditions = conditions_of(given)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrank._numerics import eps, tiny
 from jaxrank._order import Weights, normalise, quantile, spell_out
@@ -85,7 +85,7 @@ def pose(
     origin = Origin(jnp.zeros_like(X[0]), jnp.zeros_like(y[0]))
     if fit_intercept or pairwise:
         # Subtracting a row first is exact for a constant column, or one with a huge offset.
-        row = X[0 if shares is None else jnp.argmax(shares)]
+        row = lax.stop_gradient(X)[0 if shares is None else jnp.argmax(shares)]
         X = X - row[None, :]
         mean = weights @ X
         X, origin = X - mean[None, :], Origin(row + mean, quantile(y, shares))
