@@ -109,6 +109,10 @@ class Fit(Result):
         stack = np.stack if isinstance(self.coef, np.ndarray) else jnp.stack
         return lams[0] if len(lams) == 1 else stack(lams, axis=-1)
 
+    def _resting_on(self, earlier: "Fit") -> "Fit":
+        """This fit, marked as failed if the fit that it started from was."""
+        return self._replace(status=self.status + self.converged * earlier.status)
+
 
 class Path(Result):
     """Fits along a grid, as a pytree. `path[k]` is the `Fit` at `lams[k]`.

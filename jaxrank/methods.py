@@ -144,8 +144,7 @@ def tuning_free(
         return lasso
     solver = LLA(steps=1, start=lasso.coef)
     path = fit_path(X, y, Rank(), penalty, solver=solver, sample_weight=sample_weight)
-    best = select(path, X, y, criterion)
-    return best._replace(status=best.status + (best.status == 0) * lasso.status)
+    return select(path, X, y, criterion)._resting_on(lasso)
 
 
 def lad_lasso(

@@ -1,5 +1,6 @@
 """Strict JAX settings. Most of the suite's time is compilation, so XLA is told to be quick."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -15,6 +16,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 @pytest.fixture

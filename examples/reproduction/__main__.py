@@ -9,7 +9,6 @@ import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 
 import report
@@ -25,8 +24,6 @@ if unknown := set(arguments.papers) - set(studies.PAPERS):
 
 # Forty methods must be compiled, which keeps one core busy, so each paper gets its own process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 began = time.perf_counter()
 (arguments.output / "images").mkdir(parents=True, exist_ok=True)

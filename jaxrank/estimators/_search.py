@@ -39,6 +39,7 @@ def search(
         filled = penalty._fill(np.float64(lam if isinstance(lam, Real) else 0))
         return Search(fit(X, y, loss, filled, solver=solver, **options))
 
+    lasso = None
     if lam == TUNING_FREE:
         term = penalty._terms[0]
         if penalty is not term or not isinstance(term, Folded) or term.weights is not None:
@@ -64,4 +65,5 @@ def search(
         scores = curve if lam == "cv" else criteria._within_one_error(validation)
     else:
         scores = curve = np.asarray(read_criterion(lam)(path, X, judged_y))
-    return Search(select(path, X, judged_y, lambda *_: scores), path, curve, errors)
+    best = select(path, X, judged_y, lambda *_: scores)
+    return Search(best if lasso is None else best._resting_on(lasso), path, curve, errors)

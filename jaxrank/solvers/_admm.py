@@ -16,7 +16,7 @@ FIRST_CHECK = 200  # sweeps; from then on the gap is taken whenever their number
 
 
 class ADMM(Solver):
-    """A first-order method for any loss with a prox. It is general and simple, not fast.
+    """A first-order method for any loss with a prox, with Halpern's anchor and restarts.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-6, or 1e-3 in float32.

@@ -5,6 +5,7 @@ averages the circling out, and restarting from the average makes the convergence
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ class Memory(NamedTuple):
 class _Run(NamedTuple):
     """The sweeps since a restart."""
 
-    count: Array
+    sweeps: Array
     ahead: Iterate  # where the next sweep starts
     start: Iterate  # of the last sweep
     end: Iterate
@@ -61,14 +62,14 @@ def advance(
 ) -> tuple[Memory, Candidate]:
     """Sweep until one moves the duals by a `negligible` amount, or `limit` have been made."""
     natural = size_and_reach(problem, form, point)[1] / problem.score_scale
-    at_step = lambda step: Splitting.of(problem, form, step, COEF_RATIO, EDGE_RATIO)  # noqa: E731
+    at_step = partial(Splitting.of, problem, form, coef_ratio=COEF_RATIO, edge_ratio=EDGE_RATIO)
     solve = _linear_solver(at_step(jnp.ones_like(natural)))
 
     def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
         done, anchor, step = state[0]
         splitting = at_step(step)
         run = lax.while_loop(
-            lambda run: ~run.stale & (run.error > negligible) & (done + run.count < limit),
+            lambda run: ~run.stale & (run.error > negligible) & (done + run.sweeps < limit),
             lambda run: _extend(run, anchor, done, splitting, solve),
             _blank_run(anchor),
         )
@@ -81,7 +82,7 @@ def advance(
         )
         tuned = step * jnp.sqrt(jnp.clip(balance, 0.1, 10))
         tuned = jnp.clip(tuned, eps(step) ** 0.5 * natural, 1e3 * natural)
-        return Memory(done + run.count, run.end, tuned), run, step
+        return Memory(done + run.sweeps, run.end, tuned), run, step
 
     memory, run, step = lax.while_loop(
         lambda state: (state[1].error > negligible) & (state[0].iterations < limit),
@@ -111,16 +112,16 @@ def _extend(
     move = _subtract(end, start)
     response = splitting.response(move.coef, move.fitted)
     error = splitting.length(jax.tree.map(jnp.add, move.duals, response))
-    first = jnp.where(run.count == 0, error, run.first_error)
-    count = run.count + 1
+    first = jnp.where(run.sweeps == 0, error, run.first_error)
+    sweeps = run.sweeps + 1
     stale = (error < ENOUGH * first) | ((error < A_LITTLE * first) & (error > run.error))
-    stale |= run.count > LONGEST * (done + count)
+    stale |= run.sweeps > LONGEST * (done + sweeps)
 
-    draw = 1 / (count + 1).astype(coef.dtype)
+    draw = 1 / (sweeps + 1).astype(coef.dtype)
     ahead = jax.tree.map(
         lambda end, move, anchor: end + move + draw * (anchor - end - move), end, move, anchor
     )
-    return _Run(count, ahead, start, end, error, first, stale)
+    return _Run(sweeps, ahead, start, end, error, first, stale)
 
 
 def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:

@@ -57,12 +57,12 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return at, problem.loss._value_and_score(problem.residuals(at.coef), problem.shares)[0]
 
     def differentiate(size: int) -> tuple[tuple, tuple]:
-        follow, determined = _follower(*fixed, size)
+        follow, determined = _follower(problem, majorant, point, size)
         found, change = jax.jvp(partial(with_loss, follow), (given,), (tangents[0],))
         flag = jnp.where(sound & determined, 1, jnp.nan).astype(point.coef.dtype)
         return found, jax.tree.map(lambda part: flag * part, change)
 
-    fixed = problem, majorant, point = lax.stop_gradient((*given, point))
+    problem, majorant, point = lax.stop_gradient((*given, point))
     form = _form_at(majorant, point.coef)
     # A lasso that uses more than n columns is not unique, and has no derivative.
     most = min(problem.p, problem.n + 1) if form.separable and form.l2 is None else problem.p

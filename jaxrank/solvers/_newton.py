@@ -87,8 +87,8 @@ class Newton(Staged):
     """The default for every loss that is not piecewise linear. It accepts any loss and penalty.
 
     For a smooth loss, proximal quasi-Newton steps come first (gradient steps on a wide design or
-    with groups), and usually suffice. The method of multipliers, with semismooth Newton steps,
-    does the rest.
+    with groups), and usually suffice. Any other problem that is large gets sweeps of `ADMM`. The
+    method of multipliers, with semismooth Newton steps, does the rest.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
