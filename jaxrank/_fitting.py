@@ -96,7 +96,9 @@ def fit_path(
         warm_start: As in `fit`, for the largest lam.
 
     Returns:
-        The fits, in the order of `lams`. Each is the estimator that `fit` gives at its lam.
+        The fits, in the order of `lams`. Each is the estimator that `fit` gives at its lam, but
+        for a smooth loss with a concave penalty on 96 or more columns: there the two may reach
+        different stationary points.
     """
     data, recipe = (
         read_data(X, y, sample_weight),

@@ -21,7 +21,7 @@ from jaxrank.losses import (
     SmoothedRank,
 )
 from jaxrank.penalties import L1, MCP, SCAD, Adaptive, Atan, ElasticNet, Fused, GroupLasso, Hard
-from jaxrank.solvers import LLA, Exact, Newton
+from jaxrank.solvers import ADMM, LLA, Exact, Newton
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -107,6 +107,16 @@ def test_every_input(name):
 def test_wide_design():
     function = lambda given: estimates(jaxrank.fit(given[0], given[1], Rank(), L1(given[2])))
     assert_matches_differences(function, (*make_data(20, 40), 0.15))
+
+
+def test_admm_ends_near_enough_to_the_vertex_to_differentiate():
+    @partial(jax.jit, static_argnames="admm")
+    def tangent(X, y, admm):
+        coef = lambda y: jaxrank.fit(X, y, Rank(), L1(0.03), solver=ADMM() if admm else None).coef
+        return jax.jvp(coef, [y], [jnp.cos(jnp.arange(100.0) ** 2)])[1]
+
+    for data in (make_data(100, 8, seed) for seed in range(30)):
+        np.testing.assert_allclose(tangent(*data, True), tangent(*data, False), 1e-5, 1e-5)
 
 
 def test_large_design_with_few_columns_in_use_and_with_many():

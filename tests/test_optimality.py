@@ -91,6 +91,16 @@ def test_wide_elastic_net(name):
     assert 20 < np.count_nonzero(fit.coef) < 110
 
 
+@pytest.mark.parametrize("solver", [None, ADMM()], ids=["default", "admm"])
+def test_fusion_through_a_constant_column_in_any_units(solver):
+    X, y = make_data(40, 6)
+    X[:, 3] = 1
+    optimum = linear_programme(X, y, 0.5, l1=0.02, fuse=0.1)
+    for unit in (1e-15, 1e-9, 1, 1e4, 1e9):
+        penalty = L1(0.02 * unit) + Fused(0.1 * unit)
+        assert_optimal(jaxrank.fit(X * unit, y, Quantile(), penalty, solver=solver), optimum)
+
+
 def test_fusion_over_an_image_without_intercept():
     image = np.kron([[0, 2], [1, 0]], np.ones((3, 3))).ravel()
     y = image + 0.3 * np.random.default_rng(0).normal(size=36)
@@ -131,9 +141,9 @@ def test_other_rank_scores(scores, integral):
 @pytest.mark.parametrize(
     ("name", "solver", "tol"),
     [
-        ("rank", ADMM(), 1e-6),
-        ("quantile", ADMM(), 1e-6),
-        ("huber", ADMM(), 1e-6),
+        ("rank", ADMM(), 1e-9),
+        ("quantile", ADMM(), 1e-9),
+        ("huber", ADMM(), 1e-9),
         ("huber", ProximalGradient(), 1e-9),
         ("least squares", ProximalGradient(), 1e-9),
         ("rank", Newton(), 1e-9),
@@ -154,16 +164,23 @@ def test_each_solver_meets_its_tolerance(name, solver, tol):
 def test_admm_with_fusion_on_a_wide_design():
     X, y = make_data(15, 40)
     fit = jaxrank.fit(X, y, Rank(), L1(0.05) + Fused(0.05), solver=ADMM())
-    assert_optimal(fit, linear_programme(X, y, l1=0.05, fuse=0.05), 1e-6)
+    assert_optimal(fit, linear_programme(X, y, l1=0.05, fuse=0.05))
+
+
+def test_admm_does_not_drift_in_float32():
+    for seed in range(4):
+        X, y = make_data(30, 100, seed)
+        fit = jaxrank.fit(X.astype("f4"), y.astype("f4"), Quantile(), L1(0.025), solver=ADMM())
+        assert fit.objective == pytest.approx(linear_programme(X, y, 0.5, l1=0.025), 1e-3)
 
 
 def test_admm_on_a_wide_design_beside_a_gross_outlier():
     X, y = make_data(15, 40)
     y[3], weights = 1e3, np.arange(15.0)
-    fit = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM(tol=1e-9))
+    fit = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM())
     assert_optimal(fit, linear_programme(X, y, l1=0.1, weights=weights))
     y[3] = 1e12
-    moved = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM(tol=1e-9))
+    moved = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM())
     np.testing.assert_allclose(moved.coef, fit.coef, atol=1e-6)
 
 

@@ -19,14 +19,14 @@ class ADMM(Solver):
     """A first-order method for any loss with a prox, with Halpern's anchor and restarts.
 
     Attributes:
-        tol: The `gap` at which a fit has converged: 1e-6, or 1e-3 in float32.
+        tol: The `gap` at which a fit has converged: 1e-9, or 1e-3 in float32.
         max_iter: The most iterations for one convex problem.
     """
 
     max_iter: Numeric = 200_000
 
     _needs: ClassVar[Trait] = Trait.PROX
-    _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-6, "float32": 1e-3}
+    _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-3}
 
     def _begin(self, problem: Problem, form: Form, point: Point) -> _halpern.Memory:
         return _halpern.begin(problem, form, point)

@@ -38,7 +38,7 @@ def complete(solver: Solver | LLA | None, loss: Loss) -> tuple[Solver, LLA]:
 
 def warm_start(problem: Problem, penalty: Penalty, slopes: Array) -> Point:
     problem, penalty, slopes = lax.stop_gradient((problem, penalty, slopes))
-    coef = jnp.pad(slopes, (0, problem.p - len(slopes)))
+    coef = jnp.where(problem.empty, 0, jnp.pad(slopes, (0, problem.p - len(slopes))))
     return starting_point(problem, Majorant.of(penalty, problem, slopes).form, coef)
 
 

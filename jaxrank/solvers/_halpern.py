@@ -22,6 +22,8 @@ from jaxrank.solvers._splitting import Duals, Splitting
 # The copies' steps, relative to the loss's. These suited chains, grids and dense designs alike.
 COEF_RATIO = 4.0
 EDGE_RATIO = 0.4
+# A full reflection is fastest, but never damps rounding, which in single precision then piles up.
+REFLECTION = {"float64": 1.0, "float32": 0.4}
 # A restart is due once the error has fallen enough, or fallen a little and begun to rise, or the
 # run has taken this share of all sweeps. The figures are those of the PDLP solver.
 ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
@@ -118,9 +120,8 @@ def _extend(
     stale |= run.sweeps > LONGEST * (done + sweeps)
 
     draw = 1 / (sweeps + 1).astype(coef.dtype)
-    ahead = jax.tree.map(
-        lambda end, move, anchor: end + move + draw * (anchor - end - move), end, move, anchor
-    )
+    ahead = jax.tree.map(lambda end, move: end + REFLECTION[coef.dtype.name] * move, end, move)
+    ahead = jax.tree.map(lambda ahead, anchor: ahead + draw * (anchor - ahead), ahead, anchor)
     return _Run(sweeps, ahead, start, end, error, first, stale)
 
 

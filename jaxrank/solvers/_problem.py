@@ -30,7 +30,7 @@ class Problem(Pytree):
     response: Array
     shares: Weights
     loss: Loss
-    spread: Array  # each column's root mean square, or 1 for a column of zeros
+    spread: Array  # each column's root mean square, or the least of those for a column of zeros
     empty: Array  # which columns are zero on every row that has weight
     gram: Array | None  # of the columns divided by their spread; None for a wide design
     residual_scale: Array  # the size of a typical residual of the empty model
@@ -90,12 +90,16 @@ def pose(
         mean = weights @ X
         X, origin = X - mean[None, :], Origin(row + mean, quantile(y, shares))
         y = y - origin.response
+    p = X.shape[1]
     if fit_intercept and not pairwise:
         X = jnp.column_stack([X, jnp.ones_like(y)])
 
     gram = _gram(X, shares) if X.shape[1] <= max(len(X), SMALL_GRAM) else None
     square = weights @ X**2 if gram is None else jnp.diag(gram)
-    spread = jnp.sqrt(jnp.where(square == 0, 1, square))
+    # An edge can move the coefficient of an empty column, which then has its neighbours' units.
+    # The least spread is the one with which the gap stays a bound.
+    narrowest = jnp.where(square[:p] == 0, jnp.inf, square[:p]).min(initial=jnp.inf)
+    spread = jnp.sqrt(jnp.where(square == 0, jnp.where(narrowest < jnp.inf, narrowest, 1), square))
     gram = None if gram is None else gram / jnp.outer(spread, spread)
     # The median of the non-zero sizes, as more than half of y may be tied.
     scale = quantile(jnp.abs(y), shares, (1 + weights @ (y == 0).astype(y.dtype)) / 2)
