@@ -22,8 +22,6 @@ from jaxrank.solvers._splitting import Duals, Splitting
 # The copies' steps, relative to the loss's. These suited chains, grids and dense designs alike.
 COEF_RATIO = 4.0
 EDGE_RATIO = 0.4
-# A full reflection is fastest, but never damps rounding, which in single precision then piles up.
-REFLECTION = {"float64": 1.0, "float32": 0.4}
 # A restart is due once the error has fallen enough, or fallen a little and begun to rise, or the
 # run has taken this share of all sweeps. The figures are those of the PDLP solver.
 ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
@@ -63,7 +61,7 @@ def advance(
     problem: Problem, form: Form, point: Point, memory: Memory, negligible: Array, limit: Numeric
 ) -> tuple[Memory, Candidate]:
     """Sweep until one moves the duals by a `negligible` amount, or `limit` have been made."""
-    natural = size_and_reach(problem, form, point)[1] / problem.score_scale
+    natural = problem.residual_scale / problem.score_scale
     at_step = partial(Splitting.of, problem, form, coef_ratio=COEF_RATIO, edge_ratio=EDGE_RATIO)
     solve = _linear_solver(at_step(jnp.ones_like(natural)))
 
@@ -120,7 +118,9 @@ def _extend(
     stale |= run.sweeps > LONGEST * (done + sweeps)
 
     draw = 1 / (sweeps + 1).astype(coef.dtype)
-    ahead = jax.tree.map(lambda end, move: end + REFLECTION[coef.dtype.name] * move, end, move)
+    # A full reflection is fastest, but lets rounding pile up, so it fades as the sweeps go on.
+    reflection = 1 / (1 + eps(coef) ** 0.3 * done.astype(coef.dtype))
+    ahead = jax.tree.map(lambda end, move: end + reflection * move, end, move)
     ahead = jax.tree.map(lambda ahead, anchor: ahead + draw * (anchor - ahead), ahead, anchor)
     return _Run(sweeps, ahead, start, end, error, first, stale)
 
