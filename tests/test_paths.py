@@ -118,6 +118,26 @@ def test_lla_never_raises_the_objective(loss):
     assert objectives[-1] < objectives[0]
 
 
+@pytest.mark.parametrize(
+    ("n", "loss", "penalty", "seed"),
+    [
+        (442, Rank(), SCAD(), 6),
+        (150, Rank(), MCP() + Ridge(0.01), 0),
+        (100, Huber(1.0), SCAD() + Fused(0.01), 0),
+    ],
+    ids=["vertices", "ridge", "smooth"],
+)
+def test_lla_does_not_wander_within_the_tolerance(n, loss, penalty, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 10))
+    y = X[:, 0] + rng.normal(size=n)
+    path = jaxrank.fit_path(X, y, loss, penalty)
+    assert path.converged.all()
+    for fit in (path[k] for k in range(20, 50, 3)):
+        again = jaxrank.fit(X, y, loss, fit.penalty, solver=LLA(steps=1, start=fit.coef))
+        assert again.objective == pytest.approx(fit.objective, rel=2e-9)
+
+
 def test_mcp_matches_skglm():
     X, y = make_data(200, 150)
     fit = jaxrank.fit(X, y, LeastSquares(), MCP(0.4, 4.0))

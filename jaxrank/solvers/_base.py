@@ -49,6 +49,10 @@ class Solver(Piece):
         size, reach = size_and_reach(problem, form, point)
         return MARGIN * self._tolerance(size) * size / reach + 8 * eps(size) * problem.score_scale
 
+    def _can_polish(self, problem: Problem, form: Form, point: Point, memory: Any) -> Numeric:
+        """Whether one more advance is worth its cost, even if the gap is closed."""
+        return False
+
     def _check(self, loss: Loss, form: Form) -> None:
         """Refuse a problem that lacks what this solver needs."""
         for trait in self._needs & ~loss._traits:

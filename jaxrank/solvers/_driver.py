@@ -57,7 +57,7 @@ def solve_convex(
 ) -> tuple[Point, Outcome]:
     """Solve under one majorant, or until stationary under one that follows the coefficients."""
     solver._check(problem.loss, majorant.form)
-    point, gap, _ = in_turn_on_cpu(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
+    point, gap, *_ = in_turn_on_cpu(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
     converged = gap <= solver._tolerance(gap)
     solution, loss = differentiable(problem, majorant, point, converged)
     return point, Outcome(solution, loss, gap, converged)

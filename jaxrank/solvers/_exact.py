@@ -1,11 +1,11 @@
 """The exact solver for piecewise-linear losses."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._numerics import divide
+from jaxrank._numerics import divide, eps
 from jaxrank._order import take
 from jaxrank._pytree import Numeric
 from jaxrank.losses._base import Trait
@@ -44,6 +44,14 @@ class Exact(Staged):
         # With nearly as many columns as rows, ranks tie in blocks too large for a list of pairs.
         crowded = problem.offers(Trait.PAIRWISE) and 2 * problem.p > problem.n
         return MAX_ROUNDS if linear and not crowded and problem.p <= SMALL_GRAM else 0
+
+    def _can_polish(self, problem: Problem, form: Form, point: Point, memory: Any) -> Numeric:
+        # The vertex next to the minimum may well be within the tolerance. But its derivative is
+        # another, and LLA could step to and fro between the two for ever.
+        pivoting = (memory.iterations > 0) & (
+            memory.iterations < self._count_shortcuts(problem, form)
+        )
+        return pivoting & (point.slack > 64 * eps(point.slack) * point.size)
 
     def _shortcut(
         self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array

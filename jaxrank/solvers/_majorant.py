@@ -36,10 +36,6 @@ class Majorant(Pytree):
             coef = jnp.zeros(len(self.empty), coef.dtype).at[self.columns].set(coef)
         return coef[: len(self.anchor)]
 
-    def lags(self, coef: Array) -> Array:
-        """Whether the tangent has yet to follow to `coef`."""
-        return self.follows & jnp.any(self.slopes(coef) != self.anchor)
-
     def anchored(self, anchor: Array) -> "Majorant":
         return self._replace(anchor=anchor)
 

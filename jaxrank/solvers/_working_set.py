@@ -8,7 +8,7 @@ from jaxrank._pytree import when
 from jaxrank.losses._base import Trait
 from jaxrank.solvers._base import Solver
 from jaxrank.solvers._certificate import Point, duality_gap
-from jaxrank.solvers._loop import Solution, settle
+from jaxrank.solvers._loop import Solution, follow, settle
 from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._problem import Problem
 
@@ -26,7 +26,7 @@ def solve_by_sets(solver: Solver, problem: Problem, majorant: Majorant, point: P
         sizes.append(ample)
     if not sizes or not majorant.form.separable:
         return settle(solver, problem, majorant, point)
-    found = Solution(point, jnp.full_like(point.slack, jnp.inf), majorant.anchor)
+    found = Solution.unsolved(point, majorant)
     for size in sizes:
         found = _rounds(solver, problem, majorant, found, size)
     return when(
@@ -58,7 +58,7 @@ def _rounds(
         # A smooth loss takes many small LLA steps, too many to check every column after each.
         follows = majorant.follows & problem.offers(Trait.GRADIENT)
         restricted = majorant._replace(anchor=found.anchor, follows=follows).take(columns)
-        part, gap, anchor = settle(
+        part, gap, anchor, *_ = settle(
             solver, problem.take(columns), restricted, found.point.take(columns)
         )
         coef = jnp.zeros_like(found.point.coef).at[columns].set(part.coef)
@@ -67,9 +67,9 @@ def _rounds(
         form = majorant.anchored(anchor).form
         others = form._replace(pinned=form.pinned.at[columns].set(True))
         outside = duality_gap(problem._replace(gram=None), others, point._replace(slack=0 * gap))
-        move = (gap + outside <= tol) & majorant.anchored(anchor).lags(coef)
-        anchor = jnp.where(move, majorant.slopes(coef), anchor)
-        found = Solution(point, jnp.where(move, jnp.inf, gap + outside), anchor)
+        found = found._replace(point=point, gap=gap + outside, anchor=anchor)
+        if not majorant.penalty._is_convex:
+            found = follow(problem, majorant, found, tol)[1]
         return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), found
 
     return lax.while_loop(is_open, solve_round, (jnp.int32(0), start))[1]
