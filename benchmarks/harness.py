@@ -41,9 +41,9 @@ def diabetes():
 
 
 def clock(function):
-    """The result, the seconds of the first call, and the least of up to five more."""
+    """The result, the seconds of the first call, and the least of up to 30 more in 3 seconds."""
     seconds = []
-    while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 3):
+    while len(seconds) < 2 or (len(seconds) <= 30 and sum(seconds[1:]) < 3):
         began = time.perf_counter()
         result = jax.block_until_ready(function())
         seconds.append(time.perf_counter() - began)

@@ -75,9 +75,11 @@ def very_wide():
     X, y = make_data(500, 10_000)
     path = jax.jit(lambda X, y: jaxrank.fit_path(X, y, Rank(), L1(), min_ratio=0.1))
     program = path.lower(X, y).compile()
+    began = time.perf_counter()
     converged = bool(program(X, y).converged.all())
+    seconds = time.perf_counter() - began
     scratch = program.memory_analysis().temp_size_in_bytes / 1e9
-    found = f"{'converges' if converged else 'fails'} with {scratch:.2f} GB of scratch"
+    found = f"{'converges' if converged else 'fails'} in {seconds:.0f} s with {scratch:.2f} GB of scratch"
     return [
         (
             "Rank lasso path, 500 x 10,000, down to 0.1",

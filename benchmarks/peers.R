@@ -41,9 +41,9 @@ run <- switch(peer,
   }
 )
 
-# The best of up to five runs, as for jaxrank; a slow peer runs once.
+# The best of up to 30 runs in 3 seconds, as for jaxrank; a slow peer runs once.
 seconds <- c()
-while (length(seconds) < 5 && sum(seconds) < 3) {
+while (length(seconds) < 30 && sum(seconds) < 3) {
   began <- Sys.time()
   coef <- run()
   seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
