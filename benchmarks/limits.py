@@ -79,7 +79,8 @@ def very_wide():
     converged = bool(program(X, y).converged.all())
     seconds = time.perf_counter() - began
     scratch = program.memory_analysis().temp_size_in_bytes / 1e9
-    found = f"{'converges' if converged else 'fails'} in {seconds:.0f} s with {scratch:.2f} GB of scratch"
+    outcome = "converges" if converged else "fails"
+    found = f"{outcome} in {seconds:.0f} s with {scratch:.2f} GB of scratch"
     return [
         (
             "Rank lasso path, 500 x 10,000, down to 0.1",

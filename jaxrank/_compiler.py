@@ -9,11 +9,11 @@ import jaxlib.version
 
 from jaxrank._pytree import is_traced
 
+OLD_XLA = jaxlib.version.__version__.startswith("0.10.")  # the last for Python 3.11
+
 # The solvers are hundreds of tiny kernels. On a CPU, XLA's older code generator compiles them in
 # half the time, and they run no slower. Later releases no longer have it.
-OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
-)
+OPTIONS = {"xla_cpu_use_fusion_emitters": False} if OLD_XLA else {}
 
 
 def is_outermost(arguments: Any) -> bool:

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._compiler import OLD_XLA
 from jaxrank._numerics import bisect, eps, x64_enabled
-from jaxrank._pytree import Numeric
+from jaxrank._pytree import Numeric, in_turn_on_cpu
 
 NORMAL_MAD = 0.6744897501960817
+LONG = 10_000  # from this many values, dealing them into buckets pays for itself
+PER_BUCKET = 2
 
 Weights: TypeAlias = Array | None
 """Weights that sum to one, or `None` for equal ones, which spare every sort a running sum."""
@@ -40,8 +43,32 @@ def order(values: Array) -> Array:
     bits = lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
     key = jnp.where(bits < 0, bits ^ (2**63 - 1), bits)
     mask = 2 ** (len(values) - 1).bit_length() - 1
-    packed = lax.sort((key & ~mask) | jnp.arange(len(values)), is_stable=False)
-    return (packed & mask).astype(jnp.int32)
+    packed = (key & ~mask) | jnp.arange(len(values))
+    if OLD_XLA and len(values) >= LONG:
+        packed = lax.platform_dependent(
+            packed, values, cpu=in_turn_on_cpu(_deal), default=lambda packed, _: packed
+        )
+    return (lax.sort(packed, is_stable=False) & mask).astype(jnp.int32)
+
+
+def _deal(items: Array, values: Array) -> Array:
+    """The items, roughly in the order of their values: the older XLA then sorts them twice as fast."""
+    buckets = len(values) // PER_BUCKET
+    low, middle, high = jnp.sort(values[:: len(values) // 256][:256])[64::64]
+    distance = values - middle
+    level = 1 + distance / (jnp.abs(distance) + high - low)
+    bucket = jnp.clip((level * buckets / 2).astype(jnp.int32), 0, buckets - 1)
+
+    def add(sizes: Array, bucket: Array) -> tuple[Array, Array]:
+        # Reading the size back after it is written lets XLA update the sizes in place.
+        at = {"index": bucket, "axis": 0, "allow_negative_indices": False}
+        sizes = lax.dynamic_update_index_in_dim(
+            sizes, lax.dynamic_index_in_dim(sizes, **at) + 1, **at
+        )
+        return sizes, lax.dynamic_index_in_dim(sizes, **at)[0]
+
+    sizes, place = lax.scan(add, jnp.zeros(buckets, jnp.int32), bucket)
+    return unsort(items, take(jnp.cumsum(sizes) - sizes - 1, bucket) + place)
 
 
 def take(values: Array, index: Array) -> Array:

@@ -11,7 +11,7 @@ from sklearn.linear_model import Lasso
 
 import jaxrank
 from jaxrank import losses, penalties
-from jaxrank._order import hodges_lehmann
+from jaxrank._order import LONG, hodges_lehmann, order
 from jaxrank.losses import _isotonic, _smoothed
 from jaxrank.optim import prox, proximal_step, tune
 from jaxrank.testing import check_loss, check_penalty
@@ -112,6 +112,13 @@ def test_recurrence_of_the_smoothed_rank_loss(recur):
     for decay, gain in zip(W / W.max(), R, strict=True):
         expected.append(decay * expected[-1] + gain)
     np.testing.assert_allclose(jax.jit(recur)(W[None] / W.max(), R[None])[0], expected[1:])
+
+
+def test_order_of_long_vectors():
+    noise = np.random.default_rng(0).standard_cauchy(LONG + 1).astype("f4").astype(float)
+    values = np.stack([noise, np.round(noise) + 0.5, np.ones_like(noise), noise * 2.0**600])
+    values[1, ::7] = np.inf
+    np.testing.assert_array_equal(jax.jit(jax.vmap(order))(values), values.argsort(kind="stable"))
 
 
 def test_hodges_lehmann_against_all_pairs():
