@@ -52,7 +52,7 @@ def order(values: Array) -> Array:
 
 
 def _deal(items: Array, values: Array) -> Array:
-    """The items, roughly in the order of their values: the older XLA then sorts them twice as fast."""
+    """The items, roughly in their values' order. The older XLA then sorts them twice as fast."""
     buckets = len(values) // PER_BUCKET
     low, middle, high = jnp.sort(values[:: len(values) // 256][:256])[64::64]
     distance = values - middle
