@@ -112,6 +112,11 @@ def choose(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def subtract(left: Tree, right: Tree) -> Tree:
+    """`left - right` over whole trees."""
+    return jax.tree.map(jnp.subtract, left, right)
+
+
 def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`change(tree)` if the condition holds, and otherwise `tree`.
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._numerics import divide, eps, inverse
-from jaxrank._pytree import Numeric
+from jaxrank._pytree import Numeric, subtract
 from jaxrank.penalties._form import Form
 from jaxrank.solvers._certificate import Candidate, Point, size_and_reach
 from jaxrank.solvers._problem import Problem
@@ -74,7 +74,7 @@ def advance(
             _blank_run(anchor),
         )
         # The next step balances how far the coefficients and the duals travelled.
-        travel = _subtract(run.end, anchor)
+        travel = subtract(run.end, anchor)
         balance = divide(
             splitting.length(splitting.response(travel.coef, travel.fitted)),
             splitting.length(travel.duals),
@@ -109,7 +109,7 @@ def _extend(
     coef = start.coef - splitting.step * solve(splitting.force(reflected))
     end = Iterate(coef, problem.design @ coef, duals)
 
-    move = _subtract(end, start)
+    move = subtract(end, start)
     response = splitting.response(move.coef, move.fitted)
     error = splitting.length(jax.tree.map(jnp.add, move.duals, response))
     first = jnp.where(run.sweeps == 0, error, run.first_error)
@@ -143,7 +143,3 @@ def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:
         hessian += form.edges.laplacian(1 / splitting.edge_step, problem.p)
     inverted = inverse(hessian)
     return lambda target: inverted @ target
-
-
-def _subtract(left: Iterate, right: Iterate) -> Iterate:
-    return jax.tree.map(jnp.subtract, left, right)

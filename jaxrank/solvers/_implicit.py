@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrank._numerics import eps
 from jaxrank._order import smallest
+from jaxrank._pytree import subtract
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._form import Form
 from jaxrank.solvers._certificate import Point, size_and_reach
@@ -121,7 +122,7 @@ def _follower(
 
         def refine(_: int, change: Unknowns) -> Unknowns:
             error = conditions(jax.tree.map(jnp.add, at, change))
-            return _subtract(change, invert(_without_value(error)))
+            return subtract(change, invert(_without_value(error)))
 
         change = lax.fori_loop(0, REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, at))
         change = _without_value(change._replace(coef=jnp.where(held, 0, widen(change.coef))))
@@ -160,7 +161,7 @@ def _conditions(at: Unknowns, problem: Problem, majorant: Majorant, step: Array)
         score = splitting.update_score(residuals, at.score)
     pull = problem.pull(at.score) - splitting.net_flow(at.flow)
     coef = form.shrink(at.coef + splitting.coef_step * pull, splitting.coef_step)
-    return _subtract(at, Unknowns(coef, score, splitting.update_flow(at.coef, at.flow)))
+    return subtract(at, Unknowns(coef, score, splitting.update_flow(at.coef, at.flow)))
 
 
 def _approximate_inverse(
@@ -195,10 +196,6 @@ def _approximate_inverse(
 
     def invert(error: Unknowns) -> Unknowns:
         coef = jax.scipy.linalg.lu_solve(factors, reduce(error)) / spread
-        return solve_duals(_subtract(error, linear(zero._replace(coef=coef))))._replace(coef=coef)
+        return solve_duals(subtract(error, linear(zero._replace(coef=coef))))._replace(coef=coef)
 
     return invert, lambda coef: jax.scipy.linalg.lu_solve(factors, damping * coef * spread) / spread
-
-
-def _subtract(left: Unknowns, right: Unknowns) -> Unknowns:
-    return jax.tree.map(jnp.subtract, left, right)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._numerics import eps
-from jaxrank._pytree import Pytree
+from jaxrank._pytree import Pytree, subtract
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._form import Edges, Form
 from jaxrank.solvers._certificate import Candidate, Point, size_and_reach, snap
@@ -91,7 +91,7 @@ class Splitting(Pytree):
         return jnp.sqrt(square)
 
     def distance(self, old: Duals, new: Duals) -> Array:
-        return self.length(jax.tree.map(jnp.subtract, new, old))
+        return self.length(subtract(new, old))
 
     def propose(
         self, residuals: Array, coef: Array, old: Duals, new: Duals, last: Point
