@@ -3,21 +3,23 @@
 import importlib
 from types import ModuleType
 
-from jaxrank import criteria, losses, methods, penalties, solvers
-from jaxrank._bootstrap import Bootstrap, bootstrap
-from jaxrank._cross_validation import CrossValidation, cross_validate
-from jaxrank._fitting import fit, fit_path, residual_scale
-from jaxrank._inference import (
+from jaxrank import _renamed, criteria, losses, methods, penalties, solvers
+from jaxrank._base.public import publish
+from jaxrank._fitting.entry import fit, fit_path, residual_scale
+from jaxrank._fitting.objective import Objective
+from jaxrank._fitting.results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
+from jaxrank._inference.bootstrap import Bootstrap, bootstrap
+from jaxrank._inference.leverage import leverage_weights, robust_distances
+from jaxrank._inference.sandwich import (
     DropTest,
     asymptotic_scale,
     confidence_intervals,
     drop_in_dispersion_test,
     standard_errors,
 )
-from jaxrank._leverage import leverage_weights, robust_distances
-from jaxrank._objective import Objective
-from jaxrank._results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
-from jaxrank._selection import select, tuning_free_lam
+from jaxrank._selection.choice import select
+from jaxrank._selection.cross_validation import CrossValidation, cross_validate
+from jaxrank._selection.tuning_free import tuning_free_lam
 
 __version__ = "1.0.0"
 
@@ -50,6 +52,8 @@ __all__ = [
     "standard_errors",
     "tuning_free_lam",
 ]
+publish(globals())
+_renamed.install(globals())
 
 
 def __getattr__(name: str) -> ModuleType:

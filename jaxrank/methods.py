@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank import criteria
-from jaxrank._fitting import fit, fit_path
-from jaxrank._inputs import read_data, read_vector
-from jaxrank._leverage import leverage_weights
-from jaxrank._order import sample_size
-from jaxrank._pytree import Numeric, is_traced
-from jaxrank._results import Fit
-from jaxrank._selection import Criterion, select, tuning_free_lam
+from jaxrank._base.inputs import read_data, read_vector
+from jaxrank._base.order import sample_size
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.entry import fit, fit_path
+from jaxrank._fitting.results import Fit
+from jaxrank._inference.leverage import leverage_weights
+from jaxrank._selection.choice import Criterion, select
+from jaxrank._selection.tuning_free import tuning_free_lam
 from jaxrank.losses import LAD, Huber, LeastSquares, Loss, Rank
 from jaxrank.losses._scores import Scores
 from jaxrank.penalties import L1, SCAD, Atan, Fused, Penalty

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrank._cross_validation import CrossValidation
-from jaxrank._extras import require_extra
-from jaxrank._inputs import read_data
-from jaxrank._leverage import distances_and_cutoff
-from jaxrank._order import NORMAL_MAD
-from jaxrank._results import Path
+from jaxrank._base.extras import require_extra
+from jaxrank._base.inputs import read_data
+from jaxrank._base.order import NORMAL_MAD
+from jaxrank._fitting.results import Path
+from jaxrank._inference.leverage import distances_and_cutoff
+from jaxrank._selection.cross_validation import CrossValidation
 
 require_extra("matplotlib", "matplotlib", "plots")
 

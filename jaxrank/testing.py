@@ -82,7 +82,7 @@ def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
     with jax.enable_x64(True):
         zeros = jnp.zeros(size)
         penalty = penalty._calibrate(zeros + 1)
-        allowed, slopes = ~np.asarray(penalty._outline(zeros).pinned), 0 * zeros
+        allowed, slopes = ~np.asarray(penalty._structure(zeros).excluded), 0 * zeros
         for lam in (0.01, 0.3, 3.0):
             filled = penalty._fill(np.float64(lam))
             value = jax.jit(jax.vmap(filled._value))
@@ -96,8 +96,10 @@ def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
                 rivals = at * (1 + rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None])
                 rising = np.diff(value(np.outer(np.linspace(0, 1, 20), at)), prepend=0)
                 _require(penalty, _at_least(rising, 0), "it must be finite and rise with abs(b)")
-                form = filled._majorant(jnp.asarray(at))
-                tangent = filled(at) + jax.vmap(form.value)(rivals) - form.value(jnp.asarray(at))
+                majorant = filled._majorant(jnp.asarray(at))
+                tangent = (
+                    filled(at) + jax.vmap(majorant.value)(rivals) - majorant.value(jnp.asarray(at))
+                )
                 _require(penalty, _at_least(tangent, value(rivals)), "it must be concave in abs(b)")
 
 

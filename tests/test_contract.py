@@ -3,13 +3,16 @@
 import ast
 import importlib
 import inspect
+import io
 import pickle
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import make_data
 
@@ -19,16 +22,16 @@ from jaxrank import simulation
 STORED = Path(__file__).with_name("stored")
 PUBLIC = """criteria estimators losses methods optim penalties plots simulation simulation.metrics
 solvers testing"""
+# Each may import from those before it. A module that is not in a folder comes last, as a front end.
 LAYERS = [
-    "_pytree _numerics _order _distributions _inputs _compiler _precision _tables _extras",
-    "losses penalties",
-    "_objective",
-    "solvers",
-    "_results _pilots _grid _paths _fitting",
-    "criteria _selection _cross_validation _curvature _inference _bootstrap _leverage",
-    "methods simulation optim testing",
-    "estimators plots",
+    ["_base"],
+    ["losses", "penalties"],
+    ["solvers"],
+    ["_fitting"],
+    ["_selection"],
+    ["_inference"],
 ]
+SOLVER_LAYERS = [["_frame"], ["_steps"]]
 
 
 def describe(function):
@@ -70,19 +73,26 @@ def test_public_names_and_signatures_are_pinned():
     assert sorted(set(public_surface())) == (STORED / "api.txt").read_text().splitlines()
 
 
+def level(parts):
+    """Where a module stands, from the folders that it is in."""
+    rank = lambda name, layers: next((k for k, at in enumerate(layers) if name in at), len(layers))
+    inner = rank(parts[1], SOLVER_LAYERS) if parts[0] == "solvers" and parts[1:] else 0
+    return rank(parts[0], LAYERS), inner
+
+
 def test_imports_run_one_way():
-    level = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
     root = Path(jaxrank.__file__).parent
-    for file in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        home = file.relative_to(root).parts[0].removesuffix(".py")
+    assert {file.stem for file in root.glob("_*.py")} == {"__init__", "_renamed"}
+    for file in root.rglob("*.py"):
+        home = file.relative_to(root).with_suffix("").parts
         for node in ast.walk(ast.parse(file.read_text())):
             if not isinstance(node, ast.Import | ast.ImportFrom):
                 continue
             for alias in node.names:
                 parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                 if parts[0] == "jaxrank":
-                    assert level[parts[1]] <= level[home], (file, parts)
-                    assert {home, parts[1]} != {"losses", "penalties"}, file
+                    assert level(parts[1:]) <= level(home), (file, parts)
+                    assert {home[0], parts[1]} != {"losses", "penalties"}, file
                 else:
                     assert not any(p[0] == "_" for p in parts), f"{file} uses private {parts}"
 
@@ -119,3 +129,49 @@ def test_pickles_of_release_1_open_whole():
     np.testing.assert_allclose(jaxrank.standard_errors(stored["fit"], X, y), stored["errors"])
     for piece, text in stored["pieces"]:
         assert repr(piece) == text
+
+
+@pytest.fixture(params=["as stored", "pickled again"])
+def classes(request):
+    """One of each public class, as release 1.0.0 pickled it."""
+
+    class PublicOnly(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not (module.startswith("jaxrank") and "._" in module), (module, name)
+            return super().find_class(module, name)
+
+    stored = pickle.loads((STORED / "classes-1.0.0.pickle").read_bytes())
+    if request.param == "as stored":
+        return stored
+    return PublicOnly(io.BytesIO(pickle.dumps(stored))).load()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_every_class_of_release_1_opens_whole(classes, x64):
+    X, y = make_data(40, 5)
+    for kind, argument in (("losses", y), ("penalties", X[0])):
+        for piece, text, value in classes[kind]:
+            assert without_addresses(repr(piece)) == without_addresses(text)
+            assert value is None or piece(argument) == pytest.approx(value, rel=1e-12)
+    for item, text in [
+        *classes["others"],
+        *classes["results"].values(),
+        classes["summary"],
+        classes["study"],
+    ]:
+        assert without_addresses(repr(item)) == without_addresses(text)
+    for function, name in classes["functions"]:
+        assert function.__name__ == name
+
+    frame = pd.DataFrame(X, columns=list("abcde"))
+    (fit, _), (path, _) = classes["results"]["fit"], classes["results"]["path"]
+    np.testing.assert_allclose(jaxrank.standard_errors(fit, X, y), classes["errors"])
+    np.testing.assert_allclose(jaxrank.criteria.bic(path, frame, y), classes["bic"])
+    model, predictions, errors = classes["estimator"]
+    np.testing.assert_allclose(model.predict(frame), predictions)
+    np.testing.assert_array_equal(model.standard_errors_, errors)
+    assert model.get_params().keys() >= inspect.signature(type(model)).parameters.keys()
+
+
+def without_addresses(text):
+    return re.sub(" at 0x[0-9a-f]+", "", text)

@@ -11,9 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from jaxrank import criteria, losses, penalties
-from jaxrank._fitting import read_recipe
-from jaxrank._inference import analyse
-from jaxrank._inputs import (
+from jaxrank._base.inputs import (
     Data,
     column_names,
     read_array,
@@ -23,10 +21,12 @@ from jaxrank._inputs import (
     require_same_columns,
     require_share,
 )
-from jaxrank._leverage import leverage_weights
-from jaxrank._pilots import robust_pilot
-from jaxrank._precision import run
-from jaxrank._results import CONVERGENCE_CATEGORY, Recipe, warn_if_unconverged
+from jaxrank._base.precision import run
+from jaxrank._fitting.entry import read_recipe
+from jaxrank._fitting.pilots import robust_pilot
+from jaxrank._fitting.results import CONVERGENCE_CATEGORY, Recipe, warn_if_unconverged
+from jaxrank._inference.leverage import leverage_weights
+from jaxrank._inference.sandwich import analyse
 from jaxrank.estimators._search import TUNING_FREE, Search, search
 from jaxrank.estimators._summary import Summary, summarise
 from jaxrank.estimators._units import Units, padded, standard_units

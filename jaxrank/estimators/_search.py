@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrank import criteria
-from jaxrank._cross_validation import cross_validate
-from jaxrank._fitting import fit, fit_path
-from jaxrank._inputs import Data
-from jaxrank._results import Fit, Path, Recipe
-from jaxrank._selection import read_criterion, select, tuning_free_lam
+from jaxrank._base.inputs import Data
+from jaxrank._fitting.entry import fit, fit_path
+from jaxrank._fitting.results import Fit, Path, Recipe
+from jaxrank._selection.choice import read_criterion, select
+from jaxrank._selection.cross_validation import cross_validate, within_one_error
+from jaxrank._selection.tuning_free import tuning_free_lam
 from jaxrank.losses._base import Trait
 from jaxrank.penalties import L1
 from jaxrank.penalties._folded import Folded
@@ -62,7 +62,7 @@ def search(
     if lam in ("cv", "cv_1se"):
         validation = cross_validate(path, X, judged_y, folds=folds, seed=seed)
         curve, errors = np.asarray(validation.mean), np.asarray(validation.standard_error)
-        scores = curve if lam == "cv" else criteria._within_one_error(validation)
+        scores = curve if lam == "cv" else within_one_error(validation)
     else:
         scores = curve = np.asarray(read_criterion(lam)(path, X, judged_y))
     best = select(path, X, judged_y, lambda *_: scores)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxrank._tables import html_table, text_table
+from jaxrank._base.tables import html_table, text_table
 
 
 @dataclass(frozen=True, repr=False)

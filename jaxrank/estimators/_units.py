@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrank._inputs import Data
+from jaxrank._base.inputs import Data
 
 ROW_STEPS = (32, 128, 256)  # beyond these, eight sizes to each doubling
 

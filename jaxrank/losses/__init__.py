@@ -1,6 +1,7 @@
 """Losses: functions of the residuals `r = y - intercept - X @ coef`."""
 
-from jaxrank.losses._base import Loss
+from jaxrank._base.public import publish
+from jaxrank.losses._base import Loss, Scaled
 from jaxrank.losses._custom import Nonsmooth, Smooth
 from jaxrank.losses._huber import Huber
 from jaxrank.losses._least_squares import LeastSquares
@@ -16,8 +17,10 @@ __all__ = [
     "Nonsmooth",
     "Quantile",
     "Rank",
+    "Scaled",
     "Smooth",
     "SmoothedLAD",
     "SmoothedQuantile",
     "SmoothedRank",
 ]
+publish(globals())

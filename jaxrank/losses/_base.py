@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._numerics import slope_of
-from jaxrank._order import Weights, normalise, quantile, spell_out
-from jaxrank._pytree import Numeric, Piece, Rules, above
+from jaxrank._base.numerics import slope_of
+from jaxrank._base.order import Weights, explicit, normalise, quantile
+from jaxrank._base.pytree import Numeric, Piece, Rules, above
 
 
 class Trait(enum.Flag):
@@ -20,9 +20,7 @@ class Trait(enum.Flag):
     KINKS = enum.auto()  # a sum of absolute values, the nearest of which it can list
     PAIRWISE = enum.auto()  # compares residuals, so it ignores a shift of them all
     QUADRATIC = enum.auto()  # grows as the square of typical residuals, not as their size
-    ROBUST = (
-        enum.auto()
-    )  # its slope is bounded, so a gross outlier pulls no harder than a large one
+    ROBUST = enum.auto()  # its slope is bounded
     UNCALIBRATED = enum.auto()  # waits for the scale of the residuals
 
 
@@ -75,7 +73,7 @@ class Loss(Piece):
         raise NotImplementedError
 
     def _value(self, residuals: Array, weights: Weights) -> Array:
-        return spell_out(weights, residuals) @ self._pointwise(residuals)
+        return explicit(weights, residuals) @ self._pointwise(residuals)
 
     def _score(self, residuals: Array, weights: Weights) -> Array:
         """A score that is the same for equal residuals."""
@@ -116,7 +114,7 @@ class Loss(Piece):
 
 
 class Scaled(Loss):
-    """`factor * loss`."""
+    """What `factor * loss` gives."""
 
     factor: Numeric
     loss: Loss

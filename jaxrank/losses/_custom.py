@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._numerics import eps
-from jaxrank._order import Weights
-from jaxrank._pytree import Numeric, Rules, static
+from jaxrank._base.numerics import eps
+from jaxrank._base.order import Weights
+from jaxrank._base.pytree import Numeric, Rules, static
 from jaxrank.losses._base import Loss, Trait
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._order import take
+from jaxrank._base.order import take
 
 
 def isotonic_blocks(values: Array, weights: Array) -> Array:

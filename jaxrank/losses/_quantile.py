@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._order import Weights, smallest, spell_out, take
-from jaxrank._pytree import Numeric, Rules, above
+from jaxrank._base.order import Weights, explicit, smallest, take
+from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.losses._base import Kinks, Loss, Trait
 
 
@@ -34,7 +34,7 @@ class Hinged(Loss):
 
     def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         low, high = self._slopes
-        weights = spell_out(weights, residuals)
+        weights = explicit(weights, residuals)
         rows = smallest(jnp.where(weights > 0, jnp.abs(residuals), jnp.inf), count)
         sign = jnp.where(residuals < 0, -1, 1).astype(residuals.dtype)
         score = (high + low) / 2 + (high - low) / 2 * sign

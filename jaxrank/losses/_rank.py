@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._numerics import tiny
-from jaxrank._order import (
+from jaxrank._base.numerics import tiny
+from jaxrank._base.order import (
     Weights,
+    explicit,
     hodges_lehmann,
     order,
     quantile,
     ranked_weights,
     smallest,
-    spell_out,
     take,
     unsort,
 )
-from jaxrank._pytree import Rules, static
+from jaxrank._base.pytree import Rules, static
 from jaxrank.losses._base import Kinks, Loss, Trait
 from jaxrank.losses._isotonic import block_heads, block_mean, isotonic_blocks
 from jaxrank.losses._scores import INTEGRALS, Scores, mean_scores, tabulate
@@ -73,7 +73,7 @@ class Rank(Pairwise):
     def _value(self, residuals: Array, weights: Weights) -> Array:
         # Centring keeps a large common offset from costing precision, here and in the sort.
         centred = residuals - quantile(residuals, weights)
-        return (spell_out(weights, centred) * self._score(centred, weights)) @ centred
+        return (explicit(weights, centred) * self._score(centred, weights)) @ centred
 
     def _score(self, residuals: Array, weights: Weights) -> Array:
         index, ranked, weights, scores = self._ranked(residuals, weights)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special, stats
 
-from jaxrank._numerics import eps
-from jaxrank._pytree import Numeric
+from jaxrank._base.numerics import eps
+from jaxrank._base.pytree import Numeric
 
 Scores: TypeAlias = str | Callable[[Numeric], Numeric]
 
@@ -42,13 +42,13 @@ def mean_scores(scores: Scores, weights: Array, upper: Array) -> Array:
     if scores == "wilcoxon":
         return 2 * middle - 1
     # A row of no weight gets the score of a sliver around its place.
-    reach = jnp.where(weights > 32 * eps(weights), weights / 2, eps(weights) ** 0.5)
-    middle = jnp.clip(middle, reach, 1 - reach)
-    ends = jnp.stack([middle - reach, middle + reach])
+    half_width = jnp.where(weights > 32 * eps(weights), weights / 2, eps(weights) ** 0.5)
+    middle = jnp.clip(middle, half_width, 1 - half_width)
+    ends = jnp.stack([middle - half_width, middle + half_width])
     if isinstance(scores, str):
         integral = INTEGRALS[scores](ends)
     else:
         table = tabulate(scores).astype(weights.dtype)
         cell = jnp.clip((ends * CELLS).astype(jnp.int32), 0, CELLS - 1)
         integral = (jnp.cumsum(table)[cell] - table[cell] * (cell + 1 - ends * CELLS)) / CELLS
-    return (integral[1] - integral[0]) / (2 * reach)
+    return (integral[1] - integral[0]) / (2 * half_width)

@@ -7,8 +7,8 @@ That is convex and twice differentiable, and its sum over all pairs follows from
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._order import Weights, order, spell_out, take, unsort
-from jaxrank._pytree import Numeric, Rules, above
+from jaxrank._base.order import Weights, explicit, order, take, unsort
+from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.losses._quantile import tau_rules
 from jaxrank.losses._rank import Pairwise
@@ -79,7 +79,7 @@ class SmoothedRank(Pairwise):
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
         index = order(residuals)
-        ranked, weights = take(residuals, index), take(spell_out(weights, residuals), index)
+        ranked, weights = take(residuals, index), take(explicit(weights, residuals), index)
         gaps = jnp.diff(ranked)
         mass_below = jnp.cumsum(weights)[:-1]
         mass_above = jnp.cumsum(weights[::-1])[:-1]

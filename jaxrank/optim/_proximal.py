@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrank._fitting import fit
-from jaxrank._numerics import bisect
-from jaxrank._pytree import Numeric
+from jaxrank._base.numerics import bisect
+from jaxrank._base.pytree import Numeric
+from jaxrank._fitting.entry import fit
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import Penalty
 
@@ -30,12 +30,12 @@ def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
 
 @jax.jit
 def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
-    form, step = penalty._majorant(values), jnp.asarray(step, values.dtype)
-    if penalty._is_convex and form.edges is None:
-        return form.shrink(values, step)
-    if form.separable:
+    majorant, step = penalty._majorant(values), jnp.asarray(step, values.dtype)
+    if penalty._is_convex and majorant.edges is None:
+        return majorant.shrink(values, step)
+    if majorant.separable:
         return jnp.where(
-            form.pinned, 0, jnp.sign(values) * _best_size(penalty, jnp.abs(values), step)
+            majorant.excluded, 0, jnp.sign(values) * _best_size(penalty, jnp.abs(values), step)
         )
     identity = jnp.eye(len(values), dtype=values.dtype)
     loss = len(values) / jnp.where(step > 0, step, 1) * LeastSquares()
@@ -47,8 +47,8 @@ def _best_size(penalty: Penalty, target: Array, step: Array) -> Array:
     """The best of zero and the stationary points between zero and `target`."""
 
     def falls(size: Array) -> Array:
-        form = penalty._majorant(size)
-        return size + step * (form.l1 + form.ridge * size) < target
+        majorant = penalty._majorant(size)
+        return size + step * (majorant.l1 + majorant.ridge * size) < target
 
     def cost(size: Array) -> Array:
         return (

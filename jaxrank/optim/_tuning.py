@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrank._fitting import read_recipe
-from jaxrank._inputs import Data, column_names, read_data, require_count, require_same_columns
-from jaxrank._order import normalise
-from jaxrank._paths import compute_fit
-from jaxrank._precision import run
-from jaxrank._pytree import Numeric, choose
-from jaxrank._results import Fit, Recipe, warn_if_unconverged
+from jaxrank._base.inputs import Data, column_names, read_data, require_count, require_same_columns
+from jaxrank._base.order import normalise
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric, choose
+from jaxrank._fitting.entry import read_recipe
+from jaxrank._fitting.paths import compute_fit
+from jaxrank._fitting.results import Fit, Recipe, warn_if_unconverged
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.penalties._base import Penalty, Term
 
@@ -87,14 +87,14 @@ def _descend(
     steps: int,
 ) -> Tuning:
     zeros = jnp.zeros_like(data.X[0])
-    outline, test = (
-        recipe.penalty._outline(zeros),
+    structure, test = (
+        recipe.penalty._structure(zeros),
         jax.tree.map(lambda a: a.astype(zeros.dtype), test),
     )
     if (
         Trait.PIECEWISE_LINEAR in recipe.loss._traits
-        and outline.l2 is None
-        and outline.groups is None
+        and structure.l2 is None
+        and structure.groups is None
     ):
         raise ValueError(
             f"with {type(recipe.loss).__name__} the fit is piecewise constant in lam, so its "
@@ -107,8 +107,8 @@ def _descend(
         def rescale(term: Term) -> Term:
             if not per_feature:
                 return term._replace(lam=term.lam * next(factors))
-            weights, pinned = term._factors(zeros)
-            return term._replace(weights=jnp.where(pinned, jnp.inf, weights * jnp.exp(logs)))
+            weights, excluded = term._factors(zeros)
+            return term._replace(weights=jnp.where(excluded, jnp.inf, weights * jnp.exp(logs)))
 
         fit = compute_fit(data, recipe._replace(penalty=recipe.penalty._map_terms(rescale)), start)
         return fit.loss._value(test.y - fit.predict(test.X), normalise(test.sample_weight)), fit

@@ -1,8 +1,9 @@
 """Penalties: functions of the coefficients."""
 
+from jaxrank._base.public import publish
 from jaxrank.penalties._adaptive import Adaptive
 from jaxrank.penalties._atan import Atan
-from jaxrank.penalties._base import Penalty
+from jaxrank.penalties._base import Penalty, Sum
 from jaxrank.penalties._custom import Concave
 from jaxrank.penalties._elastic_net import ElasticNet, Ridge
 from jaxrank.penalties._fused import Fused, grid_edges
@@ -25,5 +26,7 @@ __all__ = [
     "Hard",
     "Penalty",
     "Ridge",
+    "Sum",
     "grid_edges",
 ]
+publish(globals())

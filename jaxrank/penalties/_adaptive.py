@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._numerics import magnitude
-from jaxrank._pytree import Numeric, Rules, above
+from jaxrank._base.numerics import magnitude
+from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.penalties._base import Penalty, Term
 
 
@@ -41,8 +41,8 @@ class Adaptive(Penalty):
         boost = jnp.where(pilot == 0, 1, magnitude(pilot)) ** -self.power
 
         def reweight(term: Term) -> Term:
-            factors, pinned = term._factors(pilot)
-            excluded = pinned | ((pilot == 0) & (factors > 0))
+            factors, excluded = term._factors(pilot)
+            excluded = excluded | ((pilot == 0) & (factors > 0))
             return term._replace(weights=jnp.where(excluded, jnp.inf, factors * boost))
 
         return self.penalty._calibrate(pilot)._map_terms(reweight)

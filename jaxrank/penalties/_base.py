@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._numerics import magnitude
-from jaxrank._pytree import Numeric, Piece, Rules, above, afresh, is_traced
-from jaxrank.penalties._form import Form
+from jaxrank._base.numerics import magnitude
+from jaxrank._base.pytree import Numeric, Piece, Rules, above, afresh, is_traced
+from jaxrank.penalties._majorant import Majorant
 
 
 class Penalty(Piece):
@@ -28,7 +28,7 @@ class Penalty(Piece):
         coef = jnp.asarray(coef)
         coef = coef.astype(jnp.result_type(coef, 1.0))
         self._require_ready()
-        barred = jnp.any(self._majorant(coef).pinned & (coef != 0))
+        barred = jnp.any(self._majorant(coef).excluded & (coef != 0))
         return jnp.where(barred, jnp.inf, self._value(coef))
 
     def __add__(self, other: "Penalty") -> "Penalty":
@@ -51,12 +51,12 @@ class Penalty(Piece):
     def _value(self, coef: Array) -> Array:
         return sum((term._value(coef) for term in self._terms), jnp.zeros((), coef.dtype))
 
-    def _majorant(self, coef: Array) -> Form:
-        """A convex form that, up to a constant, lies above the penalty and meets it at `coef`."""
-        free = Form(jnp.zeros_like(coef), jnp.zeros(coef.shape, bool))
+    def _majorant(self, coef: Array) -> Majorant:
+        """Convex and, up to a constant, above the penalty and equal to it at `coef`."""
+        free = Majorant(jnp.zeros_like(coef), jnp.zeros(coef.shape, bool))
         return sum((term._majorant(coef) for term in self._terms), free)
 
-    def _outline(self, like: Array) -> Form:
+    def _structure(self, like: Array) -> Majorant:
         """The majorant at zero with unset lams at one: it shows which terms act, and where."""
         return self._fill(jnp.ones((), like.dtype))._majorant(jnp.zeros_like(like))
 
@@ -127,8 +127,8 @@ class Term(Penalty):
 
     def _elementwise(self, coef: Array) -> Array:
         """What each coefficient adds to a separable penalty."""
-        form = self._majorant(coef)
-        return form.l1 * magnitude(coef) + form.ridge * coef**2 / 2
+        majorant = self._majorant(coef)
+        return majorant.l1 * magnitude(coef) + majorant.ridge * coef**2 / 2
 
     def _factors(self, coef: Array) -> tuple[Array, Array]:
         """The weights with zero in place of `inf`, and where those places are."""
@@ -136,12 +136,12 @@ class Term(Penalty):
         if weights.shape != coef.shape:
             name = type(self).__name__
             raise ValueError(f"{name} has {len(weights)} weights for {len(coef)} coefficients")
-        pinned = jnp.isinf(weights)
-        return jnp.where(pinned, 0, weights).astype(coef.dtype), pinned
+        excluded = jnp.isinf(weights)
+        return jnp.where(excluded, 0, weights).astype(coef.dtype), excluded
 
 
 class Sum(Penalty):
-    """`penalty + penalty`. With no parts it is no penalty."""
+    """What `penalty + penalty` gives. With no `parts` it is no penalty."""
 
     parts: tuple[Penalty, ...] = ()
 

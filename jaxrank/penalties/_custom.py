@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from jaxrank._pytree import Numeric, Rules, static
+from jaxrank._base.pytree import Numeric, Rules, static
 from jaxrank.penalties._folded import Folded
 
 

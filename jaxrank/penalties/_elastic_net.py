@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.penalties._base import Term
-from jaxrank.penalties._form import Form
+from jaxrank.penalties._majorant import Majorant
 
 
 class Ridge(Term):
     """`lam * sum(b**2) / 2`."""
 
-    def _majorant(self, coef: Array) -> Form:
-        factors, pinned = self._factors(coef)
-        return Form(jnp.zeros_like(coef), pinned, l2=self.lam * factors)
+    def _majorant(self, coef: Array) -> Majorant:
+        factors, excluded = self._factors(coef)
+        return Majorant(jnp.zeros_like(coef), excluded, l2=self.lam * factors)
 
 
 class ElasticNet(Term):
@@ -32,7 +32,7 @@ class ElasticNet(Term):
         yield from above("l1_ratio", self.l1_ratio, 0, strict=False)
         yield "l1_ratio must be at most 1", self.l1_ratio <= 1
 
-    def _majorant(self, coef: Array) -> Form:
-        factors, pinned = self._factors(coef)
+    def _majorant(self, coef: Array) -> Majorant:
+        factors, excluded = self._factors(coef)
         strength = self.lam * factors
-        return Form(self.l1_ratio * strength, pinned, l2=(1 - self.l1_ratio) * strength)
+        return Majorant(self.l1_ratio * strength, excluded, l2=(1 - self.l1_ratio) * strength)

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._numerics import magnitude, slope_of
+from jaxrank._base.numerics import magnitude, slope_of
 from jaxrank.penalties._base import Term
-from jaxrank.penalties._form import Form
+from jaxrank.penalties._majorant import Majorant
 
 
 class Folded(Term):
@@ -24,7 +24,7 @@ class Folded(Term):
     def _elementwise(self, coef: Array) -> Array:
         return self._factors(coef)[0] * self._curve(magnitude(coef))
 
-    def _majorant(self, coef: Array) -> Form:
-        factors, pinned = self._factors(coef)
+    def _majorant(self, coef: Array) -> Majorant:
+        factors, excluded = self._factors(coef)
         slope = slope_of(self._curve, magnitude(coef))
-        return Form(factors * jnp.where(slope < 0, 0, slope), pinned)
+        return Majorant(factors * jnp.where(slope < 0, 0, slope), excluded)

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._pytree import Numeric, static
+from jaxrank._base.pytree import Numeric, static
 from jaxrank.penalties._base import Term
-from jaxrank.penalties._form import Edges, Form
+from jaxrank.penalties._majorant import Edges, Majorant
 
 
 class Fused(Term):
@@ -28,18 +28,18 @@ class Fused(Term):
             vars(self)["edges"] = tuple(map(tuple, pairs.tolist()))
         super().__post_init__()
 
-    def _majorant(self, coef: Array) -> Form:
-        factors, pinned = self._factors(coef)
+    def _majorant(self, coef: Array) -> Majorant:
+        factors, excluded = self._factors(coef)
         pairs = grid_edges(len(coef)) if self.edges is None else np.array(self.edges)
         if pairs.size == 0:
-            return Form(jnp.zeros_like(coef), pinned)
+            return Majorant(jnp.zeros_like(coef), excluded)
         if pairs.max() >= len(coef):
             raise ValueError(f"Fused has an edge to column {pairs.max()} of {len(coef)} columns")
         tail, head = jnp.asarray(pairs.T, jnp.int32)
-        factors = jnp.where(pinned, jnp.inf, factors)
+        factors = jnp.where(excluded, jnp.inf, factors)
         smaller = jnp.minimum(factors[tail], factors[head])
         edges = Edges(tail, head, self.lam * jnp.where(jnp.isinf(smaller), 0, smaller))
-        return Form(jnp.zeros_like(coef), pinned, edges=edges)
+        return Majorant(jnp.zeros_like(coef), excluded, edges=edges)
 
 
 def grid_edges(*shape: int) -> np.ndarray:

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._pytree import Numeric, static
+from jaxrank._base.pytree import Numeric, static
 from jaxrank.penalties._base import Term
-from jaxrank.penalties._form import Form, Groups
+from jaxrank.penalties._majorant import Groups, Majorant
 
 
 class GroupLasso(Term):
@@ -27,10 +27,10 @@ class GroupLasso(Term):
         vars(self)["groups"] = tuple(np.asarray(self.groups).tolist())
         super().__post_init__()
 
-    def _majorant(self, coef: Array) -> Form:
+    def _majorant(self, coef: Array) -> Majorant:
         if len(self.groups) != len(coef):
             raise ValueError(f"GroupLasso has {len(self.groups)} labels for {len(coef)} columns")
-        factors, pinned = self._factors(coef)
+        factors, excluded = self._factors(coef)
         label = jnp.asarray(np.unique(self.groups, return_inverse=True)[1], jnp.int32)
         weight = jnp.where(factors > 0, self.lam * Groups(label, factors).norms(factors), 0)
-        return Form(jnp.zeros_like(coef), pinned, groups=Groups(label, weight))
+        return Majorant(jnp.zeros_like(coef), excluded, groups=Groups(label, weight))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.penalties._folded import Folded
 
 

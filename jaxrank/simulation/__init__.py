@@ -1,5 +1,6 @@
 """Monte Carlo studies: a design, some methods and some metrics give a table."""
 
+from jaxrank._base.public import publish
 from jaxrank.simulation import metrics
 from jaxrank.simulation._checkpoint import CheckpointError, load_results
 from jaxrank.simulation._designs import Design, Sample
@@ -22,3 +23,4 @@ __all__ = [
     "metrics",
     "run_study",
 ]
+publish(globals())

@@ -13,15 +13,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrank._compiler import with_options
-from jaxrank._pytree import in_turn_on_cpu
+from jaxrank._base.compiler import with_options
+from jaxrank._base.pytree import in_turn_on_cpu
 from jaxrank.simulation._checkpoint import Record
 from jaxrank.simulation._designs import Sample
 
 AXIS = "replicates"
 
 
-def _spread(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+def _over_devices(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
     """Map over the leading axis, with each device looping over its own share at its own pace."""
     mapped, split = jax.vmap(in_turn_on_cpu(function)), PartitionSpec(AXIS)
     return jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
@@ -47,7 +47,7 @@ def draw(
         sample = sample if isinstance(sample, Sample) else Sample(*sample)
         return sample, _signature(sample.X, sample.y, sample.sample_weight)
 
-    samples, signatures = _spread(draw_one, mesh)(start + jnp.arange(size))
+    samples, signatures = _over_devices(draw_one, mesh)(start + jnp.arange(size))
     return samples, _gather(signatures, mesh)
 
 
@@ -57,7 +57,7 @@ def apply(samples: Sample, method: Callable[..., Any], mesh: Mesh) -> Any:
         weights = {} if sample.sample_weight is None else {"sample_weight": sample.sample_weight}
         return method(sample.X, sample.y, **weights)
 
-    return _spread(apply_one, mesh)(samples)
+    return _over_devices(apply_one, mesh)(samples)
 
 
 @partial(jax.jit, static_argnames=("metrics", "mesh"))
@@ -77,7 +77,7 @@ def measure(
         signature = _signature([getattr(part, "coef", part) for part in parts])
         return jnp.array([*values, jnp.max(status), signature], float)
 
-    return _gather(_spread(measure_one, mesh)(fits, samples), mesh)
+    return _gather(_over_devices(measure_one, mesh)(fits, samples), mesh)
 
 
 def run_chunk(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._inputs import require_count
-from jaxrank._pytree import Numeric, Piece, Rules, above, afresh, static
+from jaxrank._base.inputs import require_count
+from jaxrank._base.pytree import Numeric, Piece, Rules, above, afresh, static
 from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._pytree import Numeric, Piece, Pytree, Rules, above
+from jaxrank._base.pytree import Numeric, Piece, Pytree, Rules, above
 
 Errors: TypeAlias = Callable[[Array, int], Array]
 

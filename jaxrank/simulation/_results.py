@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrank._tables import text_table
+from jaxrank._base.tables import text_table
 
 
 class Estimate(NamedTuple):
@@ -53,8 +53,8 @@ class Results:
         values = self[method, metric]
         if relative_to is not None:
             values = values / self[relative_to, metric]
-        reach = min(0.98 / len(values) ** 0.5, 0.5)
-        low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+        half_width = min(0.98 / len(values) ** 0.5, 0.5)
+        low, middle, high = np.quantile(values, [0.5 - half_width, 0.5, 0.5 + half_width])
         return Estimate(float(middle), float(high - low) / 3.92 if len(values) > 1 else np.nan)
 
     def table(self) -> list[dict[str, Any]]:

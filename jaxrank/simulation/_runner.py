@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
-from jaxrank._inputs import require_count
-from jaxrank._results import warn_if_unconverged
+from jaxrank._base.inputs import require_count
+from jaxrank._fitting.results import warn_if_unconverged
 from jaxrank.simulation import _checkpoint
 from jaxrank.simulation._checkpoint import CheckpointError, Record
 from jaxrank.simulation._chunks import AXIS, run_chunk

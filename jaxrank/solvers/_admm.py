@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxrank._pytree import Numeric
+from jaxrank._base.pytree import Numeric
 from jaxrank.losses._base import Trait
-from jaxrank.penalties._form import Form
-from jaxrank.solvers import _halpern
-from jaxrank.solvers._base import Solver
-from jaxrank.solvers._certificate import Candidate, Point
-from jaxrank.solvers._problem import Problem
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Candidate, Point
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Solver
+from jaxrank.solvers._steps import halpern
 
 FIRST_CHECK = 200  # sweeps; from then on the gap is taken whenever their number has doubled
 
@@ -28,13 +28,13 @@ class ADMM(Solver):
     _needs: ClassVar[Trait] = Trait.PROX
     _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-3}
 
-    def _begin(self, problem: Problem, form: Form, point: Point) -> _halpern.Memory:
-        return _halpern.begin(problem, form, point)
+    def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> halpern.Memory:
+        return halpern.begin(problem, majorant, point)
 
     def _advance(
-        self, problem: Problem, form: Form, point: Point, memory: _halpern.Memory
-    ) -> tuple[_halpern.Memory, Candidate]:
+        self, problem: Problem, majorant: Majorant, point: Point, memory: halpern.Memory
+    ) -> tuple[halpern.Memory, Candidate]:
         limit = jnp.minimum(jnp.maximum(2 * memory.iterations, FIRST_CHECK), self.max_iter)
         # Should a negligible move leave the gap open, only the limit ends the next advance.
-        negligible = self._negligible_pull(problem, form, point) * (memory.iterations == 0)
-        return _halpern.advance(problem, form, point, memory, negligible, limit)
+        negligible = self._negligible_gradient(problem, majorant, point) * (memory.iterations == 0)
+        return halpern.advance(problem, majorant, point, memory, negligible, limit)

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._pytree import choose, in_turn_on_cpu
+from jaxrank._base.pytree import choose, in_turn_on_cpu
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.penalties._base import Penalty
-from jaxrank.solvers._base import Solver
-from jaxrank.solvers._certificate import Point, starting_point
+from jaxrank.solvers._derivative import Unknowns, differentiable
 from jaxrank.solvers._exact import Exact
-from jaxrank.solvers._implicit import Unknowns, differentiable
+from jaxrank.solvers._frame.certificate import Point, starting_point
+from jaxrank.solvers._frame.linearisation import Linearisation
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Solver
+from jaxrank.solvers._frame.working_set import solve_by_sets
 from jaxrank.solvers._lla import LLA
-from jaxrank.solvers._majorant import Majorant
 from jaxrank.solvers._newton import Newton
-from jaxrank.solvers._problem import Problem
-from jaxrank.solvers._working_set import solve_by_sets
 
 _solve = jax.jit(solve_by_sets)  # traced once for each shape, however often it is batched
 
@@ -39,7 +39,7 @@ def complete(solver: Solver | LLA | None, loss: Loss) -> tuple[Solver, LLA]:
 def warm_start(problem: Problem, penalty: Penalty, slopes: Array) -> Point:
     problem, penalty, slopes = lax.stop_gradient((problem, penalty, slopes))
     coef = jnp.where(problem.empty, 0, jnp.pad(slopes, (0, problem.p - len(slopes))))
-    return starting_point(problem, Majorant.of(penalty, problem, slopes).form, coef)
+    return starting_point(problem, Linearisation.of(penalty, problem, slopes).majorant, coef)
 
 
 def for_each_stage(point: Point, lla: LLA, penalty: Penalty) -> Point:
@@ -53,13 +53,15 @@ def for_each_stage(point: Point, lla: LLA, penalty: Penalty) -> Point:
 
 
 def solve_convex(
-    solver: Solver, problem: Problem, majorant: Majorant, point: Point
+    solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
 ) -> tuple[Point, Outcome]:
     """Solve under one majorant, or until stationary under one that follows the coefficients."""
-    solver._check(problem.loss, majorant.form)
-    point, gap, *_ = in_turn_on_cpu(_solve)(*lax.stop_gradient((solver, problem, majorant, point)))
+    solver._check(problem.loss, linearisation.majorant)
+    point, gap, *_ = in_turn_on_cpu(_solve)(
+        *lax.stop_gradient((solver, problem, linearisation, point))
+    )
     converged = gap <= solver._tolerance(gap)
-    solution, loss = differentiable(problem, majorant, point, converged)
+    solution, loss = differentiable(problem, linearisation, point, converged)
     return point, Outcome(solution, loss, gap, converged)
 
 
@@ -67,15 +69,15 @@ def solve(
     solver: Solver, lla: LLA, problem: Problem, penalty: Penalty, anchor: Array, warm: Point
 ) -> tuple[Point, Outcome]:
     """Minimise under any penalty. LLA takes its first tangent at `anchor`."""
-    majorant = Majorant.of(penalty, problem, anchor)
+    linearisation = Linearisation.of(penalty, problem, anchor)
     if penalty._is_convex:
-        return solve_convex(solver, problem, majorant, warm)
+        return solve_convex(solver, problem, linearisation, warm)
 
     def stage(state: tuple[Array, Point], given: tuple[Array, Point]) -> tuple[tuple, tuple]:
         (anchor, before), (follows, stored) = state, given
-        tangent = majorant._replace(anchor=anchor, follows=follows)
+        tangent = linearisation._replace(anchor=anchor, follows=follows)
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
-        heights = [at.value + tangent.form.value(at.coef) for at in (stored, before)]
+        heights = [at.value + tangent.majorant.value(at.coef) for at in (stored, before)]
         point = choose(heights[0] <= heights[1], stored, before)
         point, outcome = solve_convex(solver, problem, tangent, point)
         return (outcome.solution.coef[: len(anchor)], point), (point, outcome)

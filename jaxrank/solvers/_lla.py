@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxrank._pytree import Numeric, Piece, Rules, static
-from jaxrank.solvers._base import Solver
+from jaxrank._base.pytree import Numeric, Piece, Rules, static
+from jaxrank.solvers._frame.solver import Solver
 
 STARTS = ("lasso", "unpenalised")
 

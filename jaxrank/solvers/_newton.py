@@ -1,17 +1,17 @@
-"""The general solver: a shortcut where there is one, then the method of multipliers."""
+"""The general solver: a fast step where there is one, then the method of multipliers."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._pytree import when
+from jaxrank._base.pytree import when
 from jaxrank.losses._base import Trait
-from jaxrank.penalties._form import Form
-from jaxrank.solvers import _fista, _halpern, _multipliers, _secant
-from jaxrank.solvers._base import Solver
-from jaxrank.solvers._certificate import Candidate, Point
-from jaxrank.solvers._problem import Problem
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Candidate, Point
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Solver
+from jaxrank.solvers._steps import fista, halpern, multipliers, secant
 
 MAX_APPROACH = 40
 MAX_DESCENT = 500
@@ -20,8 +20,8 @@ SWEEPS_PER_ORDER = 10  # in each of two tries, which then costs about 40 Newton 
 BOLDNESS = 10  # the gap of a sweep is about its move, so a first try needs less of a margin
 
 
-class Shortcut(NamedTuple):
-    """Where a shortcut set out, and what it expected to gain."""
+class FastStep(NamedTuple):
+    """Where a fast step set out, and what it expected to gain."""
 
     base: Array
     gain: Array
@@ -29,58 +29,64 @@ class Shortcut(NamedTuple):
 
 class _Memory(NamedTuple):
     iterations: Array
-    shortcut: Shortcut
-    multipliers: _multipliers.Memory
+    fast_step: FastStep
+    augmented: multipliers.Memory
 
 
 class Staged(Solver):
     """Tries a fast method that may fail a few times, and then one that does not."""
 
-    def _count_shortcuts(self, problem: Problem, form: Form) -> int:
+    def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
         raise NotImplementedError
 
-    def _shortcut(
-        self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
-    ) -> tuple[Shortcut, Candidate]:
+    def _fast_step(
+        self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
+    ) -> tuple[FastStep, Candidate]:
         raise NotImplementedError
 
     def _sweep(
-        self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
-    ) -> tuple[Shortcut, Candidate]:
-        """The shortcut for a large problem that has no other."""
-        negligible = self._negligible_pull(problem, form, point) * jnp.where(first, BOLDNESS, 1)
-        limit = SWEEPS_PER_ORDER * jnp.minimum(self.max_iter, _order(problem, form))
-        start = _halpern.begin(problem, form, point)
-        return last, _halpern.advance(problem, form, point, start, negligible, limit)[1]
+        self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
+    ) -> tuple[FastStep, Candidate]:
+        """The fast step for a large problem that has no other."""
+        negligible = self._negligible_gradient(problem, majorant, point) * jnp.where(
+            first, BOLDNESS, 1
+        )
+        limit = SWEEPS_PER_ORDER * jnp.minimum(self.max_iter, _order(problem, majorant))
+        start = halpern.begin(problem, majorant, point)
+        return last, halpern.advance(problem, majorant, point, start, negligible, limit)[1]
 
-    def _begin(self, problem: Problem, form: Form, point: Point) -> _Memory:
-        return _Memory(jnp.int32(0), Shortcut(point.coef, point.slack), _multipliers.blank(point))
+    def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
+        return _Memory(jnp.int32(0), FastStep(point.coef, point.slack), multipliers.blank(point))
 
     def _advance(
-        self, problem: Problem, form: Form, point: Point, memory: _Memory
+        self, problem: Problem, majorant: Majorant, point: Point, memory: _Memory
     ) -> tuple[_Memory, Candidate]:
-        method, tries = self._shortcut, self._count_shortcuts(problem, form)
-        if not tries and problem.offers(Trait.PROX) and _order(problem, form) >= LARGE_ORDER:
+        method, tries = self._fast_step, self._count_fast_steps(problem, majorant)
+        if not tries and problem.offers(Trait.PROX) and _order(problem, majorant) >= LARGE_ORDER:
             method, tries = self._sweep, 2
         done = memory.iterations
 
         def fast(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
-            shortcut, candidate = method(problem, form, point, memory.shortcut, done == 0)
-            return memory._replace(iterations=done + 1, shortcut=shortcut), candidate
+            fast_step, candidate = method(problem, majorant, point, memory.fast_step, done == 0)
+            return memory._replace(iterations=done + 1, fast_step=fast_step), candidate
 
-        def sure(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
-            used, multipliers, candidate = _multipliers.advance(
-                problem, form, point, memory.multipliers, done == tries, self.max_iter - done
+        def fallback(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
+            used, augmented, candidate = multipliers.advance(
+                problem, majorant, point, memory.augmented, done == tries, self.max_iter - done
             )
-            return memory._replace(iterations=done + used, multipliers=multipliers), candidate
+            return memory._replace(iterations=done + used, augmented=augmented), candidate
 
         state = memory, Candidate.plain(point.coef, point, point.curvature)
-        return when(done >= tries, sure, when(done < tries, fast, state)) if tries else sure(state)
+        return (
+            when(done >= tries, fallback, when(done < tries, fast, state))
+            if tries
+            else fallback(state)
+        )
 
 
-def _order(problem: Problem, form: Form) -> int:
+def _order(problem: Problem, majorant: Majorant) -> int:
     """The order of the dense system that a Newton step solves."""
-    return min(problem.n, problem.p) if form.separable else problem.p
+    return min(problem.n, problem.p) if majorant.separable else problem.p
 
 
 class Newton(Staged):
@@ -95,19 +101,19 @@ class Newton(Staged):
         max_iter: The most iterations for one convex problem.
     """
 
-    def _count_shortcuts(self, problem: Problem, form: Form) -> int:
-        return 2 if problem.offers(Trait.GRADIENT) and form.edges is None else 0
+    def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
+        return 2 if problem.offers(Trait.GRADIENT) and majorant.edges is None else 0
 
-    def _shortcut(
-        self, problem: Problem, form: Form, point: Point, last: Shortcut, first: Array
-    ) -> tuple[Shortcut, Candidate]:
-        negligible = self._negligible_pull(problem, form, point)
-        if form.separable and problem.gram is not None:
+    def _fast_step(
+        self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
+    ) -> tuple[FastStep, Candidate]:
+        negligible = self._negligible_gradient(problem, majorant, point)
+        if majorant.separable and problem.gram is not None:
             steps = jnp.minimum(self.max_iter, MAX_APPROACH)
-            coef, curvature = _secant.approach(problem, form, point, negligible, steps)
+            coef, curvature = secant.approach(problem, majorant, point, negligible, steps)
         else:
             steps = jnp.minimum(self.max_iter, MAX_DESCENT)
-            coef, curvature, _ = _fista.descend(
-                problem, form, point.coef, point.curvature, negligible, steps
+            coef, curvature, _ = fista.descend(
+                problem, majorant, point.coef, point.curvature, negligible, steps
             )
         return last, Candidate.plain(coef, point, curvature)

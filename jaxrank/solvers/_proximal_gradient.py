@@ -5,13 +5,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._pytree import Numeric
+from jaxrank._base.pytree import Numeric
 from jaxrank.losses._base import Loss, Trait
-from jaxrank.penalties._form import Form
-from jaxrank.solvers import _fista
-from jaxrank.solvers._base import Solver
-from jaxrank.solvers._certificate import Candidate, Point
-from jaxrank.solvers._problem import Problem
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Candidate, Point
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Solver
+from jaxrank.solvers._steps import fista
 
 CHECK_EVERY = 1000  # steps, unless they have become negligible sooner
 
@@ -34,23 +34,23 @@ class ProximalGradient(Solver):
 
     _needs: ClassVar[Trait] = Trait.GRADIENT
 
-    def _check(self, loss: Loss, form: Form) -> None:
-        super()._check(loss, form)
-        if form.edges is not None:
+    def _check(self, loss: Loss, majorant: Majorant) -> None:
+        super()._check(loss, majorant)
+        if majorant.edges is not None:
             raise TypeError(
                 "ProximalGradient needs a penalty with a closed-form prox, which Fused does not "
                 "offer; leave solver=None to get one that applies"
             )
 
-    def _begin(self, problem: Problem, form: Form, point: Point) -> _Memory:
+    def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
         return _Memory(jnp.int32(0))
 
     def _advance(
-        self, problem: Problem, form: Form, point: Point, memory: _Memory
+        self, problem: Problem, majorant: Majorant, point: Point, memory: _Memory
     ) -> tuple[_Memory, Candidate]:
         limit = jnp.minimum(CHECK_EVERY, self.max_iter - memory.iterations)
-        negligible = self._negligible_pull(problem, form, point)
-        coef, bound, steps = _fista.descend(
-            problem, form, point.coef, point.curvature, negligible, limit
+        negligible = self._negligible_gradient(problem, majorant, point)
+        coef, bound, steps = fista.descend(
+            problem, majorant, point.coef, point.curvature, negligible, limit
         )
         return _Memory(memory.iterations + steps), Candidate.plain(coef, point, bound)

@@ -1,0 +1,1 @@
+"""Basics that know nothing of regression: pytrees, sorting, input, precision and compiling."""

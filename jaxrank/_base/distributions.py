@@ -1,0 +1,22 @@
+"""The quantiles and tails that `jax.scipy.stats` lacks."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxrank._base.numerics import bisect
+from jaxrank._base.pytree import Numeric
+
+
+def chi2_quantile(level: Numeric, df: Array) -> Array:
+    return bisect(lambda x: special.gammainc(df / 2, x / 2) < level, 0 * df, 4 * df + 100)[1]
+
+
+def f_tail(statistic: Array, top_df: Numeric, bottom_df: Array) -> Array:
+    return special.betainc(bottom_df / 2, top_df / 2, bottom_df / (bottom_df + top_df * statistic))
+
+
+def t_critical(level: Numeric, df: Array) -> Array:
+    """The value that the size of Student's t stays below with probability `level`."""
+    limit = jnp.full_like(df, 20)
+    return jnp.exp(bisect(lambda x: f_tail(jnp.exp(2 * x), 1, df) > 1 - level, -limit, limit)[1])

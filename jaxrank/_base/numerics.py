@@ -1,0 +1,76 @@
+"""Small numerical helpers whose derivatives stay finite."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.pytree import Numeric
+
+
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+
+def eps(like: Array) -> float:
+    """The rounding unit of an array's type."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """A positive number that is negligible, yet safe to square and divide by."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.4
+
+
+def divide(top: Numeric, bottom: Numeric, otherwise: Numeric = 0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
+def magnitude(values: Array) -> Array:
+    """The absolute value, with derivative zero at zero."""
+    return jnp.sign(values) * values
+
+
+def soft_threshold(values: Array, threshold: Numeric) -> Array:
+    """Move values towards zero by `threshold`; a threshold of zero is the identity."""
+    return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
+
+
+def slope_of(function: Callable[[Array], Array], values: Array) -> Array:
+    """The derivative of a function that acts on each element alone."""
+    return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
+
+
+def bisect(
+    is_below: Callable[[Array], Array], low: Array, high: Array, steps: int = 64
+) -> tuple[Array, Array]:
+    """Narrow a bracket around the point at which `is_below` turns false."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low / 2 + high / 2
+        below = is_below(middle)
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+
+    return lax.fori_loop(0, steps, halve, (low, high))
+
+
+def cholesky_solve(matrix: Array, target: Array) -> Array:
+    """Solve a symmetric positive definite system; NaN if it is not one."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), target)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric positive definite matrix."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return half.T @ half

@@ -1,0 +1,157 @@
+"""Sorting, and weighted order statistics."""
+
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.compiler import OLD_XLA
+from jaxrank._base.numerics import bisect, eps, x64_enabled
+from jaxrank._base.pytree import Numeric, in_turn_on_cpu
+
+NORMAL_MAD = 0.6744897501960817
+LONG = 10_000  # from this many values, dealing them into buckets pays for itself
+PER_BUCKET = 2
+
+Weights: TypeAlias = Array | None
+"""Weights that sum to one, or `None` for equal ones, which spare every sort a running sum."""
+
+
+def explicit(weights: Weights, like: Array) -> Array:
+    return jnp.full_like(like, 1 / len(like)) if weights is None else weights
+
+
+def ranked_weights(weights: Weights, index: Array, like: Array) -> tuple[Array, Array]:
+    """The weights in sorted order, and their running sum."""
+    if weights is None:
+        return explicit(None, like), (jnp.arange(len(like), dtype=like.dtype) + 1) / len(like)
+    weights = take(weights, index)
+    mass = jnp.cumsum(weights)
+    return weights, mass / mass[-1]
+
+
+def order(values: Array) -> Array:
+    """Indices that sort `values`, ties by index.
+
+    One sort of integers that pack a key with the index is five times faster than `argsort` on a
+    CPU. It costs the key its last log2(n) bits, so values that close may swap places.
+    """
+    values = lax.stop_gradient(values)
+    if not x64_enabled():
+        return jnp.argsort(values)
+    bits = lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
+    key = jnp.where(bits < 0, bits ^ (2**63 - 1), bits)
+    mask = 2 ** (len(values) - 1).bit_length() - 1
+    packed = (key & ~mask) | jnp.arange(len(values))
+    if OLD_XLA and len(values) >= LONG:
+        packed = lax.platform_dependent(
+            packed, values, cpu=in_turn_on_cpu(_deal), default=lambda packed, _: packed
+        )
+    return (lax.sort(packed, is_stable=False) & mask).astype(jnp.int32)
+
+
+def _deal(items: Array, values: Array) -> Array:
+    """The items, roughly in their values' order. The older XLA then sorts them twice as fast."""
+    buckets = len(values) // PER_BUCKET
+    low, middle, high = jnp.sort(values[:: len(values) // 256][:256])[64::64]
+    distance = values - middle
+    level = 1 + distance / (jnp.abs(distance) + high - low)
+    bucket = jnp.clip((level * buckets / 2).astype(jnp.int32), 0, buckets - 1)
+
+    def add(sizes: Array, bucket: Array) -> tuple[Array, Array]:
+        # Reading the size back after it is written lets XLA update the sizes in place.
+        at = {"index": bucket, "axis": 0, "allow_negative_indices": False}
+        sizes = lax.dynamic_update_index_in_dim(
+            sizes, lax.dynamic_index_in_dim(sizes, **at) + 1, **at
+        )
+        return sizes, lax.dynamic_index_in_dim(sizes, **at)[0]
+
+    sizes, place = lax.scan(add, jnp.zeros(buckets, jnp.int32), bucket)
+    return unsort(items, take(jnp.cumsum(sizes) - sizes - 1, bucket) + place)
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for indices known to be in range, without the checks."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def unsort(ranked: Array, index: Array) -> Array:
+    """Undo `values[index]` for a permutation."""
+    places = jnp.zeros_like(ranked).at[index]
+    return places.set(
+        ranked, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def quantile(values: Array, weights: Weights, level: Numeric = 0.5) -> Array:
+    """A weighted quantile: the midpoint where a whole interval qualifies."""
+    index, unit = order(values), eps(values)
+    cuts = jnp.clip(level + 16 * unit * jnp.array([-1, 1], values.dtype), unit, 1 - unit)
+    if weights is None:
+        places = jnp.floor(cuts * len(values)).astype(jnp.int32)
+    else:
+        mass = jnp.cumsum(take(weights, index))
+        places = jnp.searchsorted(mass, cuts * mass[-1], method="compare_all")
+    ends = take(values, take(index, jnp.minimum(places, len(values) - 1)))
+    return ends[0] / 2 + ends[1] / 2
+
+
+def hodges_lehmann(values: Array, weights: Weights) -> Array:
+    """The weighted median of `(values[i] + values[j]) / 2` over i < j, in O(n) memory.
+
+    The lightest row counts as one observation, and heavier rows as several equal ones.
+    """
+    index = jnp.argsort(values)
+    ranked, weights = values[index], lax.stop_gradient(explicit(weights, values)[index])
+    centre = lax.stop_gradient(quantile(ranked, weights))
+    centred = lax.stop_gradient(ranked) - centre
+    with_itself = weights * jnp.min(jnp.where(weights > 0, weights, jnp.inf))
+    below = jnp.append(0, jnp.cumsum(weights))
+    total = weights.sum() ** 2 - with_itself.sum()
+
+    def pair_mean(level: Array) -> Array:
+        def is_below(log_sum: Array) -> Array:
+            limit = jnp.sinh(log_sum) * unit
+            mass = weights @ below[jnp.searchsorted(centred, limit - centred, side="right")]
+            return mass - with_itself @ (2 * centred <= limit).astype(mass.dtype) < level * total
+
+        # Halving on an inverse sinh scale keeps the precision when there are huge outliers.
+        unit = jnp.maximum(quantile(jnp.abs(centred), weights), eps(centred) ** 2)
+        span = jnp.arcsinh(4 * jnp.abs(centred).max() / unit)
+        limit = jnp.sinh(bisect(is_below, -span, span)[1]) * unit
+        # Return the pair itself, so that the result is exact and can be differentiated.
+        places = jnp.arange(len(ranked))
+        last_kept = lax.cummax(jnp.where(weights > 0, places, -1))
+        reached = jnp.searchsorted(centred, limit - centred, side="right") - 1
+        partner = jnp.where(reached >= 0, last_kept[reached], -1)
+        sums = jnp.where((partner >= 0) & (weights > 0), centred + centred[partner], -jnp.inf)
+        best = jnp.argmax(sums)
+        return ranked[best] / 2 + ranked[partner[best]] / 2
+
+    levels = 0.5 + 16 * eps(centred) * jnp.array([-1, 1], centred.dtype)
+    return jnp.where(total > eps(total), jax.vmap(pair_mean)(levels).mean(), weights @ ranked)
+
+
+def row_counts(sample_weight: Array | None, like: Array) -> Array:
+    """How many observations each row is: whole-number weights are counts, others are relative."""
+    if sample_weight is None:
+        return jnp.ones_like(like)
+    whole = jnp.all(sample_weight == jnp.round(sample_weight))
+    return lax.stop_gradient(jnp.where(whole, sample_weight, sample_weight > 0))
+
+
+def sample_size(sample_weight: Array | None, like: Array) -> Array:
+    return row_counts(sample_weight, like).sum()
+
+
+def smallest(values: Array, count: int) -> Array:
+    """Indices of the `count` smallest values, in order, to at least single precision."""
+    # `top_k` is fast only in single precision, and only for a small share of a long vector.
+    if x64_enabled() and len(values) <= max(256, 4 * count):
+        return order(values)[:count]
+    return lax.top_k(-values.astype(jnp.float32), count)[1]
+
+
+def normalise(sample_weight: Array | None) -> Weights:
+    return None if sample_weight is None else sample_weight / sample_weight.sum()

@@ -1,0 +1,74 @@
+"""Run a compiled function in the precision that its data call for."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrank._base.compiler import is_outermost, with_options
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import x64_enabled
+from jaxrank._base.pytree import Numeric, Piece, afresh, is_traced
+
+Result = TypeVar("Result")
+
+ROUNDING_LIMIT = 1e-3  # float32 may blur a column by this share of its range
+
+
+def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings: Any) -> Result:
+    """Call `function(data, *arguments, **settings)` with all numbers in one floating type.
+
+    Concrete data get float64 unless they are float32 already, whatever JAX's x64 flag says. With
+    the flag off such results come back as NumPy arrays, which JAX would otherwise truncate.
+    """
+    floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
+    double = not floats or any(map(_needs_float64, data[:2]))
+    flag = x64_enabled()
+    if is_outermost((data, arguments)):
+        function = with_options(function, *settings)
+    elif double and not flag:
+        double = False
+        _require_float32_suffices(data)
+
+    with jax.enable_x64(flag or double), jax.default_matmul_precision("highest"):
+        dtype = np.dtype(np.float64 if double else np.float32)
+        data = jax.tree.map(lambda leaf: _as_type(leaf, dtype), data)
+        result = function(*afresh((data, *_cast(arguments, dtype))), **settings)
+        return jax.device_get(result) if double and not flag else result
+
+
+def _needs_float64(values: Numeric) -> bool:
+    if jnp.issubdtype(values.dtype, jnp.floating) or is_traced(values):
+        return values.dtype.itemsize >= 8
+    return bool(np.abs(np.asarray(values, float)).max() > 2**24)  # float32 would round them
+
+
+def _as_type(leaf: Numeric, dtype: np.dtype) -> Numeric:
+    return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+
+def _cast(tree: Any, dtype: np.dtype) -> Any:
+    """Cast every number of a piece, and every floating-point number elsewhere."""
+
+    def cast(node: Any) -> Any:
+        if isinstance(node, Piece):
+            return jax.tree.map(lambda leaf: _as_type(leaf, dtype), node)
+        floating = jnp.issubdtype(getattr(node, "dtype", type(node)), jnp.floating)
+        return _as_type(node, dtype) if floating else node
+
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Piece))
+
+
+def _require_float32_suffices(data: Data) -> None:
+    for name, values in (("X", data.X), ("y", data.y)):
+        if is_traced(values):
+            continue
+        exact = np.asarray(values, np.float64).reshape(len(values), -1)
+        blur, extent = np.abs(exact - exact.astype(np.float32)).max(axis=0), np.ptp(exact, axis=0)
+        for column in np.flatnonzero((blur > ROUNDING_LIMIT * extent) & (extent > 0)):
+            raise ValueError(
+                f"column {column} of {name} varies too little for float32, which a transformed "
+                'fit uses: centre it, or call jax.config.update("jax_enable_x64", True)'
+            )

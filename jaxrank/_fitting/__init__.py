@@ -1,0 +1,1 @@
+"""From data and pieces to a `Fit` or a `Path`."""

@@ -1,0 +1,180 @@
+"""`fit` and `fit_path`: check the input, run the computation, and warn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrank._base.inputs import (
+    column_names,
+    read_array,
+    read_data,
+    read_vector,
+    require_count,
+    require_finite,
+    require_same_columns,
+)
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.paths import compute_fit, compute_path
+from jaxrank._fitting.pilots import robust_pilot
+from jaxrank._fitting.results import Fit, Path, Recipe, Result, warn_if_unconverged
+from jaxrank.losses import Loss
+from jaxrank.penalties._base import Penalty, Sum
+from jaxrank.solvers import LLA, Solver
+
+
+def fit(
+    X: Any,
+    y: Any,
+    loss: Loss,
+    penalty: Penalty | None = None,
+    *,
+    sample_weight: Any = None,
+    fit_intercept: bool = True,
+    solver: Solver | LLA | None = None,
+    warm_start: Any = None,
+) -> Fit:
+    """Minimise `loss(y - intercept - X @ coef) + penalty(coef)`, on `X` as given.
+
+    Args:
+        X: An n x p array or data frame.
+        y: n responses.
+        loss: From `jaxrank.losses`.
+        penalty: From `jaxrank.penalties`, with its lam; or `None`.
+        sample_weight: n non-negative weights. Whole numbers act as repeated rows.
+        fit_intercept: If false, the intercept is zero.
+        solver: From `jaxrank.solvers`. By default, the fastest that applies.
+        warm_start: A `Fit` or coefficients to start from. It changes the speed, not the problem;
+            to choose among a concave penalty's local minima, give `LLA` a `start`.
+
+    Returns:
+        The fit, differentiable in every number passed. Outside a JAX transform, bad input raises
+        and a failure to converge warns. Inside one, both set `status`.
+    """
+    data, recipe = (
+        read_data(X, y, sample_weight),
+        read_recipe(loss, penalty, solver, fit_intercept),
+    )
+    recipe.penalty._require_lams()
+    result = run(compute_fit, data, recipe, _read_start(warm_start, data.X.shape[1]))
+    warn_if_unconverged(result.status)
+    return result._named(column_names(X))
+
+
+def fit_path(
+    X: Any,
+    y: Any,
+    loss: Loss,
+    penalty: Penalty,
+    lams: Any = None,
+    *,
+    num_lams: int | tuple[int, ...] = 50,
+    min_ratio: Numeric = None,
+    sample_weight: Any = None,
+    fit_intercept: bool = True,
+    solver: Solver | LLA | None = None,
+    warm_start: Any = None,
+) -> Path:
+    """Fit at every lam of a grid, each from the solution at the next larger one.
+
+    Args:
+        X: As in `fit`.
+        y: As in `fit`.
+        loss: As in `fit`.
+        penalty: A penalty with at least one lam left unset.
+        lams: A vector, each entry of which fills every unset lam; or a table with a column for
+            each unset lam. By default the grid falls, evenly in logarithm,
+            from the empty model to the nearly unpenalised one.
+        num_lams: The length of the default grid. A tuple, with a length for each unset lam, gives
+            every combination of their grids.
+        min_ratio: The default grid's last lam over its first. If not given, the grid ends where
+            the penalty's slope is 0.001 of the empty model's steepest gradient (0.01 if p >= n).
+        sample_weight: As in `fit`.
+        fit_intercept: As in `fit`.
+        solver: As in `fit`.
+        warm_start: As in `fit`, for the largest lam.
+
+    Returns:
+        The fits, in the order of `lams`. Each is the estimator that `fit` gives at its lam, but
+        for a smooth loss with a concave penalty on 96 or more columns: there the two may reach
+        different stationary points.
+    """
+    data, recipe = (
+        read_data(X, y, sample_weight),
+        read_recipe(loss, penalty, solver, fit_intercept),
+    )
+    unset = len(recipe.penalty._unset._terms)
+    if not unset:
+        raise ValueError("fit_path needs a penalty whose lam is left unset, such as L1() or SCAD()")
+    if isinstance(num_lams, tuple) and len(num_lams) != unset:
+        raise ValueError(f"num_lams has {len(num_lams)} lengths for {unset} unset lams")
+    for count in num_lams if isinstance(num_lams, tuple) else [num_lams]:
+        require_count(count, "num_lams")
+    if min_ratio is not None and not is_traced(min_ratio):
+        if not 0 < min_ratio <= 1:
+            raise ValueError(f"min_ratio must be above 0 and at most 1, but is {min_ratio}")
+        min_ratio = float(min_ratio)
+    lams = None if lams is None else _read_lams(lams, unset)
+    start = _read_start(warm_start, data.X.shape[1])
+    path = run(compute_path, data, recipe, lams, start, min_ratio, num_lams=num_lams)
+    warn_if_unconverged(path.status)
+    return path._named(column_names(X))
+
+
+def read_recipe(loss: Any, penalty: Any, solver: Any, fit_intercept: Any) -> Recipe:
+    for name, piece, kind, example in (
+        ("loss", loss, Loss, "losses.Rank()"),
+        ("penalty", penalty, Penalty | None, "penalties.L1(0.1)"),
+        ("solver", solver, Solver | LLA | None, "solvers.ADMM()"),
+    ):
+        if not isinstance(piece, kind):
+            raise TypeError(f"{name} must be an object such as jaxrank.{example}, not {piece!r}")
+    if not isinstance(fit_intercept, bool | np.bool_):
+        raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}")
+    return Recipe(loss, Sum() if penalty is None else penalty, solver, bool(fit_intercept))
+
+
+def _read_start(start: Any, p: int) -> Numeric:
+    if start is None:
+        return None
+    coef = start.coef if isinstance(start, Fit) else start
+    return 1.0 * read_vector(coef, "warm_start", p, of="columns")
+
+
+def _read_lams(lams: Any, unset: int) -> Numeric:
+    lams = 1.0 * read_array(lams, "lams")
+    if not lams.ndim or not lams.size or lams.shape[1:] not in ((), (unset,)):
+        raise ValueError(
+            f"lams must be a vector, or a table with {unset} columns (one for each unset lam), "
+            f"but has shape {lams.shape}"
+        )
+    require_finite(lams, "lams")
+    if not is_traced(lams) and np.any(negative := np.asarray(lams) < 0):
+        raise ValueError(f"lams is negative at position {np.argwhere(negative)[0, 0]}")
+    return lams
+
+
+def run_on(
+    function: Callable[..., Any], result: Result, X: Any, y: Any, *arguments: Any, **settings: Any
+) -> Any:
+    """Run `function(data, result, ...)` on the data that a fit or path was fitted to."""
+    if not isinstance(result, Result) or result.gap.ndim != isinstance(result, Path):
+        raise TypeError("expected one Fit or Path; for a batch of them, use jax.vmap")
+    data = read_data(X, y, result._sample_weight)
+    require_same_columns(X, result._names, result.coef.shape[-1])
+    return run(function, data, result._named(None), *arguments, **settings)
+
+
+def residual_scale(
+    X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = True
+) -> Numeric:
+    """A robust estimate of the errors' standard deviation, for any n and p.
+
+    It is the median absolute residual of a LAD fit, over 0.6745. The fit is unpenalised if n > 2p,
+    and otherwise a lasso, which errs on the large side. The result is always positive.
+    """
+    data = read_data(X, y, sample_weight)
+    pilot = run(robust_pilot, data, fit_intercept=fit_intercept)
+    warn_if_unconverged(~pilot.converged)
+    return pilot.scale

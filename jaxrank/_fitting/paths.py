@@ -1,0 +1,174 @@
+"""The compiled computation behind every fit: one warm-started sweep over a grid."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.inputs import Data
+from jaxrank._base.order import sample_size, unsort
+from jaxrank._base.pytree import Numeric, choose
+from jaxrank._fitting.grid import default_grid, product_grid
+from jaxrank._fitting.pilots import pilot_fit, robust_pilot
+from jaxrank._fitting.results import Fit, Path, Recipe, Status
+from jaxrank.losses._base import Trait
+from jaxrank.penalties import Penalty
+from jaxrank.solvers import LLA, _driver
+from jaxrank.solvers._frame.certificate import Point
+from jaxrank.solvers._frame.problem import Origin, Problem, pose
+
+MAX_ORDER = 10_000  # of a dense system: 0.8 GB for each of several copies, and seconds a step
+
+
+class _Setting(NamedTuple):
+    """All that does not depend on lam."""
+
+    problem: Problem
+    origin: Origin
+    penalty: Penalty
+    anchor: Array  # where LLA takes its first tangent
+    pilots_converged: Array  # whether every pilot fit converged
+
+
+class _Member(NamedTuple):
+    coef: Array
+    intercept: Array
+    objective: Array
+    gap: Array
+    status: Array
+
+
+@partial(jax.jit, static_argnames="num_lams")
+def compute_path(
+    data: Data,
+    recipe: Recipe,
+    lams: Array | None,
+    start: Array | None = None,
+    min_ratio: Numeric = None,
+    num_lams: int | tuple[int, ...] = 0,
+) -> Path:
+    valid = recipe._is_valid() & _is_clean(data, start, min_ratio)
+    # Bad input is swapped for an easy problem, so that it cannot stall or poison a batch.
+    safe_data = choose(valid, data, Data(0, 0, None if data.sample_weight is None else 1))
+    safe, start, min_ratio = jax.tree.map(
+        lambda leaf: jnp.where(valid, leaf, 0.5), (recipe, start, min_ratio)
+    )
+    setting = _prepare(safe_data, safe)
+    if lams is None:
+        n = sample_size(safe_data.sample_weight, data.y)
+        given = setting.problem, setting.penalty, setting.anchor, n
+        if isinstance(num_lams, tuple):
+            lams = product_grid(*given, num_lams, min_ratio)
+        else:
+            lams = default_grid(*given, num_lams, min_ratio)
+        members, lams = _sweep(setting, safe, lams, start, valid), jnp.where(valid, lams, jnp.nan)
+    elif len(lams) == 1:
+        members = _sweep(setting, safe, lams, start, valid)
+    else:
+        descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
+        members = _sweep(setting, safe, lams[descending], start, valid)
+        members = jax.tree.map(lambda part: unsort(part, descending), members)
+    loss, penalty = setting.problem.loss, setting.penalty
+    return Path(*members, loss, penalty, recipe, data.sample_weight, None, lams)
+
+
+def _sweep(
+    setting: _Setting, recipe: Recipe, lams: Array, start: Array | None, valid: Array
+) -> _Member:
+    problem, penalty, anchor = setting.problem, setting.penalty, setting.anchor
+    solver, lla = _driver.complete(recipe.solver, problem.loss)
+
+    def fit_one(warm: Point, lam: Array) -> tuple[Point, _Member]:
+        usable = valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
+        filled = penalty._fill(jnp.where(usable, lam, 1))
+        warm, outcome = _driver.solve(solver, lla, problem, filled, anchor, warm)
+        return warm, _report(setting, filled, outcome, usable, recipe.fit_intercept)
+
+    start = jnp.zeros_like(anchor) if start is None else start
+    warm = _driver.warm_start(problem, penalty._fill(jnp.ones((), lams.dtype)), start)
+    return lax.scan(fit_one, _driver.for_each_stage(warm, lla, penalty), lams)[1]
+
+
+@jax.jit
+def compute_fit(data: Data, recipe: Recipe, start: Array | None = None) -> Fit:
+    """A path of one fit, with no lam to fill in."""
+    return compute_path(data, recipe, jnp.zeros((1, 0), data.y.dtype), start)[0]
+
+
+def _is_clean(data: Data, start: Array | None, min_ratio: Numeric) -> Array:
+    finite = [jnp.isfinite(part).all() for part in jax.tree.leaves((data, start))]
+    if (weights := data.sample_weight) is not None:
+        finite += [weights.min() >= 0, weights.max() > 0]
+    if min_ratio is not None:
+        finite += [min_ratio > 0, min_ratio <= 1]
+    return jnp.array(finite).all()
+
+
+def _prepare(data: Data, recipe: Recipe) -> _Setting:
+    loss, penalty, anchor = recipe.loss, recipe.penalty, jnp.zeros_like(data.X[0])
+    structure = penalty._structure(anchor)
+    _refuse_dense_systems(len(data.y), len(anchor), structure.separable)
+    excluded, pilots_converged = structure.excluded, jnp.array(True)
+    if Trait.UNCALIBRATED in loss._traits:
+        _, scale, pilots_converged = robust_pilot(data, recipe.fit_intercept, excluded)
+        loss = loss._calibrate(scale)
+    problem, origin = pose(*data, loss, recipe.fit_intercept)
+    if penalty._needs_pilot:
+        pilot = pilot_fit(problem, excluded, sample_size(data.sample_weight, data.y))
+        penalty = penalty._calibrate(pilot.solution.coef[: len(anchor)])
+        pilots_converged &= pilot.converged
+
+    start = recipe.solver.start if isinstance(recipe.solver, LLA) else "lasso"
+    if not isinstance(start, str):
+        if start.shape != anchor.shape:
+            raise ValueError(f"LLA's start has {len(start)} entries for {len(anchor)} columns")
+        anchor = start
+    elif start == "unpenalised" and not penalty._is_convex:
+        pilot = pilot_fit(problem, excluded)
+        anchor, pilots_converged = (
+            pilot.solution.coef[: len(anchor)],
+            pilots_converged & pilot.converged,
+        )
+    return _Setting(problem, origin, penalty, anchor, pilots_converged)
+
+
+def _refuse_dense_systems(n: int, p: int, separable: bool) -> None:
+    order = min(n, p) if separable else p
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"X of shape {(n, p)} is too large: it needs a dense system of order {order}, and the "
+            f"limit is {MAX_ORDER} (min(n, p), or p with a fused or group penalty)"
+        )
+
+
+def _report(
+    setting: _Setting,
+    penalty: Penalty,
+    outcome: _driver.Outcome,
+    usable: Array,
+    fit_intercept: bool,
+) -> _Member:
+    problem, origin = setting.problem, setting.origin
+    p = len(setting.anchor)
+    coef = outcome.solution.coef[:p]
+    objective = outcome.loss + penalty._value(coef)
+    intercept = jnp.zeros_like(objective)
+    if fit_intercept:
+        if problem.offers(Trait.PAIRWISE):
+            level = problem.loss._location(
+                problem.residuals(outcome.solution.coef), problem.weights
+            )
+        else:
+            level = outcome.solution.coef[p]
+        intercept = level + origin.response - origin.columns @ coef
+
+    status = jnp.where(
+        outcome.converged & setting.pilots_converged, Status.CONVERGED, Status.MAX_ITER
+    )
+    status = jnp.where(jnp.isfinite(objective + outcome.gap), status, Status.NUMERICAL_FAILURE)
+    status = jnp.where(usable, status, Status.INVALID_INPUT).astype(jnp.int32)
+    numbers = coef, intercept, objective, lax.stop_gradient(outcome.gap)
+    coef, intercept, objective, gap = (jnp.where(usable, part, jnp.nan) for part in numbers)
+    return _Member(coef, intercept, objective, gap, status)

@@ -1,0 +1,71 @@
+"""First fits, from which pieces take what they were not given."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import eps, magnitude
+from jaxrank._base.order import NORMAL_MAD, quantile, sample_size
+from jaxrank.losses import LAD
+from jaxrank.penalties import L1, Penalty
+from jaxrank.solvers import Solver
+from jaxrank.solvers._driver import Outcome, complete, solve_convex, warm_start
+from jaxrank.solvers._frame.linearisation import Linearisation
+from jaxrank.solvers._frame.problem import Problem, pose
+
+# In units of the score times sqrt(log p / n). A pilot had better keep too much than too little.
+PILOT_LAM = 0.75
+
+
+def solve_afresh(
+    problem: Problem, penalty: Penalty, p: int, solver: Solver | None = None
+) -> Outcome:
+    """Solve under a convex penalty on the first `p` columns, from zero."""
+    zeros = jnp.zeros(p, problem.design.dtype)
+    linearisation, solver = (
+        Linearisation.of(penalty, problem, zeros),
+        solver or complete(None, problem.loss)[0],
+    )
+    return solve_convex(solver, problem, linearisation, warm_start(problem, penalty, zeros))[1]
+
+
+def pilot_fit(problem: Problem, excluded: Array, n: Array | None = None) -> Outcome:
+    """The unpenalised fit or, if the sample size `n` is given and at most 2p, a lasso."""
+    p = len(excluded)
+    lam = jnp.zeros_like(problem.score_scale)
+    if n is not None:
+        used = jnp.sum(~excluded & ~problem.empty[:p], dtype=lam.dtype)
+        sparse = PILOT_LAM * problem.score_scale * jnp.sqrt(jnp.log(used + 1) / n)
+        lam = jnp.where(n > 2 * used, 0, sparse)
+    return solve_afresh(
+        problem, L1(lam, weights=jnp.where(excluded, jnp.inf, problem.column_scale[:p])), p
+    )
+
+
+class RobustPilot(NamedTuple):
+    residuals: Array
+    scale: Array
+    converged: Array
+
+
+@partial(jax.jit, static_argnames="fit_intercept")
+def robust_pilot(data: Data, fit_intercept: bool, excluded: Array | None = None) -> RobustPilot:
+    """The residuals of a LAD pilot, and their scale."""
+    excluded = jnp.zeros(data.X.shape[1], bool) if excluded is None else excluded
+    problem, _ = pose(*data, LAD(), fit_intercept)
+    n = sample_size(data.sample_weight, data.y)
+    pilot = pilot_fit(problem, excluded, n)
+    residuals = problem.residuals(pilot.solution.coef)
+    # LAD fits one row exactly for each coefficient. The median is that of the other rows.
+    exact = jnp.sum(pilot.solution.coef[: len(excluded)] != 0) + fit_intercept
+    level = (1 + jnp.minimum(exact.astype(n.dtype) / n, 0.9)) / 2
+    scale = quantile(magnitude(residuals), problem.weights, level) / NORMAL_MAD
+    # If most rows are fitted exactly, as when y takes few values, the median says nothing.
+    exactly = scale < eps(scale) ** 0.5 * problem.residual_scale
+    winsorised = problem.mass @ jnp.minimum(magnitude(residuals), problem.residual_scale)
+    fallback = jnp.maximum(winsorised, eps(scale) ** 0.25 * problem.residual_scale)
+    return RobustPilot(residuals, jnp.where(exactly, fallback, scale), pilot.converged)

@@ -1,0 +1,177 @@
+"""What fits and paths return."""
+
+import dataclasses
+import enum
+import inspect
+import os
+import warnings
+from contextvars import ContextVar
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrank._base.inputs import (
+    Names,
+    column_names,
+    read_array,
+    require_finite,
+    require_same_columns,
+)
+from jaxrank._base.pytree import Numeric, Piece, Pytree, is_traced, static
+from jaxrank.losses import Loss
+from jaxrank.penalties import Penalty
+from jaxrank.solvers import LLA, Solver
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `fit.status` holds one of these as an integer."""
+
+    CONVERGED = 0
+    """`gap` is within the solver's tolerance."""
+    MAX_ITER = 1
+    """The iterations ran out first. The coefficients are the last that were tried."""
+    INVALID_INPUT = 2
+    """Traced input held NaN, inf or a parameter out of range. The coefficients are NaN."""
+    NUMERICAL_FAILURE = 3
+    """The arithmetic overflowed, or a custom piece or a criterion returned NaN."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit outside any JAX transform did not converge."""
+
+
+# The estimator puts scikit-learn's own category here for the length of its fit.
+CONVERGENCE_CATEGORY = ContextVar[type[Warning]]("category", default=ConvergenceWarning)
+
+
+class GridEdgeWarning(UserWarning):
+    """A criterion chose a lam at the edge of its grid, so a better one may lie beyond."""
+
+
+class Recipe(Piece):
+    """What was asked for, which is enough to fit again on other weights."""
+
+    loss: Loss
+    penalty: Penalty
+    solver: Solver | LLA | None
+    fit_intercept: bool = static()
+
+
+class Result(Pytree):
+    """The fields that fits and paths share."""
+
+    coef: Numeric
+    intercept: Numeric
+    objective: Numeric
+    gap: Numeric
+    status: Numeric
+    loss: Loss
+    penalty: Penalty
+    _recipe: Recipe = dataclasses.field(repr=False)
+    _sample_weight: Numeric = dataclasses.field(repr=False)
+    _names: Names = static(repr=False)
+
+    @property
+    def converged(self) -> Numeric:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    def predict(self, X: Any) -> Numeric:
+        """`intercept + X @ coef` for rows or for one row. Any leading axes come first."""
+        require_same_columns(X, self._names, self.coef.shape[-1])
+        names, X = column_names(X), read_array(X, "X")
+        require_finite(X, "X", names)
+        intercept = self.intercept[..., None] if X.ndim == 2 else self.intercept
+        if isinstance(self.coef, np.ndarray) and not is_traced(X):
+            return self.coef @ np.asarray(X).T + intercept
+        return jnp.matmul(self.coef, X.T, precision="highest") + intercept
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_recipe": vars(self._recipe)}  # as `Recipe` has no public path
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        recipe = state["_recipe"]
+        if isinstance(recipe, dict):
+            recipe = object.__new__(Recipe)._replace(**recipe)
+        vars(self).update(state, _recipe=recipe)
+
+    def _named(self, names: Names) -> Self:
+        return self._replace(_names=names)
+
+
+class Fit(Result):
+    """One fitted model, as a pytree. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        coef: The slopes. Zeros are exact.
+        intercept: Zero if `fit_intercept=False`.
+        objective: The loss plus the penalty.
+        gap: A bound on the relative error of the last convex problem's objective.
+        status: A `Status`, as an integer.
+        loss: The loss, with any default (Huber's delta) filled in.
+        penalty: The penalty, with its lam and any adaptive weights filled in.
+        at_edge: Whether `select` chose this fit at an edge of its grid.
+    """
+
+    at_edge: Numeric
+
+    @property
+    def lam(self) -> Numeric:
+        """The penalty's lam: zero if there is none, and one for each term of a sum."""
+        lams = [term.lam for term in self.penalty._terms] or [0 * self.gap]
+        stack = np.stack if isinstance(self.coef, np.ndarray) else jnp.stack
+        return lams[0] if len(lams) == 1 else stack(lams, axis=-1)
+
+    def _resting_on(self, earlier: "Fit") -> "Fit":
+        """This fit, marked as failed if the fit that it started from was."""
+        return self._replace(status=self.status + self.converged * earlier.status)
+
+
+class Path(Result):
+    """Fits along a grid, as a pytree. `path[k]` is the `Fit` at `lams[k]`.
+
+    `coef`, `intercept`, `objective`, `gap`, `status` and `converged` are as in a `Fit`, with a
+    leading axis over the grid. `loss` and `penalty` are shared, the latter with its lams unset.
+
+    Attributes:
+        lams: The grid, in the order given.
+    """
+
+    lams: Numeric
+
+    def __len__(self) -> int:
+        return self.gap.shape[-1]
+
+    def __getitem__(self, index: Numeric) -> Fit:
+        if self.gap.ndim != 1:
+            raise ValueError("this is a batch of paths: index it under jax.vmap")
+        if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
+            raise IndexError(f"index {index} is outside a path of {len(self)} fits")
+
+        def at(values: Numeric) -> Numeric:
+            return jnp.asarray(values)[index] if is_traced(index) else values[index, ...]
+
+        members = map(at, (self.coef, self.intercept, self.objective, self.gap, self.status))
+        lam = at(self.lams)
+        recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam))
+        shared = self.loss, self.penalty._fill(lam), recipe, self._sample_weight, self._names
+        return Fit(*members, *shared, np.False_)  # type: ignore[call-arg]
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_if_unconverged(status: Numeric, what: str = "fits") -> None:
+    if is_traced(status) or not np.any(status := np.asarray(jax.device_get(status))):
+        return
+    worst = Status(int(status.max()))
+    which = "the fit" if status.size == 1 else f"{np.count_nonzero(status)} of {status.size} {what}"
+    advice = "; see `gap`, or give the solver a larger max_iter" if worst is Status.MAX_ITER else ""
+    warn(f"{which} did not converge ({worst.name}){advice}", CONVERGENCE_CATEGORY.get())

@@ -1,0 +1,150 @@
+"""Robust distances from the minimum volume ellipsoid, and the weights made from them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._base.distributions import chi2_quantile
+from jaxrank._base.inputs import Data, as_key, read_data, require_count
+from jaxrank._base.numerics import divide, eps
+from jaxrank._base.order import NORMAL_MAD, explicit, normalise, quantile, smallest
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric
+
+SEARCH_ROWS = (
+    1000  # the search for the ellipsoid sees at most this many rows, or 10 for each column
+)
+INLIER_LEVEL = 0.975  # rows this far inside the ellipsoid give the final mean and covariance
+WEIGHT_LEVEL = 0.95
+DRAWS = 500
+
+
+class _Leverage(NamedTuple):
+    distances: Array
+    weights: Array
+    cutoff: Array  # the distance that 2.5% of normal rows exceed
+
+
+def robust_distances(
+    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Numeric = 0
+) -> Numeric:
+    """Each row's Mahalanobis distance from the bulk of the rows (Rousseeuw and van Zomeren, 1990).
+
+    Of ellipsoids through p + 1 random rows, inflated to hold half the data, the smallest is kept.
+    The rows inside it give the mean and covariance. A column with one value in half of its rows, as
+    every binary one has, would flatten that ellipsoid; it adds its own robust z-score instead.
+
+    Args:
+        X: The design, with n > 2p.
+        sample_weight: As in `fit`.
+        draws: How many random ellipsoids to try.
+        seed: An integer or a JAX key.
+    """
+    return _measure(X, sample_weight, draws, seed).distances
+
+
+def leverage_weights(
+    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Numeric = 0
+) -> Numeric:
+    """`min(1, chi2_p(0.95) / distance**2)`: sample weights that bound the influence of far `x`.
+
+    The arguments are those of `robust_distances`. The result does not include `sample_weight`.
+    """
+    return _measure(X, sample_weight, draws, seed).weights
+
+
+def distances_and_cutoff(X: Any) -> tuple[Numeric, Numeric]:
+    distances, _, cutoff = _measure(X, None, DRAWS, 0)
+    return distances, cutoff
+
+
+def _measure(X: Any, sample_weight: Any, draws: int, seed: Numeric) -> _Leverage:
+    data = read_data(X, np.zeros(len(X), int), sample_weight)
+    require_count(draws, "draws")
+    n, p = data.X.shape
+    if n <= 2 * p:
+        raise ValueError(f"robust distances need n > 2p, but X has {n} rows and {p} columns")
+    return run(_distances_and_weights, data, as_key(seed), draws=draws)
+
+
+@partial(jax.jit, static_argnames="draws")
+def _distances_and_weights(data: Data, key: Array, draws: int) -> _Leverage:
+    weights = explicit(normalise(data.sample_weight), data.y)
+    scores, discrete = jax.vmap(_standardise, (1, None), (1, 0))(data.X, weights)
+    core = jnp.where(discrete[None, :], 0, scores)
+    n, dimension = (
+        jnp.sum(weights > 0, dtype=weights.dtype),
+        jnp.sum(~discrete, dtype=weights.dtype),
+    )
+    dimension = jnp.maximum(dimension, 1)
+
+    centre, factor = _smallest_ellipsoid(core, weights, discrete, key, draws)
+    square = _mahalanobis(core, centre, factor)
+    # The last factor is Rousseeuw and van Zomeren's correction for small samples.
+    inflation = quantile(square, weights) / chi2_quantile(0.5, dimension)
+    inflation *= (1 + 15 / (n - dimension)) ** 2
+    rim = chi2_quantile(INLIER_LEVEL, dimension)
+    inside = weights * (square <= inflation * rim)
+    # Cutting off the tails shrinks a normal covariance by this factor.
+    shrinkage = jax.scipy.stats.chi2.cdf(rim, dimension + 2) / INLIER_LEVEL
+    square = shrinkage * _mahalanobis(core, *_ellipsoid(core, inside / inside.sum(), discrete))
+    square += jnp.sum((scores - core) ** 2, axis=1)
+
+    varying = jnp.sum(weights @ scores**2 > 0, dtype=weights.dtype)
+    limit, cutoff = (
+        chi2_quantile(at, jnp.maximum(varying, 1)) for at in (WEIGHT_LEVEL, INLIER_LEVEL)
+    )
+    return _Leverage(jnp.sqrt(square), limit / jnp.maximum(square, limit), jnp.sqrt(cutoff))
+
+
+def _standardise(column: Array, weights: Array) -> tuple[Array, Array]:
+    """Robust z-scores, and whether one value fills half of the column."""
+    margin = eps(column) ** 0.5
+    centred = column - quantile(column, weights, 0.5 - margin)
+    tied = weights @ (centred == 0).astype(column.dtype)
+    scale = quantile(jnp.abs(centred), weights, (1 + tied) / 2) / NORMAL_MAD
+    return divide(centred, scale), tied >= 0.5 - 2 * margin
+
+
+def _ellipsoid(rows: Array, weights: Array, absent: Array) -> tuple[Array, Array]:
+    """The mean, and the Cholesky factor of the covariance, kept regular for dependent columns."""
+    centre = weights @ rows
+    centred = rows - centre[None, :]
+    scatter = (centred.T * weights[None, :]) @ centred
+    padding = absent + eps(rows) ** 0.5 * (1 + jnp.diag(scatter))
+    return centre, jnp.linalg.cholesky(scatter + jnp.diag(padding))
+
+
+def _mahalanobis(rows: Array, centre: Array, factor: Array) -> Array:
+    whitened = jax.scipy.linalg.solve_triangular(factor, (rows - centre[None, :]).T, lower=True)
+    return jnp.sum(whitened**2, axis=0)
+
+
+def _smallest_ellipsoid(
+    rows: Array, weights: Array, absent: Array, key: Array, draws: int
+) -> tuple[Array, Array]:
+    p, dimension = rows.shape[1], jnp.sum(~absent, dtype=rows.dtype)
+
+    def draw(key: Array, count: int) -> Array:
+        return smallest(jax.random.uniform(key, weights.shape, jnp.float32) + (weights == 0), count)
+
+    sample_key, key = jax.random.split(key)
+    if len(rows) > (most := max(SEARCH_ROWS, 10 * p)):
+        kept = draw(sample_key, most)
+        rows, weights = rows[kept], weights[kept]
+    coverage = 0.5 + (dimension + 1) / (2 * jnp.sum(weights > 0, dtype=rows.dtype))
+
+    def through_random_rows(key: Array) -> tuple[Array, Array]:
+        return _ellipsoid(rows[draw(key, p + 1)], jnp.full(p + 1, 1 / (p + 1), rows.dtype), absent)
+
+    def log_volume(key: Array) -> Array:
+        centre, factor = through_random_rows(key)
+        square = quantile(_mahalanobis(rows, centre, factor), weights, coverage)
+        return jnp.log(jnp.diag(factor)).sum() + dimension * jnp.log(square + eps(square)) / 2
+
+    keys = jax.random.split(key, draws)
+    return through_random_rows(keys[jnp.nanargmin(lax.map(log_volume, keys))])

@@ -1,0 +1,76 @@
+"""The lam that comes from the design alone."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._base.inputs import Data, as_key, read_data, require_count, require_share
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric
+from jaxrank.losses import Loss, Rank
+from jaxrank.losses._base import Trait
+from jaxrank.solvers._frame.problem import pose
+
+SAFETY_FACTOR = 1.01  # Wang, Peng, Bradic, Li and Wu (2020)
+
+
+def tuning_free_lam(
+    X: Any,
+    loss: Loss = Rank(),
+    *,
+    sample_weight: Any = None,
+    fit_intercept: bool = True,
+    level: Numeric = 0.9,
+    draws: int = 1000,
+    seed: Numeric = 0,
+) -> Numeric:
+    """The lasso's lam that pure noise rarely exceeds (Wang, Peng, Bradic, Li and Wu, 2020).
+
+    At the true coefficients the residuals' ranks are a random permutation, whatever the errors'
+    distribution. This is 1.01 times a quantile of the gradient's sup-norm under such ranks.
+
+    Args:
+        X: The design.
+        loss: A rank, LAD or quantile loss.
+        sample_weight: As in `fit`, but each row is one draw, however heavy.
+        fit_intercept: As in `fit`.
+        level: The quantile.
+        draws: How many permutations to simulate.
+        seed: An integer or a JAX key.
+    """
+    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss._traits:
+        raise TypeError(f"the tuning-free lam needs a rank, LAD or quantile loss, not {loss!r}")
+    require_count(draws, "draws")
+    require_share(level, "level")
+    data = read_data(X, np.zeros(len(X), int), sample_weight)
+    return run(
+        _simulate_lam,
+        data,
+        loss,
+        1.0 * level,
+        as_key(seed),
+        draws=draws,
+        centre=bool(fit_intercept),
+    )
+
+
+@partial(jax.jit, static_argnames=("draws", "centre"))
+def _simulate_lam(
+    data: Data, loss: Loss, level: Array, key: Array, draws: int, centre: bool
+) -> Array:
+    problem, _ = pose(*data, loss, fit_intercept=centre)
+    # This share of the residuals is negative when the mean score is zero.
+    low, high = loss._score(jnp.array([-1, 1], level.dtype), None)
+    negative = high / (high - low)
+
+    def sup_norm(key: Array) -> Array:
+        noise = jax.random.uniform(key, data.y.shape, data.y.dtype) - negative
+        neg_gradient = problem.neg_gradient(loss._value_and_score(noise, problem.weights)[1])
+        return jnp.abs(neg_gradient[: data.X.shape[1]]).max()
+
+    norms = lax.map(sup_norm, jax.random.split(key, draws), batch_size=min(draws, 20))
+    return SAFETY_FACTOR * jnp.quantile(norms, level)

@@ -1,0 +1,215 @@
+"""The derivative of a solution, from the conditions that make it one.
+
+A solution is a fixed point of the proxes, whose Jacobians mark its active set: which residuals are
+tied, and which coefficients are zero or fused. Differentiating those conditions gives a linear
+system. Each tie is a constraint in it, which a stiff spring replaces to leave a p x p matrix, and a
+few rounds of refinement remove the error that the springs make.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import eps
+from jaxrank._base.order import smallest
+from jaxrank._base.pytree import subtract
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Point, size_and_radius
+from jaxrank.solvers._frame.linearisation import Linearisation
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._steps.splitting import Splitting
+
+REFINEMENTS = 4  # the first derivative needs two, and each further order two more at most
+FEW_COLUMNS = 48  # a large problem that uses no more than these is differentiated on them alone
+MOST_BLUR = 0.01  # the share of a change in the fitted values that damping may lose
+
+Given = tuple[Problem, Linearisation]
+
+
+class Unknowns(NamedTuple):
+    coef: Array
+    score: Array
+    flow: Array
+
+
+def differentiable(
+    problem: Problem, linearisation: Linearisation, point: Point, converged: Array
+) -> tuple[Unknowns, Array]:
+    """A solution and its loss, found without derivatives, now with them: NaN unless `converged`."""
+    return _attach((problem, linearisation), point, converged)
+
+
+@jax.custom_jvp
+def _attach(given: Given, point: Point, converged: Array) -> tuple[Unknowns, Array]:
+    return Unknowns(point.coef, point.score, point.flow), point.value
+
+
+@_attach.defjvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    given, point, converged = primals
+
+    def with_loss(follow: Callable[[Given], Unknowns], given: Given) -> tuple[Unknowns, Array]:
+        at, problem = follow(given), given[0]
+        return at, problem.loss._value_and_score(problem.residuals(at.coef), problem.weights)[0]
+
+    def differentiate(size: int) -> tuple[tuple, tuple]:
+        follow, determined = _follower(problem, linearisation, point, size)
+        found, change = jax.jvp(partial(with_loss, follow), (given,), (tangents[0],))
+        flag = jnp.where(converged & determined, 1, jnp.nan).astype(point.coef.dtype)
+        return found, jax.tree.map(lambda part: flag * part, change)
+
+    problem, linearisation, point = lax.stop_gradient((*given, point))
+    majorant = _majorant_at(linearisation, point.coef)
+    # A lasso that uses more than n columns is not unique, and has no derivative.
+    most = (
+        min(problem.p, problem.n + 1) if majorant.separable and majorant.l2 is None else problem.p
+    )
+    with jax.default_matmul_precision("highest"):
+        if not majorant.separable or most < 4 * FEW_COLUMNS:
+            return differentiate(most)
+        sparse = jnp.sum(~_held(majorant, point.coef)) <= FEW_COLUMNS
+        return lax.cond(sparse, partial(differentiate, FEW_COLUMNS), partial(differentiate, most))
+
+
+def _held(majorant: Majorant, coef: Array) -> Array:
+    return (coef == 0) & ((majorant.threshold > 0) | majorant.excluded)
+
+
+def _follower(
+    problem: Problem, linearisation: Linearisation, point: Point, size: int
+) -> tuple[Callable[[Given], Unknowns], Array]:
+    """A function of the problem with the solution's value and derivatives, and whether they exist.
+
+    It takes Newton steps of length zero. Being plain JAX, it can be differentiated again, which a
+    rule that called itself could not be: `scan` drops such rules in reverse mode. It works on
+    `size` columns, which must include all that are in use.
+    """
+    majorant, solution = (
+        _majorant_at(linearisation, point.coef),
+        Unknowns(point.coef, point.score, point.flow),
+    )
+    radius = size_and_radius(problem, majorant, point)[1]
+    # A smooth loss curves as much at an exact fit as anywhere, so its step must not shrink there.
+    step = (radius + problem.offers(Trait.GRADIENT) * problem.residual_scale) / problem.score_scale
+    held = _held(majorant, point.coef)
+    columns, at, column_scale = None, solution, problem.column_scale
+    if size < problem.p:
+        columns = smallest(held.astype(step.dtype), size)
+        step = jnp.where(jnp.sum(~held) > size, jnp.nan, step)
+        at, column_scale = at._replace(coef=at.coef[columns]), column_scale[columns]
+
+    def widen(coef: Array) -> Array:
+        return coef if columns is None else jnp.zeros_like(point.coef).at[columns].set(coef)
+
+    def conditions_of(given: Given) -> Callable[[Unknowns], Unknowns]:
+        problem, linearisation = given
+        if columns is not None:
+            problem, linearisation = problem.take(columns), linearisation.take(columns)
+        return lambda at: _conditions(at, problem, linearisation, step)
+
+    linear = jax.linearize(conditions_of((problem, linearisation)), at)[1]
+    invert, lost = _approximate_inverse(linear, at, column_scale)
+    # Damping may settle only what the fitted values cannot see, as with duplicate columns. If it
+    # settles more, the point is short of a vertex or lies on a flat, and has no derivative.
+    slopes = (jnp.arange(problem.p) < len(linearisation.anchor)) & ~held
+    probe = slopes * jnp.cos(jnp.arange(problem.p, dtype=step.dtype) ** 2) / problem.column_scale
+    unseen = widen(lost(probe if columns is None else probe[columns])) * slopes
+    blur, whole = (problem.mass @ (problem.design @ part) ** 2 for part in (unseen, probe))
+    determined = blur <= MOST_BLUR**2 * whole
+
+    def follow(given: Given) -> Unknowns:
+        conditions = conditions_of(given)
+
+        def refine(_: int, change: Unknowns) -> Unknowns:
+            error = conditions(jax.tree.map(jnp.add, at, change))
+            return subtract(change, invert(_without_value(error)))
+
+        change = lax.fori_loop(0, REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, at))
+        change = _without_value(change._replace(coef=jnp.where(held, 0, widen(change.coef))))
+        return jax.tree.map(jnp.add, solution, change)
+
+    return follow, determined
+
+
+def _without_value(values: Unknowns) -> Unknowns:
+    """Zeros that keep the derivative of `values`."""
+    return jax.tree.map(_zero, values)
+
+
+@jax.custom_jvp
+def _zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values - lax.stop_gradient(values), 0)
+
+
+_zero.defjvps(lambda tangent, *_: tangent)
+
+
+def _majorant_at(linearisation: Linearisation, coef: Array) -> Majorant:
+    """A stationary LLA has its tangent at the solution, and so moves it along."""
+    anchor = jnp.where(linearisation.follows, linearisation.slopes(coef), linearisation.anchor)
+    return linearisation.anchored(anchor).majorant
+
+
+def _conditions(
+    at: Unknowns, problem: Problem, linearisation: Linearisation, step: Array
+) -> Unknowns:
+    """Zero at a solution, for any step."""
+    majorant = _majorant_at(linearisation, at.coef)
+    splitting = Splitting.of(
+        problem._replace(column_scale=lax.stop_gradient(problem.column_scale)), majorant, step
+    )
+    residuals = problem.residuals(at.coef)
+    if problem.offers(Trait.GRADIENT):
+        score = problem.loss._score(residuals, problem.weights)
+    else:
+        score = splitting.update_score(residuals, at.score)
+    neg_gradient = problem.neg_gradient(at.score) - splitting.net_flow(at.flow)
+    coef = majorant.shrink(at.coef + splitting.coef_step * neg_gradient, splitting.coef_step)
+    return subtract(at, Unknowns(coef, score, splitting.update_flow(at.coef, at.flow)))
+
+
+def _approximate_inverse(
+    linear: Callable[[Unknowns], Unknowns], like: Unknowns, column_scale: Array
+) -> tuple[Callable[[Unknowns], Unknowns], Callable[[Array], Array]]:
+    """Invert the linearised conditions, with springs for ties, by eliminating the duals.
+
+    The second function gives the part of a change in the coefficients that damping loses.
+    """
+    zero = jax.tree.map(jnp.zeros_like, like)
+    softness = eps(column_scale) ** (1 / 3)
+    tie_softness = softness / len(like.score)  # as a tie has only its row's weight
+    # The duals' own block is diagonal or, for pooled ranks, a projection that keeps constants.
+    diagonal = linear(Unknowns(zero.coef, zero.score + 1, zero.flow + 1))
+
+    def solve_duals(error: Unknowns) -> Unknowns:
+        pooled = diagonal.score * error.score - linear(zero._replace(score=error.score)).score
+        score = error.score / (diagonal.score + tie_softness * (1 - diagonal.score))
+        flow = error.flow / (diagonal.flow + softness * (1 - diagonal.flow))
+        return Unknowns(zero.coef, score + pooled * (1 / tie_softness - 1), flow)
+
+    def reduce(error: Unknowns) -> Array:
+        return (error.coef - linear(solve_duals(error)).coef) * column_scale
+
+    def column(coef: Array) -> Array:
+        return reduce(linear(zero._replace(coef=coef)))
+
+    matrix = jax.vmap(column, out_axes=1)(jnp.diag(1 / column_scale))
+    # A trace of damping picks a finite answer where the solution is not unique.
+    damping = 64 * eps(column_scale) * (jnp.abs(jnp.diag(matrix)) + 1)
+    factors = jax.scipy.linalg.lu_factor(matrix + jnp.diag(damping))
+
+    def invert(error: Unknowns) -> Unknowns:
+        coef = jax.scipy.linalg.lu_solve(factors, reduce(error)) / column_scale
+        return solve_duals(subtract(error, linear(zero._replace(coef=coef))))._replace(coef=coef)
+
+    return (
+        invert,
+        lambda coef: (
+            jax.scipy.linalg.lu_solve(factors, damping * coef * column_scale) / column_scale
+        ),
+    )

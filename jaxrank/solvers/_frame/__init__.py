@@ -1,0 +1,1 @@
+"""What every solver runs inside: the problem, the loop and the certificate."""

@@ -1,0 +1,158 @@
+"""The duality gap that every solver must close before a fit counts as converged.
+
+Take a score that is a subgradient of the loss at some residuals, and a flow within the edges'
+weights. By convexity, for any rival coefficients,
+
+    objective(coef) - objective(rival) <= slack + kkt_residual @ (rival - coef),
+
+where `slack` is by how much those duals miss being subgradients at `coef`, and `kkt_residual` is
+the part of their gradient that the penalty cannot balance. The gap is the largest right side over
+plausible rivals, relative to the objective. An unpenalised coefficient needs no special care.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import eps
+from jaxrank._base.pytree import Numeric
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.problem import Problem
+
+GROSS = 100  # residuals beyond this many typical ones count as that many in the gap's denominator
+WIDE_COLLINEARITY = 1e-4  # without a Gram matrix, assumed least eigenvalue among free columns
+
+
+class Point(NamedTuple):
+    """Coefficients and their duals, with all that the gap needs to know of the rows."""
+
+    coef: Array
+    score: Array
+    flow: Array  # on the edges, if there are any
+    neg_gradient: Array
+    value: Array  # of the loss
+    slack: Array  # of the loss
+    size: Array  # the loss with gross residuals winsorised, so that they loosen nothing
+    residual_rms: Array  # the root mean square of those residuals
+    curvature: Array  # the Hessian of the loss is about this times the Gram matrix
+
+    def take(self, columns: Array) -> "Point":
+        return self._replace(coef=self.coef[columns], neg_gradient=self.neg_gradient[columns])
+
+
+class Candidate(NamedTuple):
+    """What a solver proposes."""
+
+    coef: Array
+    score: Array
+    touch: Array  # residuals at which `score` is a subgradient
+    flow: Array
+    curvature: Array
+    has_score: Array  # if not, the gradient of a smooth loss will serve
+
+    @classmethod
+    def plain(cls, coef: Array, last: Point, curvature: Array) -> "Candidate":
+        return cls(coef, last.score, last.score, last.flow, curvature, jnp.array(False))
+
+
+def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
+    coef = jnp.where(majorant.excluded, 0, coef)
+    flow = jnp.zeros(0 if majorant.edges is None else len(majorant.edges.weight), coef.dtype)
+    residuals = problem.residuals(coef)
+    score = problem.loss._score(residuals, problem.weights)
+    curvature = problem.score_scale / problem.residual_scale
+    return measure(problem, Candidate(coef, score, residuals, flow, curvature, jnp.array(True)))
+
+
+def measure(problem: Problem, candidate: Candidate) -> Point:
+    coef, score, touch, flow, curvature, has_score = candidate
+    residuals = problem.residuals(coef)
+    value, own_score = problem.loss._value_and_score(residuals, problem.weights)
+    if problem.offers(Trait.GRADIENT):
+        score = jnp.where(has_score, score, own_score)
+    # Differences at the level of rounding are dropped, or a residual of 1e12 would magnify them.
+    miss = own_score - score
+    miss = jnp.where(jnp.abs(miss) > 64 * eps(miss) * problem.score_scale, miss, 0)
+    limit = GROSS * (problem.residual_scale + jnp.abs(coef) @ problem.column_scale)
+    winsorised = jnp.clip(residuals, -limit, limit)
+
+    # One product takes all the means: each on its own would compile to three kernels.
+    terms = (
+        miss * (residuals - touch),
+        winsorised,
+        winsorised**2,
+        own_score * winsorised,
+        own_score * residuals,
+    )
+    slack, mean, square, size, linear_value = jnp.stack(terms) @ problem.mass
+    if problem.offers(Trait.PIECEWISE_LINEAR):
+        value = linear_value
+    else:
+        size = problem.loss._value(winsorised, problem.weights)
+    residual_rms = jnp.sqrt(jnp.abs(square - mean**2) if problem.offers(Trait.PAIRWISE) else square)
+    neg_gradient = problem.neg_gradient(score)
+    return Point(
+        coef,
+        score,
+        flow,
+        neg_gradient,
+        value,
+        jnp.abs(slack),
+        jnp.abs(size),
+        residual_rms,
+        curvature,
+    )
+
+
+def size_and_radius(problem: Problem, majorant: Majorant, point: Point) -> tuple[Array, Array]:
+    """The gap's denominator, and how far a rival's fitted values may plausibly lie."""
+    # Near an exact fit the objective is rounding, which grows with the terms that cancel.
+    cancelled = jnp.maximum(jnp.abs(point.coef) @ problem.column_scale / problem.residual_scale, 1)
+    size = point.size + majorant.value(point.coef) + problem.least_size * cancelled
+    return size, point.residual_rms + size / problem.score_scale
+
+
+def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
+    """A bound on the objective's relative excess over its minimum."""
+    size, radius = size_and_radius(problem, majorant, point)
+    slack, neg_gradient = point.slack, point.neg_gradient
+    # A rival's penalty is at most the objective, which confines penalised coefficients.
+    confinement = radius / (2 * size)
+    modulus = (confinement * majorant.threshold / problem.column_scale) ** 2
+    modulus += confinement * radius * majorant.ridge / problem.column_scale**2
+    modulus = jnp.minimum(modulus, 1 / eps(neg_gradient))
+    if majorant.edges is not None:
+        flow = jnp.clip(point.flow, -majorant.edges.weight, majorant.edges.weight)
+        differences = majorant.edges.differences(point.coef)
+        slack += (majorant.edges.weight * jnp.sign(differences) - flow) @ differences
+        neg_gradient -= majorant.edges.net_flow(flow, problem.p)
+    kkt_residual = majorant.kkt_residual(point.coef, neg_gradient) / problem.column_scale
+
+    if problem.gram is None:
+        whitened = kkt_residual / jnp.sqrt(modulus + WIDE_COLLINEARITY)
+    else:
+        # The floor keeps dependent columns from magnifying rounding past the tolerance.
+        modulus += majorant.excluded + eps(neg_gradient) ** 0.6
+        metric = problem.gram + jnp.eye(problem.p, dtype=neg_gradient.dtype) * modulus[None, :]
+        if (edges := majorant.edges) is not None:
+            # A softer edge only loosens the bound, and keeps the factorisation accurate.
+            softest = jnp.minimum(
+                problem.column_scale[edges.head], problem.column_scale[edges.tail]
+            )
+            edge_modulus = jnp.minimum(confinement * edges.weight, softest) ** 2
+            metric += edges.laplacian(edge_modulus, problem.p) / jnp.outer(
+                problem.column_scale, problem.column_scale
+            )
+        factor = lax.linalg.cholesky(metric, symmetrize_input=False)
+        whitened = lax.linalg.triangular_solve(factor, kkt_residual, left_side=True, lower=True)
+    return slack / size + 2 * (radius / size) * jnp.linalg.norm(whitened)
+
+
+def snap(problem: Problem, majorant: Majorant, coef: Array, noise: Numeric = 0) -> Array:
+    """Zero the penalised coefficients that differ from zero by rounding alone."""
+    effect = jnp.abs(coef) * problem.column_scale
+    return jnp.where(
+        (effect < 8 * eps(coef) * effect.max() + noise) & (majorant.threshold > 0), 0, coef
+    )

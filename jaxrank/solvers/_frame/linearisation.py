@@ -1,0 +1,43 @@
+"""A penalty's tangent, as a majorant on the columns that a solver sees."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._base.pytree import Pytree
+from jaxrank.penalties._base import Penalty
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.problem import Problem
+
+
+class Linearisation(Pytree):
+    """The penalty's majorant at `anchor`. If it `follows`, LLA moves it until it is stationary."""
+
+    penalty: Penalty
+    anchor: Array  # one for each slope
+    follows: Array
+    empty: Array  # one for each column of the whole design, the intercept's too
+    columns: Array | None = None  # those that the solver sees, if not all
+
+    @classmethod
+    def of(cls, penalty: Penalty, problem: Problem, anchor: Array) -> "Linearisation":
+        return cls(penalty, anchor, jnp.array(False), problem.empty)
+
+    @property
+    def majorant(self) -> Majorant:
+        majorant = self.penalty._majorant(self.anchor).pad(len(self.empty))
+        if majorant.edges is None:
+            # Nothing can move the coefficient of an empty column, so it is exactly zero.
+            majorant = majorant._replace(excluded=majorant.excluded | self.empty)
+        return majorant if self.columns is None else majorant.take(self.columns)
+
+    def slopes(self, coef: Array) -> Array:
+        """The solver's coefficients as the penalty sees them."""
+        if self.columns is not None:
+            coef = jnp.zeros(len(self.empty), coef.dtype).at[self.columns].set(coef)
+        return coef[: len(self.anchor)]
+
+    def anchored(self, anchor: Array) -> "Linearisation":
+        return self._replace(anchor=anchor)
+
+    def take(self, columns: Array) -> "Linearisation":
+        return self._replace(columns=columns)

@@ -1,0 +1,123 @@
+"""The data as the solvers see them: centred, with the intercept as one more free column."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import eps, tiny
+from jaxrank._base.order import Weights, explicit, normalise, quantile
+from jaxrank._base.pytree import Pytree
+from jaxrank.losses._base import Loss, Trait
+
+SMALL_GRAM = 64  # up to this many columns the Gram matrix is cheap, however few the rows
+
+
+class Origin(NamedTuple):
+    """What was subtracted from the data."""
+
+    columns: Array
+    response: Array
+
+
+class Problem(Pytree):
+    """Minimise `loss(response - design @ coef)`, plus a majorant.
+
+    Nothing is rescaled. The solvers measure their steps in the scales kept here instead.
+    """
+
+    design: Array
+    response: Array
+    weights: Weights
+    loss: Loss
+    column_scale: (
+        Array  # each column's root mean square, or the least of those for a column of zeros
+    )
+    empty: Array  # which columns are zero on every row that has weight
+    gram: Array | None  # of the columns divided by their scale; None for a wide design
+    residual_scale: Array  # the size of a typical residual of the empty model
+    score_scale: Array  # the loss's slope at such a residual
+    least_size: Array  # an objective below this is an exact fit
+
+    @property
+    def n(self) -> int:
+        return self.design.shape[0]
+
+    @property
+    def p(self) -> int:
+        return self.design.shape[1]
+
+    @property
+    def mass(self) -> Array:
+        return explicit(self.weights, self.response)
+
+    def offers(self, trait: Trait) -> bool:
+        return trait in self.loss._traits
+
+    def residuals(self, coef: Array) -> Array:
+        return self.response - self.design @ coef
+
+    def neg_gradient(self, score: Array) -> Array:
+        """The negative gradient in the coefficients that goes with a score."""
+        return (self.mass * score) @ self.design
+
+    def full_gram(self) -> Array:
+        """`gram`, also for a wide design."""
+        if self.gram is not None:
+            return self.gram
+        return _gram(self.design, self.weights) / jnp.outer(self.column_scale, self.column_scale)
+
+    def take(self, columns: Array) -> "Problem":
+        part = self._replace(
+            design=self.design[:, columns],
+            column_scale=self.column_scale[columns],
+            empty=self.empty[columns],
+            gram=None if self.gram is None else self.gram[columns][:, columns],
+        )
+        return part._replace(gram=part.full_gram()) if part.p <= SMALL_GRAM else part
+
+
+def pose(
+    X: Array, y: Array, sample_weight: Array | None, loss: Loss, fit_intercept: bool
+) -> tuple[Problem, Origin]:
+    """Centre the data where that leaves the slopes unchanged, and take their scales."""
+    weights = normalise(sample_weight)
+    mass = explicit(weights, y)
+    pairwise = Trait.PAIRWISE in loss._traits
+    origin = Origin(jnp.zeros_like(X[0]), jnp.zeros_like(y[0]))
+    if fit_intercept or pairwise:
+        # Subtracting a row first is exact for a constant column, or one with a huge offset.
+        row = lax.stop_gradient(X)[0 if weights is None else jnp.argmax(weights)]
+        X = X - row[None, :]
+        mean = mass @ X
+        X, origin = X - mean[None, :], Origin(row + mean, quantile(y, weights))
+        y = y - origin.response
+    p = X.shape[1]
+    if fit_intercept and not pairwise:
+        X = jnp.column_stack([X, jnp.ones_like(y)])
+
+    gram = _gram(X, weights) if X.shape[1] <= max(len(X), SMALL_GRAM) else None
+    square = mass @ X**2 if gram is None else jnp.diag(gram)
+    # An edge can move the coefficient of an empty column, which then has its neighbours' units.
+    # The least scale is the one with which the gap stays a bound.
+    narrowest = jnp.where(square[:p] == 0, jnp.inf, square[:p]).min(initial=jnp.inf)
+    column_scale = jnp.sqrt(
+        jnp.where(square == 0, jnp.where(narrowest < jnp.inf, narrowest, 1), square)
+    )
+    gram = None if gram is None else gram / jnp.outer(column_scale, column_scale)
+    # The median of the non-zero sizes, as more than half of y may be tied.
+    scale = quantile(jnp.abs(y), weights, (1 + mass @ (y == 0).astype(y.dtype)) / 2)
+    scale = jnp.where(scale > 0, scale, 1)
+    # Small residuals are in the probe too, as a redescending loss is flat at the large ones.
+    probe = scale * jnp.array([-1, -0.3, -0.1, -1e-2, -1e-4, 1e-4, 1e-2, 0.1, 0.3, 1], y.dtype)
+    score_scale = jnp.abs(loss._value_and_score(probe, None)[1]).max() + tiny(y)
+    least = jnp.abs(loss._value_and_score(probe * eps(y) ** (1 / 3), None)[0]) + tiny(y) ** 2
+    return Problem(
+        X, y, weights, loss, column_scale, square == 0, gram, scale, score_scale, least
+    ), origin
+
+
+def _gram(design: Array, weights: Weights) -> Array:
+    if weights is None:
+        return design.T @ design / len(design)
+    return design.T @ (design * weights[:, None])

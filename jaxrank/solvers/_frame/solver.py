@@ -1,0 +1,77 @@
+"""What every solver of convex subproblems has in common."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._base.numerics import eps
+from jaxrank._base.pytree import Numeric, Piece, Rules, above
+from jaxrank.losses._base import Loss, Trait
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
+from jaxrank.solvers._frame.problem import Problem
+
+MARGIN = 0.01  # iterations between certificates aim this far below the tolerance
+
+_WANTS = {
+    Trait.GRADIENT: "a gradient",
+    Trait.PROX: "a prox",
+    Trait.PIECEWISE_LINEAR: "a piecewise-linear structure",
+}
+
+
+class Solver(Piece):
+    """The base of the solvers of convex problems.
+
+    Attributes:
+        tol: The `gap` at which a fit has converged. The default depends on the precision.
+        max_iter: The most iterations for one convex problem.
+    """
+
+    tol: Numeric = None
+    max_iter: Numeric = 2000
+
+    _needs: ClassVar[Trait] = Trait(0)
+    _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-4}
+
+    def _rules(self) -> Rules:
+        if self.tol is not None:
+            yield from above("tol", self.tol, 0)
+        yield from above("max_iter", self.max_iter, 0, strict=False)
+
+    def _tolerance(self, like: Array) -> Array:
+        tol = self._default_tol[like.dtype.name] if self.tol is None else self.tol
+        return jnp.asarray(tol, like.dtype)
+
+    def _negligible_gradient(self, problem: Problem, majorant: Majorant, point: Point) -> Array:
+        """A gradient so small that the gap is very likely closed."""
+        size, radius = size_and_radius(problem, majorant, point)
+        return MARGIN * self._tolerance(size) * size / radius + 8 * eps(size) * problem.score_scale
+
+    def _can_polish(
+        self, problem: Problem, majorant: Majorant, point: Point, memory: Any
+    ) -> Numeric:
+        """Whether one more advance is worth its cost, even if the gap is closed."""
+        return False
+
+    def _check(self, loss: Loss, majorant: Majorant) -> None:
+        """Refuse a problem that lacks what this solver needs."""
+        for trait in self._needs & ~loss._traits:
+            raise TypeError(
+                f"{type(self).__name__} needs a loss with {_WANTS[trait]}, which "
+                f"{type(loss).__name__} does not offer; leave solver=None to get one that applies"
+            )
+
+    def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> Any:
+        """What the solver remembers between advances, at the start of a problem.
+
+        Its field `iterations` is held against `max_iter`.
+        """
+        raise NotImplementedError
+
+    def _advance(
+        self, problem: Problem, majorant: Majorant, point: Point, memory: Any
+    ) -> tuple[Any, Candidate]:
+        """Work towards the optimum for a while, and propose a point to certify."""
+        raise NotImplementedError

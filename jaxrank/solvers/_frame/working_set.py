@@ -1,0 +1,81 @@
+"""Solve a wide, sparse problem on a few columns, and check the rest."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.order import smallest
+from jaxrank._base.pytree import when
+from jaxrank.losses._base import Trait
+from jaxrank.solvers._frame.certificate import Point, duality_gap
+from jaxrank.solvers._frame.linearisation import Linearisation
+from jaxrank.solvers._frame.loop import Solution, follow, minimise
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Solver
+
+SIZES = (32, 128, 400, 2000)  # each compiles its own copy of the solver, so they are far apart
+HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
+MAX_ROUNDS = 100
+
+
+def solve_by_sets(
+    solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
+) -> Solution:
+    """Try ever larger sets of columns, and at last all of them."""
+    # Past 2n columns, the n x n algebra on all of them is about as cheap as a set.
+    sizes = [size for size in SIZES if size <= min(problem.p / 3, max(2 * problem.n, SIZES[0]))]
+    # A lasso uses at most n columns, so a set of somewhat more is never outgrown.
+    if sizes and 1.5 * sizes[-1] <= (ample := 3 * problem.n // 2) <= problem.p / 3:
+        sizes.append(ample)
+    if not sizes or not linearisation.majorant.separable:
+        return minimise(solver, problem, linearisation, point)
+    found = Solution.unsolved(point, linearisation)
+    for size in sizes:
+        found = _rounds(solver, problem, linearisation, found, size)
+    return when(
+        ~(found.gap <= solver._tolerance(found.gap)),
+        lambda found: minimise(solver, problem, linearisation.anchored(found.anchor), found.point),
+        found,
+    )
+
+
+def _rounds(
+    solver: Solver, problem: Problem, linearisation: Linearisation, start: Solution, size: int
+) -> Solution:
+    tol = solver._tolerance(start.gap)
+
+    def priority(found: Solution) -> Array:
+        """Infinite for a column in use, and above one for a column that wants to be."""
+        majorant, point = linearisation.anchored(found.anchor).majorant, found.point
+        needed = (point.coef != 0) | (majorant.l1 == 0)
+        return jnp.where(
+            majorant.excluded,
+            -1,
+            jnp.where(needed, jnp.inf, jnp.abs(point.neg_gradient) / majorant.l1),
+        )
+
+    def is_open(state: tuple[Array, Solution]) -> Array:
+        rounds, found = state
+        fits = jnp.sum(jnp.isinf(priority(found))) <= HEADROOM * size
+        return (found.gap > tol) & fits & (rounds < MAX_ROUNDS)
+
+    def solve_round(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        rounds, found = state
+        columns = smallest(-priority(found), size)
+        # A smooth loss takes many small LLA steps, too many to check every column after each.
+        follows = linearisation.follows & problem.offers(Trait.GRADIENT)
+        restricted = linearisation._replace(anchor=found.anchor, follows=follows).take(columns)
+        part, gap, anchor, *_ = minimise(
+            solver, problem.take(columns), restricted, found.point.take(columns)
+        )
+        coef = jnp.zeros_like(found.point.coef).at[columns].set(part.coef)
+        point = part._replace(coef=coef, neg_gradient=problem.neg_gradient(part.score))
+        # The set's own gap covers its columns and the slack. The others add their residual.
+        majorant = linearisation.anchored(anchor).majorant
+        others = majorant._replace(excluded=majorant.excluded.at[columns].set(True))
+        outside = duality_gap(problem._replace(gram=None), others, point._replace(slack=0 * gap))
+        found = found._replace(point=point, gap=gap + outside, anchor=anchor)
+        if not linearisation.penalty._is_convex:
+            found = follow(problem, linearisation, found, tol)[1]
+        return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), found
+
+    return lax.while_loop(is_open, solve_round, (jnp.int32(0), start))[1]

@@ -1,0 +1,152 @@
+"""ADMM sweeps, reflected and drawn back towards an anchor (Halpern's iteration), with restarts.
+
+Plain sweeps circle the solution of a piecewise-linear problem and close in very slowly. The anchor
+averages the circling out, and restarting from the average makes the convergence linear.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import divide, eps, inverse
+from jaxrank._base.pytree import Numeric, subtract
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._steps.splitting import Duals, Splitting
+
+# The copies' steps, relative to the loss's. These suited chains, grids and dense designs alike.
+COEF_RATIO = 4.0
+EDGE_RATIO = 0.4
+# A restart is due once the error has fallen enough, or fallen a little and begun to rise, or the
+# run has taken this share of all sweeps. The figures are those of the PDLP solver.
+ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
+
+
+class Iterate(NamedTuple):
+    coef: Array
+    fitted: Array
+    duals: Duals
+
+
+class Memory(NamedTuple):
+    iterations: Array
+    iterate: Iterate
+    step: Array
+
+
+class _Run(NamedTuple):
+    """The sweeps since a restart."""
+
+    sweeps: Array
+    ahead: Iterate  # where the next sweep starts
+    start: Iterate  # of the last sweep
+    end: Iterate
+    error: Array  # how far it moved, in units of the score
+    first_error: Array
+    stale: Array
+
+
+def begin(problem: Problem, majorant: Majorant, point: Point) -> Memory:
+    step = size_and_radius(problem, majorant, point)[1] / problem.score_scale
+    duals = Splitting.of(problem, majorant, step).first_duals(point)
+    return Memory(jnp.int32(0), Iterate(point.coef, problem.design @ point.coef, duals), step)
+
+
+def advance(
+    problem: Problem,
+    majorant: Majorant,
+    point: Point,
+    memory: Memory,
+    negligible: Array,
+    limit: Numeric,
+) -> tuple[Memory, Candidate]:
+    """Sweep until one moves the duals by a `negligible` amount, or `limit` have been made."""
+    natural = problem.residual_scale / problem.score_scale
+    at_step = partial(Splitting.of, problem, majorant, coef_ratio=COEF_RATIO, edge_ratio=EDGE_RATIO)
+    solve = _linear_solver(at_step(jnp.ones_like(natural)))
+
+    def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
+        done, anchor, step = state[0]
+        splitting = at_step(step)
+        run = lax.while_loop(
+            lambda run: ~run.stale & (run.error > negligible) & (done + run.sweeps < limit),
+            lambda run: _extend(run, anchor, done, splitting, solve),
+            _blank_run(anchor),
+        )
+        # The next step balances how far the coefficients and the duals travelled.
+        travel = subtract(run.end, anchor)
+        balance = divide(
+            splitting.length(splitting.response(travel.coef, travel.fitted)),
+            splitting.length(travel.duals),
+            1,
+        )
+        tuned = step * jnp.sqrt(jnp.clip(balance, 0.1, 10))
+        tuned = jnp.clip(tuned, eps(step) ** 0.5 * natural, 1e3 * natural)
+        return Memory(done + run.sweeps, run.end, tuned), run, step
+
+    memory, run, step = lax.while_loop(
+        lambda state: (state[1].error > negligible) & (state[0].iterations < limit),
+        restart,
+        (memory, _blank_run(memory.iterate), memory.step),
+    )
+    residuals = problem.response - run.start.fitted
+    return memory, at_step(step).propose(
+        residuals, run.start.coef, run.start.duals, run.end.duals, point
+    )
+
+
+def _blank_run(anchor: Iterate) -> _Run:
+    unknown = jnp.array(jnp.inf, anchor.coef.dtype)
+    return _Run(jnp.int32(0), anchor, anchor, anchor, unknown, unknown, jnp.array(False))
+
+
+def _extend(
+    run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve: Callable[[Array], Array]
+) -> _Run:
+    problem, start = splitting.problem, run.ahead
+    duals = splitting.update(problem.response - start.fitted, start.coef, start.duals)
+    reflected = jax.tree.map(lambda new, old: 2 * new - old, duals, start.duals)
+    coef = start.coef - splitting.step * solve(splitting.gradient(reflected))
+    end = Iterate(coef, problem.design @ coef, duals)
+
+    move = subtract(end, start)
+    response = splitting.response(move.coef, move.fitted)
+    error = splitting.length(jax.tree.map(jnp.add, move.duals, response))
+    first = jnp.where(run.sweeps == 0, error, run.first_error)
+    sweeps = run.sweeps + 1
+    stale = (error < ENOUGH * first) | ((error < A_LITTLE * first) & (error > run.error))
+    stale |= run.sweeps > LONGEST * (done + sweeps)
+
+    draw = 1 / (sweeps + 1).astype(coef.dtype)
+    # A full reflection is fastest, but lets rounding pile up, so it fades as the sweeps go on.
+    reflection = 1 / (1 + eps(coef) ** 0.3 * done.astype(coef.dtype))
+    ahead = jax.tree.map(lambda end, move: end + reflection * move, end, move)
+    ahead = jax.tree.map(lambda ahead, anchor: ahead + draw * (anchor - ahead), ahead, anchor)
+    return _Run(sweeps, ahead, start, end, error, first, stale)
+
+
+def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:
+    """Solve with the Hessian of the copies' springs.
+
+    It is well conditioned, so its inverse is safe, and far quicker to apply than two triangles.
+    """
+    problem, majorant = splitting.problem, splitting.majorant
+    design, column_scale = problem.design, problem.column_scale
+    if majorant.edges is None and problem.p > 2 * problem.n:
+        softness, root = splitting.coef_step, jnp.sqrt(problem.mass)
+        kernel = (design * softness[None, :]) @ design.T * jnp.outer(root, root)
+        core = inverse(jnp.eye(problem.n, dtype=root.dtype) + kernel) * jnp.outer(root, root)
+        return lambda target: softness * (target - core @ (design @ (softness * target)) @ design)
+
+    hessian = problem.full_gram() * jnp.outer(column_scale, column_scale) + jnp.diag(
+        1 / splitting.coef_step
+    )
+    if majorant.edges is not None:
+        hessian += majorant.edges.laplacian(1 / splitting.edge_step, problem.p)
+    inverted = inverse(hessian)
+    return lambda target: inverted @ target

@@ -1,0 +1,195 @@
+"""The method of multipliers, with semismooth Newton steps on each augmented Lagrangian.
+
+It needs only the prox or the gradient of the loss, and their derivatives by autodiff. The prox of
+a rank loss pools tied residuals, so a block of ties costs the same whatever its size.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import eps, slope_of
+from jaxrank._base.pytree import Numeric, choose
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._steps.splitting import Duals, Splitting
+
+# These were tuned on rank and LAD paths: tall, wide, tied and fused. Only the first is delicate.
+INNER_ACCURACY = 0.01  # the gradient that is left, relative to the move of the duals
+FIRST_STEP = 0.3  # of the prox, in typical residuals per typical score
+FLATNESS = 0.25  # the share of its first slope at which a line search stops
+MAX_NEWTON = 40
+MAX_TRIALS = 12
+
+
+class Memory(NamedTuple):
+    coef: Array
+    duals: Duals
+    step: Array
+    damping: Array
+
+
+class _Search(NamedTuple):
+    """A search along a line for the place where the slope vanishes, by false position.
+
+    Slopes keep their precision near the minimum and beside huge residuals, where values do not.
+    """
+
+    trials: Array
+    length: Array  # of the step to try next
+    ends: Array  # the lengths that bracket the answer
+    slopes: Array  # at those ends
+    initial: Array  # the slope at the start
+
+    def accepts(self, slope: Array) -> Array:
+        short = (slope < FLATNESS * self.initial) & (self.trials > 0)
+        overshot = slope > -FLATNESS * self.initial
+        return ~(short | overshot) | (self.trials >= MAX_TRIALS)
+
+    def narrow(self, slope: Array) -> "_Search":
+        moved = jnp.stack([slope < 0, slope >= 0])
+        ends = jnp.where(moved, self.length, self.ends)
+        # Halving the slope at the end that stays keeps false position from creeping.
+        slopes = jnp.where(moved, slope, jnp.where(self.trials > 0, self.slopes / 2, self.slopes))
+        share = jnp.clip(slopes[0] / (slopes[0] - slopes[1]), 0.1, 0.9)
+        length = ends[0] + share * (ends[1] - ends[0])
+        return _Search(self.trials + 1, length, ends, slopes, self.initial)
+
+
+def _start_search(slope: Array) -> _Search:
+    ends = jnp.array([0, 1], slope.dtype)
+    return _Search(jnp.int32(0), ends[1], ends, jnp.stack([slope, slope]), slope)
+
+
+class _Line(NamedTuple):
+    steps: Array
+    origin: Array
+    direction: Array
+    search: _Search
+    damping: Array
+
+
+class _Trial(NamedTuple):
+    line: _Line
+    coef: Array
+    residuals: Array
+    duals: Duals  # as they would be updated at `coef`
+    solved: Array
+    finished: Array
+
+
+def blank(point: Point) -> Memory:
+    """A memory of the right shape, which `advance` fills when it is `fresh`."""
+    return Memory(
+        point.coef, Duals(point.score, point.neg_gradient, point.flow), point.slack, point.slack
+    )
+
+
+def advance(
+    problem: Problem,
+    majorant: Majorant,
+    point: Point,
+    memory: Memory,
+    fresh: Array,
+    budget: Numeric,
+) -> tuple[Array, Memory, Candidate]:
+    """Update the duals once. Also returns the number of Newton steps that it took."""
+    radius = size_and_radius(problem, majorant, point)[1]
+    natural = radius / problem.score_scale
+    duals = Splitting.of(problem, majorant, natural).first_duals(point)
+    memory = choose(
+        fresh, Memory(point.coef, duals, FIRST_STEP * natural, jnp.ones_like(radius)), memory
+    )
+    splitting = Splitting.of(problem, majorant, memory.step)
+    end = _minimise(splitting, memory, radius, jnp.minimum(MAX_NEWTON, budget))
+    candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
+
+    # A shorter step speeds the duals up, but stiffens Newton's problem and magnifies rounding.
+    step = memory.step / jnp.where(end.solved, jnp.where(end.line.steps > 2, 2, 4), 1)
+    violation = memory.step * splitting.distance(memory.duals, end.duals)
+    rounding = 16 * eps(radius) * (radius + jnp.abs(end.coef) @ problem.column_scale)
+    step = jnp.where(violation < rounding, 4 * memory.step, step)
+    step = jnp.clip(step, eps(radius) ** 0.5 * natural, natural)
+    duals = choose(end.solved, end.duals, memory.duals)
+    return (
+        end.line.steps,
+        Memory(end.coef, duals, step, end.line.damping),
+        candidate,
+    )
+
+
+def _minimise(splitting: Splitting, memory: Memory, radius: Array, limit: Array) -> _Trial:
+    """Newton's method on the augmented Lagrangian. Each pass tries one point on a line."""
+    problem, old = splitting.problem, memory.duals
+    # Residuals are updated by differences, as recomputing them would add fresh rounding each time.
+    first_residuals = problem.residuals(memory.coef)
+
+    def try_point(trial: _Trial) -> _Trial:
+        line = trial.line
+        move = line.origin + line.search.length * line.direction
+        coef, residuals = memory.coef + move, first_residuals - problem.design @ move
+        score, hessian_times = jax.linearize(
+            lambda at: splitting.update_score(at, old.score), residuals
+        )
+        duals = Duals(score, *splitting.update_penalty(coef, old))
+        gradient = splitting.gradient(duals)
+        steepness, slope = (
+            jnp.linalg.norm(gradient / problem.column_scale),
+            gradient @ line.direction,
+        )
+        wanted = INNER_ACCURACY * splitting.distance(old, duals) + eps(radius) * problem.score_scale
+        solved, accepted = (steepness <= wanted) & (line.steps > 0), line.search.accepts(slope)
+        finished = solved | (accepted & (line.steps >= limit))
+
+        def turn() -> _Line:
+            # Damping in proportion to the gradient bounds the step along flat directions.
+            length = line.search.length
+            damping = line.damping * jnp.where(length < 1, jnp.minimum(length**-0.5, 10), 0.25)
+            damping = jnp.clip(damping, 1e-2, 1e12)
+            solve = _newton_solver(
+                splitting, hessian_times, coef, old, damping * steepness / radius
+            )
+            direction = -solve(gradient)
+            # A failed factorisation, as for a loss that is not convex, calls for more damping.
+            usable = jnp.isfinite(gradient @ direction)
+            direction = jnp.where(usable, direction, 0)
+            search = _start_search(gradient @ direction)
+            return _Line(
+                line.steps + 1, move, direction, search, damping * jnp.where(usable, 1, 400)
+            )
+
+        line = lax.cond(
+            accepted & ~finished, turn, lambda: line._replace(search=line.search.narrow(slope))
+        )
+        return _Trial(line, coef, residuals, duals, solved, finished)
+
+    still, no = jnp.zeros_like(memory.coef), jnp.array(False)
+    line = _Line(jnp.int32(0), still, still, _start_search(0 * radius), memory.damping)
+    start = _Trial(line, memory.coef, first_residuals, old, no, no)
+    return lax.while_loop(lambda trial: ~trial.finished, try_point, start)
+
+
+def _newton_solver(
+    splitting: Splitting,
+    hessian_times: Callable[[Array], Array],
+    coef: Array,
+    old: Duals,
+    damping: Array,
+) -> Callable[[Array], Array]:
+    column_scale = splitting.problem.column_scale
+    diagonal = jnp.full_like(column_scale, damping + eps(column_scale) ** 0.75 / splitting.step)
+
+    def restoring(coef: Array) -> Array:
+        subgradient, flow = splitting.update_penalty(coef, old)
+        return subgradient + splitting.net_flow(flow)
+
+    if splitting.majorant.separable:
+        return splitting.linear_solver(
+            hessian_times, diagonal + slope_of(restoring, coef) / column_scale**2, None
+        )
+    coupling = jax.jacfwd(restoring)(coef) / jnp.outer(column_scale, column_scale)
+    return splitting.linear_solver(hessian_times, diagonal, coupling)

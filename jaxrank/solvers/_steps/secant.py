@@ -1,0 +1,136 @@
+"""Proximal Newton steps with the Hessian `curvature * Gram`, the factor taken from secants.
+
+That Hessian is exact for least squares and close for the other losses, even the piecewise-linear
+ones: seen from afar, their many small kinks are a smooth bowl.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import cholesky_solve, divide, eps
+from jaxrank._base.pytree import Numeric, choose
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import Point
+from jaxrank.solvers._frame.problem import Problem
+
+
+class _Sample(NamedTuple):
+    coef: Array
+    value: Array
+    neg_gradient: Array
+
+
+class _State(NamedTuple):
+    steps: Array
+    best: _Sample
+    curvature: Array
+    proposal: Array
+    far: Array
+
+
+class _ActiveSet(NamedTuple):
+    swaps: Array
+    coef: Array
+    net: Array  # the model's negative gradient
+    signs: Array
+    changed: Array
+
+
+def approach(
+    problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Numeric
+) -> tuple[Array, Array]:
+    """Step until a step barely changes the gradient. Returns coef and curvature."""
+    gram, column_scale = problem.gram, problem.column_scale
+    assert gram is not None
+
+    def step(state: _State) -> _State:
+        best, curvature = state.best, state.curvature
+        coef = _minimise_model(problem, majorant, curvature * gram, best)
+        move = (coef - best.coef) * column_scale
+        length = move @ gram @ move
+        far = curvature * jnp.sqrt(length) > negligible
+
+        def try_it() -> tuple[_Sample, Array]:
+            value, score = problem.loss._value_and_score(problem.residuals(coef), problem.weights)
+            trial = _Sample(coef, value, problem.neg_gradient(score))
+            slope = divide(_secant_curvature(problem, majorant, best, trial), length)
+            better = _improves(majorant.value, best, trial)
+            trusted = jnp.clip(slope, curvature / 4, curvature * 16)
+            raised = jnp.maximum(2 * curvature, slope)
+            return choose(better, (trial, trusted), (best, raised))
+
+        best, curvature = lax.cond(far, try_it, lambda: (best, curvature))
+        return _State(state.steps + 1, best, curvature, jnp.where(far, best.coef, coef), far)
+
+    start = _Sample(point.coef, point.value, point.neg_gradient)
+    state = _State(jnp.int32(0), start, point.curvature, point.coef, jnp.array(True))
+    state = lax.while_loop(lambda state: state.far & (state.steps < max_steps), step, state)
+    # Close to a kink the secants grow without limit, and would mislead the next problem.
+    curvature = jnp.where(state.far, point.curvature, state.curvature)
+    return jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef), curvature
+
+
+def _secant_curvature(problem: Problem, majorant: Majorant, old: _Sample, new: _Sample) -> Array:
+    """The second derivative that the next step should assume, along the last one."""
+    before, after = (at.neg_gradient @ (new.coef - old.coef) for at in (old, new))
+    if not problem.offers(Trait.PIECEWISE_LINEAR):
+        return before - after
+    # Such a loss is like a norm: far from the fit it is a cone, and only its square is a bowl.
+    # The last term shortens a step that is still on the cone's flank.
+    net = after - majorant.value(new.coef) + majorant.value(old.coef)
+    return before - after + divide((old.value - new.value) * before - after**2 + net**2, new.value)
+
+
+def _improves(penalty: Callable[[Array], Array], old: _Sample, new: _Sample) -> Array:
+    """Whether the objective fell; by the trapezoid rule where rounding hides the difference."""
+    old_penalty = penalty(old.coef)
+    penalty_change = penalty(new.coef) - old_penalty
+    change = new.value - old.value + penalty_change
+    estimate = penalty_change - (old.neg_gradient + new.neg_gradient) @ (new.coef - old.coef) / 2
+    rounding = 64 * eps(change)
+    visible = jnp.abs(change) > rounding * (jnp.abs(old.value) + old_penalty)
+    return jnp.where(visible, change < 0, estimate <= rounding * old_penalty)
+
+
+def _minimise_model(problem: Problem, majorant: Majorant, hessian: Array, at: _Sample) -> Array:
+    """Minimise the quadratic model plus the majorant, by a descending active-set method."""
+    column_scale, identity = problem.column_scale, jnp.eye(problem.p, dtype=hessian.dtype)
+    # A little damping keeps dependent columns solvable, and vanishes with the step.
+    hessian += (
+        identity
+        * (majorant.ridge / column_scale**2 + eps(hessian) ** 0.75 * hessian.max())[None, :]
+    )
+    origin, l1 = at.coef * column_scale, majorant.l1 / column_scale
+    neg_gradient = (at.neg_gradient - majorant.ridge * at.coef) / column_scale
+
+    def admit(coef: Array, net: Array) -> Array:
+        """The signs of the coefficients, with those at zero whose gradient beats the penalty."""
+        entering = jnp.where(jnp.abs(net) > l1 * (1 + 64 * eps(l1)), jnp.sign(net), 0)
+        signs = jnp.where(l1 == 0, 1, jnp.where(coef == 0, entering, jnp.sign(coef)))
+        return jnp.where(majorant.excluded, 0, signs)
+
+    def swap(state: _ActiveSet) -> _ActiveSet:
+        coef, signs, free = state.coef, state.signs, state.signs != 0
+        system = jnp.where(free[:, None] & free[None, :], hessian, identity)
+        move = cholesky_solve(system, jnp.where(free, state.net - l1 * signs, 0))
+        # The move stops at the first coefficient that would change sign, which then leaves.
+        room = jnp.where((l1 > 0) & (move * signs < 0), -coef / move, jnp.inf)
+        length = jnp.minimum(room.min(), 1)
+        leaving = room <= length
+        coef = jnp.where(leaving, 0, coef + length * move)
+        net = neg_gradient - hessian @ (coef - origin)
+        next_signs = jnp.where(length < 1, jnp.where(leaving, 0, signs), admit(coef, net))
+        return _ActiveSet(state.swaps + 1, coef, net, next_signs, jnp.any(next_signs != signs))
+
+    start = _ActiveSet(
+        jnp.int32(0), origin, neg_gradient, admit(origin, neg_gradient), jnp.array(True)
+    )
+    limit = 2 * problem.p + 8
+    return (
+        lax.while_loop(lambda state: state.changed & (state.swaps < limit), swap, start).coef
+        / column_scale
+    )

@@ -1,0 +1,102 @@
+"""A simplex method for a small sum of absolute values.
+
+It minimises `sum(weight * abs(residual))` plus a linear term, over residuals that are affine in
+p free directions. At a vertex each direction belongs to one term, whose residual is zero and is
+the only such one that the direction moves. A pivot releases one of those terms, slides past as
+many kinks as pays (Barrodale and Roberts's long step), and holds the term at which it stops.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import eps
+from jaxrank._base.order import smallest, take
+from jaxrank._base.pytree import Numeric, choose
+
+LOOKAHEAD = 24  # the most kinks that one pivot may pass
+NO_TERM = -1
+UNBOUNDED = 2**30  # a count of pivots past any limit
+
+
+class Tableau(NamedTuple):
+    """The linear term is the last, with weight and sign one and an infinite residual."""
+
+    rates: Array  # (directions, terms): how fast each residual moves in each direction
+    residual: Array
+    sign: Array  # of each residual, kept apart from it to settle ties; zero while it is held
+    held: Array  # the term that each direction belongs to, or NO_TERM
+
+
+class _Choice(NamedTuple):
+    direction: Array
+    slope: Array  # of all terms that are not held
+    gain: Array  # by how much that outweighs the held term; positive if a pivot pays
+
+
+class _State(NamedTuple):
+    pivots: Array
+    tableau: Tableau
+    choice: _Choice
+    fall: Array
+
+
+def minimise(tableau: Tableau, weight: Array, max_pivots: Numeric) -> tuple[Tableau, Array, Array]:
+    """Pivot to the minimum. Returns the tableau, each term's dual, and how far the sum fell."""
+    terms = jnp.arange(len(weight), dtype=jnp.int32)
+    directions = jnp.arange(len(tableau.held), dtype=jnp.int32)
+    finite = jnp.where(jnp.isinf(weight), 0, weight)
+    lookahead = min(LOOKAHEAD, len(weight))
+    running_sum = jnp.tri(lookahead, dtype=weight.dtype)
+
+    def price(tableau: Tableau) -> _Choice:
+        slopes = tableau.rates @ (finite * tableau.sign)
+        norms = jnp.abs(tableau.rates) @ finite
+        resistance = jnp.where(tableau.held == NO_TERM, 0, take(weight, tableau.held))
+        gains = jnp.abs(slopes) - resistance - 8 * eps(weight) * norms
+        best = jnp.argmax(jnp.where(gains > 0, gains / norms, -1))
+        return _Choice(best, take(slopes, best), take(gains, best))
+
+    def pivot(state: _State) -> _State:
+        pivots, (rates, residual, sign, held), choice, fall = state
+        way = -jnp.sign(choice.slope)
+        row = lax.dynamic_index_in_dim(rates, choice.direction, keepdims=False)
+        rate = way * row
+        closing = (sign * rate < -(eps(rate) ** 0.75)) & (finite > 0)
+        distance = jnp.where(closing, jnp.maximum(-residual / rate, 0), jnp.inf)
+        nearest = smallest(distance, lookahead)
+        reachable = take(distance, nearest) < jnp.inf
+        climb = running_sum @ take(2 * finite * jnp.abs(rate), nearest)
+        passed = jnp.sum((climb < choice.gain)[:-1] & reachable[1:])
+        stop = take(nearest, passed)
+        length = take(distance, stop)
+
+        crossed = jnp.where(jnp.arange(lookahead) < passed, nearest, len(weight))
+        sign = sign.at[crossed].multiply(-1, mode="drop")
+        sign = jnp.where(terms == take(held, choice.direction), way, sign)
+        row /= take(row, stop)
+        column = lax.dynamic_index_in_dim(rates, stop, axis=1)
+        turned = directions == choice.direction
+        bounded = reachable[0]
+        tableau = Tableau(
+            jnp.where(turned[:, None], row[None, :], rates - column * row[None, :]),
+            jnp.where(terms == stop, 0, residual + length * rate),
+            jnp.where(terms == stop, 0, sign),
+            jnp.where(turned, stop, held),
+        )
+        # With no kink ahead the model is unbounded, and this is as far as it can be trusted.
+        tableau = choose(bounded, tableau, state.tableau)
+        # The slope runs from the gain to about nothing, so on average it is half the gain.
+        fall += jnp.where(bounded, length * choice.gain * jnp.where(passed > 0, 0.5, 1), 0)
+        return _State(jnp.where(bounded, pivots + 1, UNBOUNDED), tableau, price(tableau), fall)
+
+    _, tableau, _, fall = lax.while_loop(
+        lambda state: (state.choice.gain > 0) & (state.pivots < max_pivots),
+        pivot,
+        _State(jnp.int32(0), tableau, price(tableau), jnp.zeros((), weight.dtype)),
+    )
+    duals = finite * tableau.sign
+    balance = -tableau.rates @ duals
+    duals = duals.at[tableau.held].set(balance, mode="drop", wrap_negative_indices=False)
+    return tableau, jnp.clip(duals, -weight, weight), fall

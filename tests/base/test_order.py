@@ -1,0 +1,27 @@
+"""Sorting and order statistics."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrank._base.order import LONG, hodges_lehmann, order
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_order_of_long_vectors():
+    noise = np.random.default_rng(0).standard_cauchy(LONG + 1).astype("f4").astype(float)
+    values = np.stack([noise, np.round(noise) + 0.5, np.ones_like(noise), noise * 2.0**600])
+    values[1, ::7] = np.inf
+    np.testing.assert_array_equal(jax.jit(jax.vmap(order))(values), values.argsort(kind="stable"))
+
+
+def test_hodges_lehmann_against_all_pairs():
+    rng, estimate = np.random.default_rng(1), jax.jit(hodges_lehmann)
+    for trial in range(60):
+        values = np.round(rng.standard_cauchy(12), trial % 4)
+        counts = np.append([1, 1], rng.integers(0, 2 + trial % 3, 10))
+        values[0] = 1e12 if trial % 5 == 0 else values[0]
+        rows = np.repeat(values, counts)
+        expected = np.median(((rows[:, None] + rows) / 2)[np.triu_indices(len(rows), 1)])
+        assert estimate(values, counts / counts.sum()) == pytest.approx(expected, abs=1e-12)

@@ -1,0 +1,43 @@
+"""Proximal steps and tuning with optax."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from oracles import make_data
+from sklearn.linear_model import Lasso
+
+import jaxrank
+from jaxrank import losses, penalties
+from jaxrank.optim import proximal_step, tune
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_proximal_step_solves_the_lasso():
+    X, y = make_data(50, 6)
+    rate = optax.constant_schedule(0.2)
+    optimiser = optax.chain(optax.sgd(rate), proximal_step(penalties.L1(0.3), rate))
+
+    def step(_, state):
+        params, memory = state
+        gradient = jax.grad(lambda params: losses.LeastSquares()(y - X @ params["w"]))(params)
+        change, memory = optimiser.update(gradient, memory, params)
+        return optax.apply_updates(params, change), memory
+
+    start = {"w": jnp.ones(6)}
+    found = jax.lax.fori_loop(0, 500, step, (start, optimiser.init(start)))[0]["w"]
+    expected = Lasso(0.3, fit_intercept=False, tol=1e-12).fit(X, y).coef_
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_array_equal(found == 0, expected == 0)
+
+
+def test_tuning_one_lam_finds_the_best_of_a_fine_grid():
+    (X, y), held_out, loss = make_data(40, 12), make_data(200, 12, seed=1), losses.SmoothedRank(0.5)
+    tuned = tune(X, y, loss, penalties.L1(0.005), held_out)
+    path = jaxrank.fit_path(X, y, loss, penalties.L1())
+    lowest = jax.vmap(loss)(held_out[1][None, :] - path.predict(held_out[0])).min()
+    assert tuned.history.min() < lowest + 1e-4 < tuned.history[0]
+    with pytest.raises(ValueError, match="SmoothedRank"):
+        tune(X, y, losses.Rank(), penalties.L1(0.1), held_out)
