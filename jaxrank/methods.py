@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank import criteria
-from jaxrank._base.inputs import read_data, read_vector
-from jaxrank._base.order import sample_size
+from jaxrank._base.inputs import column_names, count_rows, read_data, read_vector
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._fitting.entry import fit, fit_path
+from jaxrank._fitting.entry import fit, fit_path, read_recipe
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.choice import Criterion, select
-from jaxrank._selection.tuning_free import tuning_free_lam
+from jaxrank._selection.search import tuning_free_start
 from jaxrank.losses import LAD, Huber, LeastSquares, Loss, Rank
 from jaxrank.losses._scores import Scores
 from jaxrank.penalties import L1, SCAD, Atan, Fused, Penalty
@@ -117,7 +116,7 @@ def rank_based(
     Its Wilcoxon scores are `rank / (n + 1) - 1/2`, which is `Rank() * n / (2 * (n + 1))`.
     """
     given = read_data(X, y, sample_weight).sample_weight
-    n = len(y) if given is None else sample_size(jnp.asarray(given), given)
+    n = len(y) if given is None else count_rows(given, "auto").sum()
     loss = (n / (2 * (n + 1)) if scores == "wilcoxon" else 1.0) * Rank(scores)
     return _from_unpenalised(X, y, loss, penalty, lams, criterion, sample_weight)
 
@@ -139,13 +138,12 @@ def tuning_free(
     sample_weight: Any = None,
 ) -> Fit:
     """The rank lasso at `tuning_free_lam`; then, unless `penalty` is `None`, one LLA step on."""
-    lam = tuning_free_lam(X, seed=seed, sample_weight=sample_weight)
-    lasso = fit(X, y, Rank(), L1(lam), sample_weight=sample_weight)
+    data = read_data(X, y, sample_weight)
+    lasso, onward = tuning_free_start(data, read_recipe(Rank(), penalty, None, True), seed)
     if penalty is None:
-        return lasso
-    solver = LLA(steps=1, start=lasso.coef)
-    path = fit_path(X, y, Rank(), penalty, solver=solver, sample_weight=sample_weight)
-    return select(path, X, y, criterion)._resting_on(lasso)
+        return lasso._named(column_names(X))
+    path = fit_path(X, y, Rank(), penalty, solver=onward.solver, sample_weight=sample_weight)
+    return select(path, X, y, criterion)._resting_on(lasso.status)
 
 
 def lad_lasso(

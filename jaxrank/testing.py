@@ -26,15 +26,15 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
     """
     rng = np.random.default_rng(0)
     with jax.enable_x64(True):
-        loss = loss._calibrate(jnp.ones(())) if Trait.UNCALIBRATED in loss._traits else loss
+        loss = loss._calibrate(jnp.ones(())) if Trait.UNCALIBRATED in loss.traits else loss
         _check_tree(loss, jnp.ones(_SIZE, jnp.float32))
         counts = rng.integers(1, 4, _SIZE)
         weights = jnp.asarray(counts / counts.sum())
         value, score = (
             jax.jit(lambda r: loss(r, weights)),
-            jax.jit(lambda r: loss._score(r, weights)),
+            jax.jit(lambda r: loss.score(r, weights)),
         )
-        prox_score = jax.jit(lambda values, step: loss._prox_score(values, step, weights))
+        prox_score = jax.jit(lambda values, step: loss.prox_score(values, step, weights))
 
         def supports(slope: Any, at: Any, rivals: Any) -> bool:
             floor = value(at) + (rivals - at[None, :]) @ (weights * slope)
@@ -48,7 +48,7 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
                 finite = np.isfinite(value(point)) and np.isfinite(score(point)).all()
                 _require(loss, finite, "its value and gradient must be finite, also at zero")
                 _require(loss, _at_least(value(point), 0), "it must not be negative")
-                if convex or Trait.GRADIENT not in loss._traits:
+                if convex or Trait.GRADIENT not in loss.traits:
                     holds = supports(score(point), point, point[None, :] + rivals)
                     _require(
                         loss, holds, "it must be convex, with a gradient that is a subgradient"
@@ -57,13 +57,13 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
             _require(
                 loss, np.isclose(repeated, value(at)), "whole weights must act as repeated rows"
             )
-            if Trait.GRADIENT in loss._traits:
+            if Trait.GRADIENT in loss.traits:
                 nudge = 1e-9 * rng.normal(size=_SIZE)
                 jump = np.abs(score(tied + nudge) - score(tied - nudge)).max()
                 _require(
                     loss, jump < 1e-4, "its gradient must be continuous; for a kink, use Nonsmooth"
                 )
-            if Trait.PROX in loss._traits:
+            if Trait.PROX in loss.traits:
                 for step in (0.1, 2.0):
                     slope = prox_score(at, step)
                     nearest = at - step * slope
@@ -85,10 +85,10 @@ def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
         allowed, slopes = ~np.asarray(penalty._structure(zeros).excluded), 0 * zeros
         for lam in (0.01, 0.3, 3.0):
             filled = penalty._fill(np.float64(lam))
-            value = jax.jit(jax.vmap(filled._value))
+            value = jax.jit(jax.vmap(filled.value))
             _check_tree(filled, zeros.astype(jnp.float32))
             _require(penalty, filled(zeros) == 0, "it must be zero at zero")
-            before, slopes = slopes, filled._majorant(zeros).l1
+            before, slopes = slopes, filled.majorant(zeros).l1
             _require(penalty, np.isfinite(slopes).all(), "its slope at zero must be finite")
             _require(penalty, _at_least(slopes, before), "its slope at zero must grow with lam")
             for scale in _SCALES:
@@ -96,7 +96,7 @@ def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
                 rivals = at * (1 + rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None])
                 rising = np.diff(value(np.outer(np.linspace(0, 1, 20), at)), prepend=0)
                 _require(penalty, _at_least(rising, 0), "it must be finite and rise with abs(b)")
-                majorant = filled._majorant(jnp.asarray(at))
+                majorant = filled.majorant(jnp.asarray(at))
                 tangent = (
                     filled(at) + jax.vmap(majorant.value)(rivals) - majorant.value(jnp.asarray(at))
                 )

@@ -31,10 +31,3 @@ def restore_x64():
     before = jax.config.jax_enable_x64
     yield
     jax.config.update("jax_enable_x64", before)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_programs():
-    """Each compiled kernel maps memory, and a process may hold only so many mappings."""
-    yield
-    jax.clear_caches()

@@ -1,7 +1,13 @@
-"""Compiler options, which only the outermost `jit` of a program may carry."""
+"""The compiled programs: their options, and a bound on how many are kept."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,19 +21,60 @@ OLD_XLA = jaxlib.version.__version__.startswith("0.10.")  # the last for Python 
 # half the time, and they run no slower. Later releases no longer have it.
 OPTIONS = {"xla_cpu_use_fusion_emitters": False} if OLD_XLA else {}
 
+MOST_PROGRAMS = 32  # of up to 50 MB each
+MAP_SHARE = 0.5  # of the memory maps that Linux allows a process; past all of them, it aborts
+SLOW = 0.1  # seconds; a quicker call has compiled nothing of any size
+
+_programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+_lock = threading.Lock()
+
 
 def is_outermost(arguments: Any) -> bool:
     """Whether a call with these arguments is outside every JAX transform."""
     return not is_traced(arguments) and not is_traced(_probe())
 
 
-@functools.cache
-def with_options(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """A compiled function, for calls outside every transform. `static` names its settings."""
-    return jax.jit(function, static_argnames=static, compiler_options=OPTIONS)
-
-
 @jax.jit
 def _probe() -> jax.Array:
     """A tracer if, and only if, an outer `jit` or `scan` is being traced."""
     return jax.numpy.zeros(())
+
+
+def call(function: Callable[..., Any], *arguments: Any, **settings: Hashable) -> Any:
+    """`function(*arguments, **settings)`, compiled for these shapes and settings.
+
+    JAX keeps a program for as long as its function lives. So each program gets a function of its
+    own, and those used longest ago are let go, which leaves the user's caches alone.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    types = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+    outermost = is_outermost(leaves)
+    key = function, structure, outermost, *types, *settings.items()
+    with _lock:
+        _programs[key] = program = _programs.pop(key, None) or _jit(function, settings, outermost)
+        while len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    began = time.perf_counter()
+    result = program(*arguments)
+    if time.perf_counter() - began > SLOW:
+        _release_maps()
+    return result
+
+
+def _jit(function: Callable[..., Any], settings: dict[str, Any], outermost: bool) -> Any:
+    @functools.wraps(function)
+    def program(*arguments: Any) -> Any:
+        return function(*arguments, **settings)
+
+    # Only the outermost `jit` of a program may carry options.
+    return jax.jit(program, compiler_options=OPTIONS if outermost else None)
+
+
+def _release_maps() -> None:
+    """Each compiled kernel takes a few memory maps, and a program has hundreds of kernels."""
+    with _lock, contextlib.suppress(OSError):  # other systems have neither the files nor the limit
+        most = MAP_SHARE * int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > most:
+            for key in list(_programs)[: len(_programs) // 2]:
+                del _programs[key]
+            gc.collect()

@@ -11,29 +11,101 @@ from jaxrank._base.pytree import Numeric, is_traced
 
 Names = tuple[str, ...] | None
 
+WEIGHT_KINDS = ("auto", "counts", "relative")
 COPIES_OF_X = 8  # how many float64 copies of X a fit may hold at its peak
 
 
 class Data(NamedTuple):
     X: Numeric
     y: Numeric
-    sample_weight: Numeric
+    sample_weight: Numeric = None
+    counts: Numeric = None  # how many observations each row is, if the weights alone do not say
+
+    @property
+    def weights(self) -> jax.Array:
+        return jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
+
+    @property
+    def row_counts(self) -> jax.Array:
+        if self.counts is None and self.sample_weight is None:
+            return jnp.ones_like(self.y)
+        counts = count_rows(self.sample_weight, "auto") if self.counts is None else self.counts
+        return jax.lax.stop_gradient(counts)
+
+    @property
+    def sample_size(self) -> jax.Array:
+        return self.row_counts.sum()
+
+    def repeated(self, times: Numeric) -> "Data":
+        """Each row so many times, as in a fold or a draw."""
+        return self._replace(sample_weight=self.weights * times, counts=self.row_counts * times)
 
 
-def read_data(X: Any, y: Any, sample_weight: Any = None) -> Data:
+def count_rows(weights: Numeric, kind: str) -> Numeric:
+    """The rule for the sample size: counts are so many observations, and other rows are one."""
+    xp: Any = jnp if is_traced(weights) else np
+    are_counts = xp.all(weights == xp.round(weights)) if kind == "auto" else kind == "counts"
+    return xp.where(are_counts, weights, (weights > 0).astype(weights.dtype))
+
+
+def read_data(X: Any, y: Any, sample_weight: Any = None, weight_kind: str = "auto") -> Data:
     """Check shapes always, and values where they are concrete."""
+    require_choice(weight_kind, "weight_kind", WEIGHT_KINDS)
     X = read_matrix(X)
     n = len(X)
     y = read_vector(y, "y", n)
     if sample_weight is None:
-        return Data(X, y, None)
+        return Data(X, y)
     sample_weight = read_vector(sample_weight, "sample_weight", n)
     if not is_traced(sample_weight):
-        if np.any(negative := np.asarray(sample_weight) < 0):
+        weights = np.asarray(sample_weight, float)
+        if np.any(negative := weights < 0):
             raise ValueError(f"sample_weight is negative in row {np.argmax(negative)}")
-        if not np.any(np.asarray(sample_weight)):
+        if not np.any(weights):
             raise ValueError("sample_weight is zero in every row")
-    return Data(X, y, sample_weight)
+        if weight_kind == "counts" and np.any(broken := weights % 1 != 0):
+            raise ValueError(
+                f'weight_kind is "counts", but sample_weight is {weights[broken][0]:g} in row '
+                f'{np.argmax(broken)}: counts are whole numbers, and other weights are "relative"'
+            )
+    counts = None if weight_kind == "auto" else count_rows(sample_weight, weight_kind)
+    return Data(X, y, sample_weight, counts)
+
+
+def read_groups(groups: Any, n: int) -> Numeric:
+    """For each row, the number of its group: from 0, in the order of the labels."""
+    if groups is None:
+        return None
+    labels = (
+        groups if is_traced(groups) else np.asarray(groups, object if _is_list(groups) else None)
+    )
+    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
+    if labels.shape != (n,):
+        raise ValueError(f"groups has shape {labels.shape}, but X has {n} rows")
+    if is_traced(labels):
+        return jnp.unique(labels, return_inverse=True, size=n)[1].astype(jnp.int32)
+    if np.any(missing := find_missing(labels)):
+        raise ValueError(f"groups has a missing label in row {np.argmax(missing)}")
+    try:
+        codes = np.unique(labels, return_inverse=True)[1]
+    except TypeError:  # labels of mixed types have no order
+        codes = np.unique([repr(label) for label in labels], return_inverse=True)[1]
+    if not codes.any():
+        raise ValueError("groups has one label in every row, and at least two groups are needed")
+    return codes.astype(np.int32)
+
+
+def _is_list(values: Any) -> bool:
+    return isinstance(values, list | tuple)
+
+
+def find_missing(labels: np.ndarray) -> np.ndarray:
+    """Where a vector holds `None`, NaN or one of pandas' missing values."""
+    if labels.dtype.kind != "O":
+        return labels != labels
+    return np.array(
+        [at is None or type(at).__name__ == "NAType" or at != at for at in labels], bool
+    )
 
 
 def read_matrix(X: Any) -> Numeric:
@@ -120,6 +192,16 @@ def require_finite(values: Numeric, name: str, names: Names = None) -> None:
 def require_count(count: Any, name: str, least: int = 1) -> None:
     if not isinstance(count, int | np.integer) or count < least:
         raise ValueError(f"{name} must be a whole number from {least}, but is {count!r}")
+
+
+def require_flag(flag: Any, name: str) -> None:
+    if not isinstance(flag, int | np.integer | np.bool_) or flag not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {flag!r}")
+
+
+def require_choice(choice: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(choice, str) or choice not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, not {choice!r}")
 
 
 def require_share(share: Numeric, name: str) -> None:

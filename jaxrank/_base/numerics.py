@@ -1,6 +1,7 @@
 """Small numerical helpers whose derivatives stay finite."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,13 @@ from jaxrank._base.pytree import Numeric
 
 def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+
+@contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """Full precision in products, and masks that act as numbers, whatever the user has set."""
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def eps(like: Array) -> float:
@@ -74,3 +82,10 @@ def inverse(matrix: Array) -> Array:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     return half.T @ half
+
+
+def null_projector(correlations: Array, among: Array) -> Array:
+    """The projection on the combinations of the columns `among` that are zero up to rounding."""
+    identity = jnp.eye(len(among), dtype=correlations.dtype)
+    sizes, axes = jnp.linalg.eigh(jnp.where(jnp.outer(among, among), correlations, identity))
+    return jnp.where(sizes[None, :] < eps(sizes) ** 0.75, axes, 0) @ axes.T

@@ -133,18 +133,6 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
     return jnp.where(total > eps(total), jax.vmap(pair_mean)(levels).mean(), weights @ ranked)
 
 
-def row_counts(sample_weight: Array | None, like: Array) -> Array:
-    """How many observations each row is: whole-number weights are counts, others are relative."""
-    if sample_weight is None:
-        return jnp.ones_like(like)
-    whole = jnp.all(sample_weight == jnp.round(sample_weight))
-    return lax.stop_gradient(jnp.where(whole, sample_weight, sample_weight > 0))
-
-
-def sample_size(sample_weight: Array | None, like: Array) -> Array:
-    return row_counts(sample_weight, like).sum()
-
-
 def smallest(values: Array, count: int) -> Array:
     """Indices of the `count` smallest values, in order, to at least single precision."""
     # `top_k` is fast only in single precision, and only for a small share of a long vector.

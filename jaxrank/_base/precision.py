@@ -1,4 +1,4 @@
-"""Run a compiled function in the precision that its data call for."""
+"""Run a function in the precision that its data call for."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.compiler import is_outermost, with_options
+from jaxrank._base.compiler import call, is_outermost
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import x64_enabled
+from jaxrank._base.numerics import own_arithmetic, x64_enabled
 from jaxrank._base.pytree import Numeric, Piece, afresh, is_traced
 
 Result = TypeVar("Result")
@@ -18,7 +18,7 @@ ROUNDING_LIMIT = 1e-3  # float32 may blur a column by this share of its range
 
 
 def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings: Any) -> Result:
-    """Call `function(data, *arguments, **settings)` with all numbers in one floating type.
+    """Call `function(data, *arguments, **settings)`, compiled, with numbers of one floating type.
 
     Concrete data get float64 unless they are float32 already, whatever JAX's x64 flag says. With
     the flag off such results come back as NumPy arrays, which JAX would otherwise truncate.
@@ -26,16 +26,14 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
     floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
     double = not floats or any(map(_needs_float64, data[:2]))
     flag = x64_enabled()
-    if is_outermost((data, arguments)):
-        function = with_options(function, *settings)
-    elif double and not flag:
+    if double and not flag and not is_outermost((data, arguments)):
         double = False
         _require_float32_suffices(data)
 
-    with jax.enable_x64(flag or double), jax.default_matmul_precision("highest"):
+    with jax.enable_x64(flag or double), own_arithmetic():
         dtype = np.dtype(np.float64 if double else np.float32)
         data = jax.tree.map(lambda leaf: _as_type(leaf, dtype), data)
-        result = function(*afresh((data, *_cast(arguments, dtype))), **settings)
+        result = call(function, *afresh((data, *_cast(arguments, dtype))), **settings)
         return jax.device_get(result) if double and not flag else result
 
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._base.public import register_for_export
+
 Numeric: TypeAlias = Any
 """A Python number, a NumPy or JAX array, or a tracer."""
 
@@ -22,7 +24,9 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, static)
+)
 class Pytree:
     """Subclasses become frozen dataclasses that JAX can flatten.
 
@@ -30,7 +34,7 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
 
@@ -51,11 +55,27 @@ class Pytree:
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        register_for_export(cls)
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        ours, theirs = jax.tree.flatten(self), jax.tree.flatten(other)
+        return ours[1:] == theirs[1:] and all(map(_same, ours[0], theirs[0]))
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
 
     def _replace(self, **changes: Any) -> Self:
         tree = object.__new__(type(self))
         vars(tree).update(vars(self), **changes)
         return tree
+
+
+def _same(left: Numeric, right: Numeric) -> bool:
+    if left is right or is_traced((left, right)):
+        return left is right
+    return np.array_equal(left, right, equal_nan=True)
 
 
 class Piece(Pytree):
@@ -77,6 +97,11 @@ class Piece(Pytree):
 
     def _rules(self) -> Rules:
         yield from ()
+
+    def _lacks(self, method: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"{type(self).__name__} must define {method}; its base class's docs say how"
+        )
 
     def _is_valid(self) -> jax.Array:
         held = [jnp.all(holds) for _, holds in self._rules()]
@@ -125,6 +150,15 @@ def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree
     return jax.lax.while_loop(
         lambda state: state[0], lambda state: (False, change(state[1])), (condition, tree)
     )[1]
+
+
+@jax.custom_batching.custom_vmap
+def for_any_member(flag: jax.Array) -> jax.Array:
+    """`flag` or, under `vmap`, whether it holds for any member. A `cond` on it stays a `cond`."""
+    return flag
+
+
+for_any_member.def_vmap(lambda size, batched, flag: (for_any_member(flag.any()), False))
 
 
 def in_turn_on_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -19,7 +19,7 @@ def estimate_curvature(problem: Problem, residuals: Array, counts: Array, df: Ar
     if not problem.offers(Trait.GRADIENT):
         estimate = _from_pairs if problem.offers(Trait.PAIRWISE) else _from_window
         return estimate(problem, residuals, counts, df)
-    hessian_times = jax.linearize(lambda at: problem.loss._score(at, problem.weights), residuals)[1]
+    hessian_times = jax.linearize(lambda at: problem.loss.score(at, problem.weights), residuals)[1]
     if not problem.offers(Trait.PAIRWISE):
         return problem.mass @ hessian_times(jnp.ones_like(residuals))
     columns = problem.design.T / problem.column_scale[:, None]
@@ -65,7 +65,7 @@ def _from_window(problem: Problem, residuals: Array, counts: Array, df: Array) -
     forced = (df + 1) / n
     width = quantile(size, problem.weights, forced + (1 - forced) * share)
     ahead, behind = (
-        problem.loss._score(residuals + way * width, problem.weights) for way in (1, -1)
+        problem.loss.score(residuals + way * width, problem.weights) for way in (1, -1)
     )
     curvature = weights @ (ahead - behind) / (2 * width) * share / (forced + (1 - forced) * share)
     tied = weights @ zero.astype(size.dtype)

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from jaxrank._base.inputs import (
+    Data,
     column_names,
     read_array,
     read_data,
     read_vector,
     require_count,
     require_finite,
+    require_flag,
     require_same_columns,
 )
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.level import warn_if_off_centre
 from jaxrank._fitting.paths import compute_fit, compute_path
 from jaxrank._fitting.pilots import robust_pilot
 from jaxrank._fitting.results import Fit, Path, Recipe, Result, warn_if_unconverged
@@ -31,6 +34,7 @@ def fit(
     penalty: Penalty | None = None,
     *,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
     fit_intercept: bool = True,
     solver: Solver | LLA | None = None,
     warm_start: Any = None,
@@ -42,8 +46,11 @@ def fit(
         y: n responses.
         loss: From `jaxrank.losses`.
         penalty: From `jaxrank.penalties`, with its lam; or `None`.
-        sample_weight: n non-negative weights. Whole numbers act as repeated rows.
-        fit_intercept: If false, the intercept is zero.
+        sample_weight: n non-negative weights.
+        weight_kind: `"counts"` are repeated rows, and add up to the sample size. `"relative"`
+            weights never do. `"auto"` takes them for counts if all are whole numbers.
+        fit_intercept: If false, the intercept is zero. A pairwise loss then puts the level, free
+            of the penalty, on columns that span the constant: ones, or a full set of dummies.
         solver: From `jaxrank.solvers`. By default, the fastest that applies.
         warm_start: A `Fit` or coefficients to start from. It changes the speed, not the problem;
             to choose among a concave penalty's local minima, give `LLA` a `start`.
@@ -52,14 +59,19 @@ def fit(
         The fit, differentiable in every number passed. Outside a JAX transform, bad input raises
         and a failure to converge warns. Inside one, both set `status`.
     """
-    data, recipe = (
-        read_data(X, y, sample_weight),
-        read_recipe(loss, penalty, solver, fit_intercept),
-    )
+    data = read_data(X, y, sample_weight, weight_kind)
+    recipe = read_recipe(loss, penalty, solver, fit_intercept)
     recipe.penalty._require_lams()
-    result = run(compute_fit, data, recipe, _read_start(warm_start, data.X.shape[1]))
-    warn_if_unconverged(result.status)
+    result = fit_to(data, recipe, _read_start(warm_start, data.X.shape[1]))
+    warn_if_off_centre(result, data)
     return result._named(column_names(X))
+
+
+def fit_to(data: Data, recipe: Recipe, start: Numeric = None) -> Fit:
+    """`fit`, for input that has been read."""
+    result = run(compute_fit, data, recipe, start)
+    warn_if_unconverged(result.status)
+    return result
 
 
 def fit_path(
@@ -72,6 +84,7 @@ def fit_path(
     num_lams: int | tuple[int, ...] = 50,
     min_ratio: Numeric = None,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
     fit_intercept: bool = True,
     solver: Solver | LLA | None = None,
     warm_start: Any = None,
@@ -89,21 +102,19 @@ def fit_path(
         num_lams: The length of the default grid. A tuple, with a length for each unset lam, gives
             every combination of their grids.
         min_ratio: The default grid's last lam over its first. If not given, the grid ends where
-            the penalty's slope is 0.001 of the empty model's steepest gradient (0.01 if p >= n).
+            the penalty's slope is 0.001 of the empty model's steepest gradient (0.01 if p >= n),
+            or as many powers of ten lower as it takes to pass the gradient of the noise.
         sample_weight: As in `fit`.
+        weight_kind: As in `fit`.
         fit_intercept: As in `fit`.
         solver: As in `fit`.
         warm_start: As in `fit`, for the largest lam.
 
     Returns:
-        The fits, in the order of `lams`. Each is the estimator that `fit` gives at its lam, but
-        for a smooth loss with a concave penalty on 96 or more columns: there the two may reach
-        different stationary points.
+        The fits, in the order of `lams`. Each is the estimator that `fit` gives at its lam.
     """
-    data, recipe = (
-        read_data(X, y, sample_weight),
-        read_recipe(loss, penalty, solver, fit_intercept),
-    )
+    data = read_data(X, y, sample_weight, weight_kind)
+    recipe = read_recipe(loss, penalty, solver, fit_intercept)
     unset = len(recipe.penalty._unset._terms)
     if not unset:
         raise ValueError("fit_path needs a penalty whose lam is left unset, such as L1() or SCAD()")
@@ -119,6 +130,7 @@ def fit_path(
     start = _read_start(warm_start, data.X.shape[1])
     path = run(compute_path, data, recipe, lams, start, min_ratio, num_lams=num_lams)
     warn_if_unconverged(path.status)
+    warn_if_off_centre(path, data)
     return path._named(column_names(X))
 
 
@@ -161,7 +173,7 @@ def run_on(
     """Run `function(data, result, ...)` on the data that a fit or path was fitted to."""
     if not isinstance(result, Result) or result.gap.ndim != isinstance(result, Path):
         raise TypeError("expected one Fit or Path; for a batch of them, use jax.vmap")
-    data = read_data(X, y, result._sample_weight)
+    data = read_data(X, y, result._sample_weight)._replace(counts=result._counts)
     require_same_columns(X, result._names, result.coef.shape[-1])
     return run(function, data, result._named(None), *arguments, **settings)
 
@@ -175,6 +187,7 @@ def residual_scale(
     and otherwise a lasso, which errs on the large side. The result is always positive.
     """
     data = read_data(X, y, sample_weight)
-    pilot = run(robust_pilot, data, fit_intercept=fit_intercept)
+    require_flag(fit_intercept, "fit_intercept")
+    pilot = run(robust_pilot, data, fit_intercept=bool(fit_intercept))
     warn_if_unconverged(~pilot.converged)
     return pilot.scale

@@ -1,5 +1,6 @@
 """The default grid of lams, from the empty model to the nearly unpenalised one."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import Array, lax
 
 from jaxrank._base.numerics import bisect, divide, eps
 from jaxrank._base.pytree import Numeric
+from jaxrank._fitting.noise import noise_gradient
 from jaxrank._fitting.pilots import solve_afresh
+from jaxrank.losses._base import Trait
 from jaxrank.penalties._base import Penalty, Sum, Term
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Problem
@@ -28,7 +31,7 @@ class _Saturated(Penalty):
 
     _terms = ()
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         unset, edges = self.unset, self.unset.edges
         if edges is not None:
             edges = edges._replace(weight=jnp.where(edges.weight > 0, self.unbreakable, 0))
@@ -37,21 +40,30 @@ class _Saturated(Penalty):
 
 
 def default_grid(
-    problem: Problem, penalty: Penalty, anchor: Array, n: Array, count: int, min_ratio: Numeric
+    problem: Problem,
+    penalty: Penalty,
+    anchor: Array,
+    n: Array,
+    count: int,
+    min_ratio: Numeric,
+    least_ratio: Numeric = 0,
 ) -> Array:
-    """`count` lams, evenly spaced in logarithm, for an LLA that starts at `anchor`."""
+    """`count` lams, evenly spaced in logarithm, for an LLA that starts at `anchor`.
+
+    Without `min_ratio`, the last is no less than `least_ratio` of the first.
+    """
     p, zeros = len(anchor), jnp.zeros_like(anchor)
     column_scale, unit = problem.column_scale[:p], jnp.ones_like(n)
-    fixed = Sum(tuple(term for term in penalty._terms if term.lam is not None))._majorant(anchor)
+    fixed = Sum(tuple(term for term in penalty._terms if term.lam is not None)).majorant(anchor)
 
     def unset(lam: Array, at: Array) -> Majorant:
-        return penalty._unset._fill(lam)._majorant(at)
+        return penalty._unset._fill(lam).majorant(at)
 
     # No flow along an edge can exceed the sum of all gradients.
     most_flow = 1e3 * problem.score_scale * column_scale.sum()
     saturated = _Saturated(fixed, unset(unit, zeros), lax.stop_gradient(most_flow))
     neg_gradient, flow = _empty_model(problem, saturated, penalty._unset._terms)
-    emptied = saturated._majorant(zeros).excluded
+    emptied = saturated.majorant(zeros).excluded
 
     def ridge_slope(majorant: Majorant) -> Array:
         return majorant.ridge * problem.residual_scale / column_scale
@@ -73,19 +85,13 @@ def default_grid(
             surplus = jnp.maximum(surplus, jnp.where(own.edges.weight > 0, excess, 0).max())
         return surplus
 
-    def spare_room(lam: Array) -> Array:
-        """Positive while no coefficient feels more than a small share of the steepest gradient."""
+    def strength(lam: Array) -> Array:
+        """The most gradient that the penalty can balance on any coefficient."""
         majorant = unset(lam, zeros)
-        strength = majorant.threshold + ridge_slope(majorant)
+        felt = majorant.threshold + ridge_slope(majorant)
         if majorant.edges is not None:
-            strength = strength.at[majorant.edges.head].add(majorant.edges.weight)
-        ratio = jnp.where(n > p, TALL_RATIO, WIDE_RATIO * unit)
-        felt = jnp.where(problem.empty[:p], 0, strength / column_scale)
-        return (
-            ratio
-            * jnp.where(saturated.unset.excluded, 0, jnp.abs(neg_gradient) / column_scale).max()
-            - felt.max()
-        )
+            felt = felt.at[majorant.edges.head].add(majorant.edges.weight)
+        return jnp.where(problem.empty[:p], 0, felt / column_scale).max()
 
     # At the threshold itself the empty model may be one of several optima, so the top is above it.
     top = _last_positive(violation, unit) * (1 + 4 * eps(unit) ** 0.5)
@@ -93,9 +99,24 @@ def default_grid(
     violated = violation(top / 2) > 64 * eps(unit) * problem.score_scale
     top = jnp.where(violated, top, 1)
     if min_ratio is None:
-        bottom = jnp.minimum(_last_positive(spare_room, unit), top * WIDE_RATIO)
-        min_ratio = jnp.where(violated, bottom / top, TALL_RATIO)
+        gradients = jnp.where(saturated.unset.excluded, 0, jnp.abs(neg_gradient) / column_scale)
+        floor = _floor(problem, gradients.max(), n, saturated.unset.excluded | fixed.excluded)
+        bottom = _last_positive(lambda lam: floor - strength(lam), unit)
+        bottom = jnp.minimum(bottom, top * WIDE_RATIO)
+        min_ratio = jnp.where(violated, jnp.maximum(bottom / top, least_ratio), TALL_RATIO)
     return top * min_ratio ** jnp.asarray(np.linspace(0, 1, count), unit.dtype)
+
+
+def _floor(problem: Problem, steepest: Array, n: Array, excluded: Array) -> Array:
+    """The strength of penalty at which a grid ends: a share of the steepest gradient, or less."""
+    p = jnp.sum(~problem.empty[: len(excluded)], dtype=n.dtype)
+    floor = jnp.where(n > p, TALL_RATIO * steepest, WIDE_RATIO * steepest)
+    if problem.offers(Trait.PIECEWISE_LINEAR):
+        return floor  # its gradient does not grow with the effects
+    # One huge effect makes the steepest gradient huge, and leaves that of the noise as it was.
+    noise = noise_gradient(lax.stop_gradient(problem), n, p, excluded)
+    decades = jnp.ceil(jnp.log10(jnp.maximum(divide(2 * lax.stop_gradient(floor), noise), 1)))
+    return floor * 0.1**decades
 
 
 def _empty_model(
@@ -103,13 +124,13 @@ def _empty_model(
 ) -> tuple[Array, Array]:
     """The negative gradient in the slopes and the flow on the edges, at an infinite lam."""
     zeros = jnp.zeros_like(saturated.fixed.l1)
-    p, edges = len(zeros), saturated._majorant(zeros).edges
+    p, edges = len(zeros), saturated.majorant(zeros).edges
     if not any(term.weights is None and term._structure(zeros).edges is None for term in unset):
         solution = solve_afresh(problem, saturated, p).solution
         return problem.neg_gradient(solution.score)[:p], solution.flow
 
     # Every slope is zero, which leaves at most an intercept to fit.
-    score = problem.loss._score(problem.response, problem.weights)
+    score = problem.loss.score(problem.response, problem.weights)
     if problem.p > p:
         # Unlike a vertex, Newton's duals treat tied rows alike, so their order cannot matter.
         score = solve_afresh(problem.take(jnp.array([p])), Sum(), 0, Newton()).solution.score
@@ -118,7 +139,7 @@ def _empty_model(
 
 def _last_positive(function: Callable[[Array], Array], unit: Array) -> Array:
     """The lam at which a falling function stops being positive, with its derivative."""
-    span = 0.3 * np.log(float(jnp.finfo(unit.dtype).max)) * unit
+    span = 0.3 * math.log(float(jnp.finfo(unit.dtype).max)) * unit
 
     def solve(of_log: Callable[[Array], Array], _: Array) -> Array:
         # Just inside, the function still has the slope that the derivative needs.

@@ -1,6 +1,5 @@
 """The compiled computation behind every fit: one warm-started sweep over a grid."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.inputs import Data
-from jaxrank._base.order import sample_size, unsort
+from jaxrank._base.order import unsort
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank._fitting.grid import default_grid, product_grid
+from jaxrank._fitting.level import level_direction
 from jaxrank._fitting.pilots import pilot_fit, robust_pilot
 from jaxrank._fitting.results import Fit, Path, Recipe, Status
 from jaxrank.losses._base import Trait
@@ -30,6 +30,7 @@ class _Setting(NamedTuple):
     penalty: Penalty
     anchor: Array  # where LLA takes its first tangent
     pilots_converged: Array  # whether every pilot fit converged
+    level: Array | None  # the direction in which a pairwise loss with no intercept gets its level
 
 
 class _Member(NamedTuple):
@@ -38,31 +39,32 @@ class _Member(NamedTuple):
     objective: Array
     gap: Array
     status: Array
+    shift: Array | None
 
 
-@partial(jax.jit, static_argnames="num_lams")
 def compute_path(
     data: Data,
     recipe: Recipe,
     lams: Array | None,
     start: Array | None = None,
     min_ratio: Numeric = None,
+    least_ratio: Numeric = 0,
     num_lams: int | tuple[int, ...] = 0,
 ) -> Path:
     valid = recipe._is_valid() & _is_clean(data, start, min_ratio)
     # Bad input is swapped for an easy problem, so that it cannot stall or poison a batch.
-    safe_data = choose(valid, data, Data(0, 0, None if data.sample_weight is None else 1))
+    easy = Data(0, 0, *jax.tree.map(lambda _: 1, data[2:]))
+    safe_data = choose(valid, data, easy)
     safe, start, min_ratio = jax.tree.map(
         lambda leaf: jnp.where(valid, leaf, 0.5), (recipe, start, min_ratio)
     )
     setting = _prepare(safe_data, safe)
     if lams is None:
-        n = sample_size(safe_data.sample_weight, data.y)
-        given = setting.problem, setting.penalty, setting.anchor, n
+        given = setting.problem, setting.penalty, setting.anchor, safe_data.sample_size
         if isinstance(num_lams, tuple):
             lams = product_grid(*given, num_lams, min_ratio)
         else:
-            lams = default_grid(*given, num_lams, min_ratio)
+            lams = default_grid(*given, num_lams, min_ratio, least_ratio)
         members, lams = _sweep(setting, safe, lams, start, valid), jnp.where(valid, lams, jnp.nan)
     elif len(lams) == 1:
         members = _sweep(setting, safe, lams, start, valid)
@@ -71,7 +73,8 @@ def compute_path(
         members = _sweep(setting, safe, lams[descending], start, valid)
         members = jax.tree.map(lambda part: unsort(part, descending), members)
     loss, penalty = setting.problem.loss, setting.penalty
-    return Path(*members, loss, penalty, recipe, data.sample_weight, None, lams)
+    hidden = {"_counts": data.counts, "_shift": members.shift}
+    return Path(*members[:5], loss, penalty, recipe, data.sample_weight, None, lams, **hidden)
 
 
 def _sweep(
@@ -84,14 +87,13 @@ def _sweep(
         usable = valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
         filled = penalty._fill(jnp.where(usable, lam, 1))
         warm, outcome = _driver.solve(solver, lla, problem, filled, anchor, warm)
-        return warm, _report(setting, filled, outcome, usable, recipe.fit_intercept)
+        return warm, _report(setting, filled, outcome, usable)
 
     start = jnp.zeros_like(anchor) if start is None else start
     warm = _driver.warm_start(problem, penalty._fill(jnp.ones((), lams.dtype)), start)
     return lax.scan(fit_one, _driver.for_each_stage(warm, lla, penalty), lams)[1]
 
 
-@jax.jit
 def compute_fit(data: Data, recipe: Recipe, start: Array | None = None) -> Fit:
     """A path of one fit, with no lam to fill in."""
     return compute_path(data, recipe, jnp.zeros((1, 0), data.y.dtype), start)[0]
@@ -111,12 +113,12 @@ def _prepare(data: Data, recipe: Recipe) -> _Setting:
     structure = penalty._structure(anchor)
     _refuse_dense_systems(len(data.y), len(anchor), structure.separable)
     excluded, pilots_converged = structure.excluded, jnp.array(True)
-    if Trait.UNCALIBRATED in loss._traits:
+    if Trait.UNCALIBRATED in loss.traits:
         _, scale, pilots_converged = robust_pilot(data, recipe.fit_intercept, excluded)
         loss = loss._calibrate(scale)
-    problem, origin = pose(*data, loss, recipe.fit_intercept)
+    problem, origin = pose(data, loss, recipe.fit_intercept)
     if penalty._needs_pilot:
-        pilot = pilot_fit(problem, excluded, sample_size(data.sample_weight, data.y))
+        pilot = pilot_fit(problem, excluded, data.sample_size)
         penalty = penalty._calibrate(pilot.solution.coef[: len(anchor)])
         pilots_converged &= pilot.converged
 
@@ -127,11 +129,11 @@ def _prepare(data: Data, recipe: Recipe) -> _Setting:
         anchor = start
     elif start == "unpenalised" and not penalty._is_convex:
         pilot = pilot_fit(problem, excluded)
-        anchor, pilots_converged = (
-            pilot.solution.coef[: len(anchor)],
-            pilots_converged & pilot.converged,
-        )
-    return _Setting(problem, origin, penalty, anchor, pilots_converged)
+        anchor = pilot.solution.coef[: len(anchor)]
+        pilots_converged &= pilot.converged
+    blind = problem.offers(Trait.PAIRWISE) and not recipe.fit_intercept
+    level = level_direction(problem, origin, excluded) if blind else None
+    return _Setting(problem, origin, penalty, anchor, pilots_converged, level)
 
 
 def _refuse_dense_systems(n: int, p: int, separable: bool) -> None:
@@ -148,21 +150,19 @@ def _report(
     penalty: Penalty,
     outcome: _driver.Outcome,
     usable: Array,
-    fit_intercept: bool,
 ) -> _Member:
     problem, origin = setting.problem, setting.origin
     p = len(setting.anchor)
     coef = outcome.solution.coef[:p]
-    objective = outcome.loss + penalty._value(coef)
-    intercept = jnp.zeros_like(objective)
-    if fit_intercept:
-        if problem.offers(Trait.PAIRWISE):
-            level = problem.loss._location(
-                problem.residuals(outcome.solution.coef), problem.weights
-            )
-        else:
-            level = outcome.solution.coef[p]
-        intercept = level + origin.response - origin.columns @ coef
+    objective = outcome.loss + penalty.value(coef)
+    if problem.offers(Trait.PAIRWISE):
+        level = problem.loss.location(problem.residuals(coef), problem.weights)
+    else:
+        level = outcome.solution.coef[p:].sum()
+    intercept, shift = level + origin.response - origin.columns @ coef, None
+    if setting.level is not None:
+        shift = jnp.where(setting.level == 0, 0, intercept * setting.level)
+        coef, intercept = coef + shift, jnp.zeros_like(level)
 
     status = jnp.where(
         outcome.converged & setting.pilots_converged, Status.CONVERGED, Status.MAX_ITER
@@ -171,4 +171,4 @@ def _report(
     status = jnp.where(usable, status, Status.INVALID_INPUT).astype(jnp.int32)
     numbers = coef, intercept, objective, lax.stop_gradient(outcome.gap)
     coef, intercept, objective, gap = (jnp.where(usable, part, jnp.nan) for part in numbers)
-    return _Member(coef, intercept, objective, gap, status)
+    return _Member(coef, intercept, objective, gap, status, shift)

@@ -1,15 +1,13 @@
 """First fits, from which pieces take what they were not given."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import eps, magnitude
-from jaxrank._base.order import NORMAL_MAD, quantile, sample_size
+from jaxrank._base.order import NORMAL_MAD, quantile
 from jaxrank.losses import LAD
 from jaxrank.penalties import L1, Penalty
 from jaxrank.solvers import Solver
@@ -52,12 +50,11 @@ class RobustPilot(NamedTuple):
     converged: Array
 
 
-@partial(jax.jit, static_argnames="fit_intercept")
 def robust_pilot(data: Data, fit_intercept: bool, excluded: Array | None = None) -> RobustPilot:
     """The residuals of a LAD pilot, and their scale."""
     excluded = jnp.zeros(data.X.shape[1], bool) if excluded is None else excluded
-    problem, _ = pose(*data, LAD(), fit_intercept)
-    n = sample_size(data.sample_weight, data.y)
+    problem, _ = pose(data, LAD(), fit_intercept)
+    n = data.sample_size
     pilot = pilot_fit(problem, excluded, n)
     residuals = problem.residuals(pilot.solution.coef)
     # LAD fits one row exactly for each coefficient. The median is that of the other rows.

@@ -24,6 +24,8 @@ from jaxrank.losses import Loss
 from jaxrank.penalties import Penalty
 from jaxrank.solvers import LLA, Solver
 
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
 
 class Status(enum.IntEnum):
     """How a fit ended. `fit.status` holds one of these as an integer."""
@@ -72,11 +74,19 @@ class Result(Pytree):
     _recipe: Recipe = dataclasses.field(repr=False)
     _sample_weight: Numeric = dataclasses.field(repr=False)
     _names: Names = static(repr=False)
+    _counts: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
+    # What was added to `coef` to set the level, where columns stand in for the intercept.
+    _shift: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
 
     @property
     def converged(self) -> Numeric:
         """Whether `status` is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED.value
+
+    @property
+    def _slopes(self) -> Numeric:
+        """The coefficients as the penalty sees them."""
+        return self.coef if self._shift is None else self.coef - self._shift
 
     def predict(self, X: Any) -> Numeric:
         """`intercept + X @ coef` for rows or for one row. Any leading axes come first."""
@@ -95,7 +105,7 @@ class Result(Pytree):
         recipe = state["_recipe"]
         if isinstance(recipe, dict):
             recipe = object.__new__(Recipe)._replace(**recipe)
-        vars(self).update(state, _recipe=recipe)
+        vars(self).update({"_counts": None, "_shift": None} | state, _recipe=recipe)
 
     def _named(self, names: Names) -> Self:
         return self._replace(_names=names)
@@ -124,9 +134,9 @@ class Fit(Result):
         stack = np.stack if isinstance(self.coef, np.ndarray) else jnp.stack
         return lams[0] if len(lams) == 1 else stack(lams, axis=-1)
 
-    def _resting_on(self, earlier: "Fit") -> "Fit":
-        """This fit, marked as failed if the fit that it started from was."""
-        return self._replace(status=self.status + self.converged * earlier.status)
+    def _resting_on(self, status: Numeric) -> "Fit":
+        """This fit, marked as failed if any of the fits that led to it was."""
+        return self._replace(status=self.status + self.converged * status.max())
 
 
 class Path(Result):
@@ -157,13 +167,14 @@ class Path(Result):
         lam = at(self.lams)
         recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam))
         shared = self.loss, self.penalty._fill(lam), recipe, self._sample_weight, self._names
-        return Fit(*members, *shared, np.False_)  # type: ignore[call-arg]
+        hidden = {"_counts": self._counts, "_shift": jax.tree.map(at, self._shift)}
+        return Fit(*members, *shared, np.False_, **hidden)  # type: ignore[call-arg]
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    while frame and frame.f_code.co_filename.startswith(PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -1,5 +1,6 @@
 """The bootstrap. A resample is a vector of weights, so all draws share one program."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.inputs import Data, as_key, require_count
-from jaxrank._base.numerics import divide
-from jaxrank._base.order import row_counts
+from jaxrank._base.numerics import divide, eps, null_projector
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, warn_if_unconverged
+from jaxrank.losses import LeastSquares
+from jaxrank.solvers._frame.problem import pose
 
 BATCH_ELEMENTS = 2**22  # each draw in a batch holds its own centred copy of X
 
@@ -35,7 +37,8 @@ class Bootstrap(NamedTuple):
 def bootstrap(fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Numeric = 0) -> Bootstrap:
     """Refit to rows drawn with replacement, at the fit's own lam.
 
-    The variables, any starting fit and any adaptive weights are found anew in each draw.
+    The variables, any starting fit and any adaptive weights are found anew in each draw. A slope
+    that a draw cannot identify, such as that of a level which it missed, is NaN in that draw.
 
     Args:
         fit: Gives the loss, penalty, solver and sample weights.
@@ -52,18 +55,52 @@ def bootstrap(fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Numeric = 0) 
     return result
 
 
-@partial(jax.jit, static_argnames="draws")
 def _resample(data: Data, fit: Fit, key: Array, draws: int) -> Bootstrap:
-    counts = row_counts(data.sample_weight, data.y)
-    each = 1 if data.sample_weight is None else divide(data.sample_weight, counts)
+    counts = data.row_counts
+    find_lost = _unidentified(data, fit)
 
     def refit(key: Array) -> Bootstrap:
         drawn = jax.random.multinomial(key, counts.sum(), counts / counts.sum(), dtype=counts.dtype)
-        result = compute_fit(data._replace(sample_weight=drawn * each), fit._recipe, fit.coef)
-        return Bootstrap(result.coef, result.intercept, result.status)
+        sample = data._replace(sample_weight=drawn * divide(data.weights, counts), counts=drawn)
+        result = compute_fit(sample, fit._recipe, fit._slopes)
+        slopes, level = find_lost(sample)
+        coef = jnp.where(slopes, jnp.nan, result.coef)
+        return Bootstrap(coef, jnp.where(level, jnp.nan, result.intercept), result.status)
 
     # Whole batches only, as a remainder would compile a second copy of the solver.
     batches = -(-draws * data.X.size // BATCH_ELEMENTS)
     size = -(-draws // min(batches, draws))
     keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(-(-draws // size) * size))
     return jax.tree.map(lambda part: part[:draws], lax.map(refit, keys, batch_size=size))
+
+
+def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]:
+    """A function that says which slopes, and whether the intercept, a draw cannot identify."""
+    data, fit = lax.stop_gradient((data, fit))
+    majorant, p = fit.penalty.majorant(0 * fit.coef), len(fit.coef)
+    asked = ~majorant.excluded
+    if (edges := majorant.edges) is not None:  # a fused slope is set by its neighbours
+        ends = jnp.concatenate([edges.head, edges.tail])
+        asked &= jnp.zeros_like(fit.coef).at[ends].add(jnp.tile(edges.weight, 2)) == 0
+    penalised = majorant.threshold + majorant.ridge > 0
+    # A loss with no intercept sees the columns as they are, whether or not it is pairwise.
+    centred = fit._recipe.fit_intercept
+
+    def flat_directions(sample: Data) -> tuple[Array, Array, Array]:
+        problem, origin = pose(sample, LeastSquares(), centred)
+        empty, standard = problem.empty[:p] & asked, origin.columns / problem.column_scale[:p]
+        if problem.gram is None:
+            return empty, empty, jnp.any(empty & (standard != 0))
+        # With too few rows every column depends on the rest, and only a penalty chooses.
+        tall = jnp.sum(sample.weights > 0) > asked.sum() + 1
+        null = null_projector(problem.gram[:p, :p], asked & (tall | ~penalised | empty))
+        shifts = standard @ null @ standard > eps(null) ** 0.5 * jnp.minimum(standard @ standard, 1)
+        return empty, jnp.diag(null) > eps(null) ** 0.25, shifts
+
+    _, always, always_shifts = flat_directions(data)
+
+    def find(sample: Data) -> tuple[Array, Array]:
+        empty, flat, shifts = flat_directions(lax.stop_gradient(sample))
+        return empty | (flat & ~(always & penalised)), shifts & ~always_shifts
+
+    return find

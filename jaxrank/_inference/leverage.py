@@ -1,6 +1,5 @@
 """Robust distances from the minimum volume ellipsoid, and the weights made from them."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +70,6 @@ def _measure(X: Any, sample_weight: Any, draws: int, seed: Numeric) -> _Leverage
     return run(_distances_and_weights, data, as_key(seed), draws=draws)
 
 
-@partial(jax.jit, static_argnames="draws")
 def _distances_and_weights(data: Data, key: Array, draws: int) -> _Leverage:
     weights = explicit(normalise(data.sample_weight), data.y)
     scores, discrete = jax.vmap(_standardise, (1, None), (1, 0))(data.X, weights)

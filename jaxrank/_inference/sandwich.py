@@ -3,7 +3,6 @@
 import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,7 @@ from jax import Array
 from jaxrank._base.distributions import f_tail, t_critical
 from jaxrank._base.inputs import Data, column_names, read_data, require_share
 from jaxrank._base.numerics import divide, eps
-from jaxrank._base.order import row_counts, smallest
+from jaxrank._base.order import smallest
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import fit as fit_model
@@ -50,6 +49,7 @@ class _Analysis(NamedTuple):
     spare: Array  # the residual degrees of freedom
     flaw: Array
     dependent: Array  # which columns are
+    listed: Array  # the columns that were selected, or that no penalty could drop
 
 
 def standard_errors(fit: Fit, X: Any, y: Any) -> Numeric:
@@ -128,7 +128,6 @@ def drop_in_dispersion_test(
     return run_on(_compare, full, X, y, reduced._named(None), _analyse(full, X, y))
 
 
-@jax.jit
 def _compare(data: Data, full: Fit, reduced: Fit, analysis: _Analysis) -> DropTest:
     dropped = jnp.isinf(reduced.penalty._terms[0].weights) & jnp.isfinite(analysis.errors)
     df = jnp.sum(dropped, dtype=analysis.n.dtype), analysis.spare
@@ -156,12 +155,12 @@ def analyse(fit: Fit, X: Any, y: Any, names: Any, level: Numeric = 0.95) -> tupl
     return analysis, _REASONS[_Flaw(int(analysis.flaw))].format(columns)
 
 
-@jax.jit
 def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
-    majorant, p = fit.penalty._majorant(fit.coef), len(fit.coef)
-    problem, _ = pose(*data, fit.loss, fit._recipe.fit_intercept)
-    counts, weights = row_counts(data.sample_weight, data.y), problem.mass
-    used = (fit.coef != 0) | ((majorant.threshold == 0) & ~majorant.excluded & ~problem.empty[:p])
+    majorant, p = fit.penalty.majorant(fit._slopes), len(fit.coef)
+    problem, _ = pose(data, fit.loss, fit._recipe.fit_intercept)
+    counts, weights = data.row_counts, problem.mass
+    listed = (fit._slopes != 0) | ((majorant.threshold == 0) & ~majorant.excluded)
+    used = (fit._slopes != 0) | (listed & ~problem.empty[:p])
     n, df = counts.sum(), jnp.sum(used, dtype=counts.dtype)
     spare = n - df - (fit._recipe.fit_intercept or problem.offers(Trait.PAIRWISE))
 
@@ -171,7 +170,7 @@ def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
     score_variance = weights @ score**2 * n / spare
     if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
         # Its score takes two values and has mean zero, which fixes the variance.
-        score_variance = -jnp.prod(fit.loss._score(jnp.array([-1, 1], n.dtype), None))
+        score_variance = -jnp.prod(fit.loss.score(jnp.array([-1, 1], n.dtype), None))
     scale = jnp.sqrt(score_variance) / curvature
 
     columns = smallest(-used.astype(n.dtype), min(p, problem.n))
@@ -179,7 +178,7 @@ def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
     design = problem.design[:, columns] * (kept / column_scale)[None, :]
     # The penalty stiffens the bread. Weights that are not counts enter the meat squared.
     shrinkage = (
-        majorant.quadratic_weights(fit.coef)[columns]
+        majorant.quadratic_weights(fit._slopes)[columns]
         / column_scale**2
         / jnp.where(curvature > 0, curvature, 1)
     )
@@ -201,4 +200,4 @@ def _sandwich(data: Data, fit: Fit, level: Array) -> _Analysis:
     half_width = t_critical(level, jnp.maximum(spare, 1)) * errors
     intervals = jnp.stack([fit.coef - half_width, fit.coef + half_width], axis=1)
     dependent = jnp.zeros(p, bool).at[columns].set(involved)
-    return _Analysis(errors, intervals, scale, curvature, n, spare, flaw, dependent)
+    return _Analysis(errors, intervals, scale, curvature, n, spare, flaw, dependent, listed)

@@ -1,27 +1,42 @@
 """Choosing a fit from a path by a criterion."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, warn
-from jaxrank._selection.cross_validation import cv, cv_1se
+from jaxrank._selection.cross_validation import FROM_FOLDS, cross_validate, cv, cv_1se
 from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
+from jaxrank.solvers._frame.problem import pose
 
 Criterion: TypeAlias = str | Callable[[Path, Any, Any], Numeric]
 
-CRITERIA: dict[str, Callable[[Path, Any, Any], Numeric]] = {
+SIGNAL = 1.5  # standard errors beyond the steepest gradient that noise is expected to have
+
+CRITERIA: dict[str, Callable[..., Numeric]] = {
     rule.__name__: rule for rule in (aic, bic, cv, cv_1se, ebic, gcv, scale_bic)
 }
+
+
+class Choice(NamedTuple):
+    fit: Fit
+    path: Path | None = None
+    scores: Numeric = None
+    score_errors: Numeric = None
 
 
 def read_criterion(criterion: Criterion) -> Callable[[Path, Any, Any], Numeric]:
     if callable(criterion):
         return criterion
-    if criterion not in CRITERIA:
+    if not isinstance(criterion, str) or criterion not in CRITERIA:
         raise ValueError(
             f"criterion must be a function or one of {list(CRITERIA)}, not {criterion!r}"
         )
@@ -32,7 +47,7 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
     """The fit with the lowest score, and of equal ones that with the largest lam.
 
     A choice at an edge of the grid, beyond which a better fit may lie, sets `at_edge`, and warns
-    outside a JAX transform.
+    outside a JAX transform. A choice by cross-validation takes on any failure of the folds' fits.
 
     Args:
         path: The fits to choose from. Its sample weights apply.
@@ -43,7 +58,21 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
     """
     if not isinstance(path, Path):
         raise TypeError(f"select needs a Path, not {type(path).__name__}")
-    scores = read_criterion(criterion)(path, X, y)
+    return choose_fit(path, X, y, criterion).fit
+
+
+def choose_fit(path: Path, X: Any, y: Any, criterion: Criterion) -> Choice:
+    rule = read_criterion(criterion)
+    plain, options = (rule.func, rule.keywords) if isinstance(rule, partial) else (rule, {})
+    if not any(plain is known for known in FROM_FOLDS):
+        scores = rule(path, X, y)
+        return Choice(_lowest(path, X, y, scores), path, scores)
+    folds = cross_validate(path, X, y, **options)
+    best = _lowest(path, X, y, FROM_FOLDS[plain](folds))._resting_on(folds.status)
+    return Choice(best, path, folds.mean, folds.standard_error)
+
+
+def _lowest(path: Path, X: Any, y: Any, scores: Numeric) -> Fit:
     if np.shape(scores) != path.gap.shape or path.gap.ndim != 1:
         raise ValueError(
             f"the criterion must give {len(path)} scores, not shape {np.shape(scores)}"
@@ -60,11 +89,39 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
 
     lam, best = lams[index], path[index]
     lowest, highest = xp.where(usable[:, None], lams, xp.inf).min(axis=0), lams.max(axis=0)
-    empty = xp.all(xp.asarray(best.coef) == 0)
+    empty = xp.all(xp.asarray(best._slopes) == 0)
     edges = ((lam == lowest) & (lam > 0)) | (lam == highest)
     at_edge = xp.any(edges & (lams.min(axis=0) < highest)) & ~empty
     if xp is np and at_edge:
         warn(f"the chosen lam, {lam.squeeze()}, is at an edge of the usable grid", GridEdgeWarning)
+    # On a plateau that runs to the floor, the choice is the floor's model under a larger lam.
+    last = xp.argmin(lams.sum(axis=1))
+    kept = xp.asarray(path._slopes) != 0
+    as_floor = xp.all(kept[index] == kept[last]) & ~xp.all(kept[last]) & (lams[last].sum() > 0)
+    as_floor &= ~at_edge & xp.any(lams.min(axis=0) < highest)
+    if X is not None and y is not None and (xp is jnp or as_floor):
+        cut_short = as_floor & xp.asarray(run_on(_leaves_signal, path[last], X, y))
+        if xp is np and cut_short:
+            warn(
+                f"the grid's lower edge, {lams[last].squeeze()}, still keeps out a column that is "
+                "well above the noise; use a smaller min_ratio or smaller lams",
+                GridEdgeWarning,
+            )
+        at_edge |= cut_short
     unscored = ~usable.any() & (best.status == Status.CONVERGED.value)
     status = xp.where(unscored, np.int32(Status.NUMERICAL_FAILURE), best.status)
     return best._replace(at_edge=at_edge, status=status)
+
+
+def _leaves_signal(data: Data, fit: Fit) -> Array:
+    """Whether the penalty holds a column at zero against a gradient that noise cannot explain."""
+    data, fit = lax.stop_gradient((data, fit))
+    problem, p = pose(data, fit.loss, fit._recipe.fit_intercept)[0], len(fit.coef)
+    majorant = fit.penalty.majorant(fit._slopes)
+    score = fit.loss.score(data.y - fit.intercept - data.X @ fit.coef, problem.weights)
+    held = jnp.minimum(jnp.abs(problem.neg_gradient(score)[:p]), majorant.threshold)
+    held = jnp.where((fit._slopes == 0) & ~majorant.excluded, held / problem.column_scale[:p], 0)
+    noise = jnp.sqrt(problem.mass @ score**2 / data.sample_size)
+    columns = jnp.sum(~problem.empty[:p], dtype=noise.dtype)
+    bar = noise * (jnp.sqrt(2 * jnp.log(columns)) + SIGNAL)
+    return held.max() > bar + eps(noise) ** 0.5 * problem.score_scale

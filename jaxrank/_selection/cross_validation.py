@@ -1,19 +1,20 @@
 """K-fold cross-validation. A fold is a set of zero weights, so all folds share one program."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.inputs import Data, as_key, require_count
+from jaxrank._base.inputs import Data, as_key, read_data, read_groups
 from jaxrank._base.numerics import divide
+from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.paths import compute_path
 from jaxrank._fitting.results import Path, warn_if_unconverged
+from jaxrank._selection.folds import Folds, deal, read_folds, require_rows
 from jaxrank.losses._base import Trait
 
 
@@ -34,7 +35,7 @@ class CrossValidation(NamedTuple):
 
 
 def cross_validate(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0, groups: Any = None
 ) -> CrossValidation:
     """Refit a path without each fold, and score the fold by the path's own loss.
 
@@ -44,45 +45,30 @@ def cross_validate(
         path: Gives the grid, loss, penalty, solver and sample weights.
         X: The design that it was fitted to.
         y: The response.
-        folds: How many random folds, or a concrete label for each row.
+        folds: How many random folds, a concrete label for each row, a scikit-learn splitter, or a
+            list of `(train, test)` row numbers.
         seed: An integer or a JAX key, for the random folds.
+        groups: A label for each row. Random folds keep a group whole, and a splitter is given them.
     """
     if not isinstance(path, Path):
         raise TypeError(f"cross_validate needs a Path, not {type(path).__name__}")
-    weights = path._sample_weight
-    used = (
-        np.ones(len(y), bool) if weights is None or is_traced(weights) else np.asarray(weights) > 0
-    )
-    labels = None
-    if np.ndim(folds):
-        if np.shape(folds) != (len(y),):
-            raise ValueError(f"folds has shape {np.shape(folds)}, but there are {len(y)} rows")
-        labels = np.unique(np.asarray(folds), return_inverse=True)[1].astype(np.int32)
-        folds = int(labels.max()) + 1
-    require_count(folds, "the number of folds", 2)
-    smallest = used.sum() // folds if labels is None else np.bincount(labels, used).min()
-    if smallest < (least := 2 if Trait.PAIRWISE in path.loss._traits else 1):
-        raise ValueError(
-            f"with this loss every fold needs {least} rows, but one has {int(smallest)}"
-        )
-    result = run_on(_cross_validate, path, X, y, labels, as_key(seed), folds=int(folds))
+    weights, groups = path._sample_weight, read_groups(groups, len(y))
+    folds = read_folds(folds, X, y, groups)
+    known = weights is not None and not is_traced(weights)
+    used = np.asarray(weights) > 0 if known else np.ones(len(y), bool)
+    require_rows(folds, used, groups, 2 if Trait.PAIRWISE in path.loss.traits else 1)
+    if isinstance(folds, int):
+        data = read_data(X, y, weights)
+        folds = run(deal, data, groups, as_key(seed), count=folds)
+    result = run_on(_cross_validate, path, X, y, folds)
     warn_if_unconverged(result.status, "fits to the folds")
     return result
 
 
-@partial(jax.jit, static_argnames="folds")
-def _cross_validate(
-    data: Data, path: Path, labels: Array | None, key: Array, folds: int
-) -> CrossValidation:
-    weights = jnp.ones_like(data.y) if data.sample_weight is None else data.sample_weight
-    if labels is None:
-        # Rows of no weight are dealt last, so that they cannot leave a fold empty.
-        luck = jax.random.uniform(key, weights.shape, jnp.float32) + (weights == 0)
-        labels = jnp.argsort(jnp.argsort(luck)) % folds
-
-    def hold_out(fold: Array) -> tuple[Array, Array, Array]:
-        held = jnp.where(labels == fold, weights, 0)
-        fits = compute_path(data._replace(sample_weight=weights - held), path._recipe, path.lams)
+def _cross_validate(data: Data, path: Path, folds: Folds) -> CrossValidation:
+    def hold_out(fold: Folds) -> tuple[Array, Array, Array]:
+        held = data.weights * fold.test
+        fits = compute_path(data.repeated(fold.train), path._recipe, path.lams)
         fractions = jnp.where(held.sum() > 0, held / held.sum(), 1 / len(held))
 
         def score(member: tuple[Array, Array]) -> Array:
@@ -90,7 +76,7 @@ def _cross_validate(
 
         return lax.map(score, (fits.intercept, fits.coef)), fits.status, held.sum()
 
-    losses, status, sizes = lax.map(hold_out, jnp.arange(folds))
+    losses, status, sizes = lax.map(hold_out, folds)
     fractions = sizes / sizes.sum()
     mean = fractions @ losses
     variance = divide(
@@ -99,17 +85,36 @@ def _cross_validate(
     return CrossValidation(mean, jnp.sqrt(variance), losses, status)
 
 
-def cv(path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0) -> Numeric:
-    """The mean held-out loss. `folds` and `seed` are as in `jaxrank.cross_validate`."""
-    return cross_validate(path, X, y, folds=folds, seed=seed).mean
+def cv(
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0, groups: Any = None
+) -> Numeric:
+    """The mean held-out loss. The options are those of `jaxrank.cross_validate`.
+
+    Inside a JAX transform it is NaN if any fit to a fold failed, as there is no warning.
+    """
+    result = cross_validate(path, X, y, folds=folds, seed=seed, groups=groups)
+    return _unless_failed(result.mean, result.status)
 
 
-def cv_1se(path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0) -> Numeric:
+def cv_1se(
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0, groups: Any = None
+) -> Numeric:
     """`cv`, levelled within one standard error of its minimum, so the largest such lam wins."""
-    return within_one_error(cross_validate(path, X, y, folds=folds, seed=seed))
+    result = cross_validate(path, X, y, folds=folds, seed=seed, groups=groups)
+    return _unless_failed(_within_one_error(result), result.status)
 
 
-def within_one_error(result: CrossValidation) -> Numeric:
-    xp = result.mean.__array_namespace__()
+def _unless_failed(scores: Numeric, status: Numeric) -> Numeric:
+    return jnp.where(status.any(), jnp.nan, scores) if is_traced(status) else scores
+
+
+def _within_one_error(result: CrossValidation) -> Numeric:
+    xp: Any = jnp if isinstance(result.mean, Array) else np
     best = xp.argmin(xp.where(xp.isnan(result.mean), xp.inf, result.mean))
     return xp.maximum(result.mean, result.mean[best] + result.standard_error[best])
+
+
+FROM_FOLDS: dict[Any, Callable[[CrossValidation], Numeric]] = {
+    cv: lambda result: result.mean,
+    cv_1se: _within_one_error,
+}

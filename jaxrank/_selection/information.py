@@ -1,6 +1,5 @@
 """The information criteria and GCV, which score a path from its own fit."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jax import Array, lax
 
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import divide, eps, tiny
-from jaxrank._base.order import row_counts
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
@@ -59,26 +57,26 @@ def gcv(path: Path, X: Any, y: Any, *, curvature: Numeric = None) -> Numeric:
 
 class _Member(NamedTuple):
     coef: Array
+    slopes: Array
     intercept: Array
     lam: Array
 
 
-@partial(jax.jit, static_argnames="name")
 def _score(data: Data, path: Path, curvature: Numeric = None, *, name: str) -> Array:
-    problem, _ = pose(*data, path.loss, path._recipe.fit_intercept)
-    counts = row_counts(data.sample_weight, data.y)
+    problem, _ = pose(data, path.loss, path._recipe.fit_intercept)
+    counts = data.row_counts
     structure = path.penalty._structure(data.X[0])
     n, p = (
         counts.sum(),
         jnp.sum(~structure.excluded & ~problem.empty[: data.X.shape[1]], dtype=counts.dtype),
     )
-    members = _Member(path.coef, path.intercept, path.lams)
+    members = _Member(path.coef, path._slopes, path.intercept, path.lams)
 
     def residuals(member: _Member) -> Array:
         return data.y - member.intercept - data.X @ member.coef
 
     def majorant(member: _Member) -> Majorant:
-        return path.penalty._fill(member.lam)._majorant(member.coef)
+        return path.penalty._fill(member.lam).majorant(member.slopes)
 
     def loss_of(values: Array) -> Array:
         return path.loss._value_and_score(values, problem.weights)[0]
@@ -87,7 +85,7 @@ def _score(data: Data, path: Path, curvature: Numeric = None, *, name: str) -> A
     # All exact fits are equally good, whatever their rounding, and none has a logarithm of -inf.
     exact = eps(n) ** (0.6 * degree) * problem.score_scale * problem.residual_scale + tiny(n)
     loss = jnp.maximum(lax.map(lambda member: loss_of(residuals(member)), members), exact)
-    df = jax.vmap(lambda member: _count(majorant(member), member.coef))(members)
+    df = jax.vmap(lambda member: _count(majorant(member), member.slopes))(members)
 
     if structure.edges is None and (name == "gcv" or structure.l2 is not None):
         if curvature is None:
@@ -99,11 +97,11 @@ def _score(data: Data, path: Path, curvature: Numeric = None, *, name: str) -> A
 
         def trace(member: _Member) -> Array:
             shrinkage = (
-                majorant(member).quadratic_weights(member.coef)
+                majorant(member).quadratic_weights(member.slopes)
                 if name == "gcv"
                 else majorant(member).ridge
             )
-            return _trace(problem, member.coef, shrinkage / curvature)
+            return _trace(problem, member.slopes, shrinkage / curvature)
 
         df = lax.map(trace, members)
 

@@ -1,6 +1,5 @@
 """The lam that comes from the design alone."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.inputs import Data, as_key, read_data, require_count, require_share
+from jaxrank._base.inputs import Data, as_key, read_data, require_count, require_flag, require_share
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
 from jaxrank.losses import Loss, Rank
@@ -42,9 +41,10 @@ def tuning_free_lam(
         draws: How many permutations to simulate.
         seed: An integer or a JAX key.
     """
-    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss._traits:
+    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss.traits:
         raise TypeError(f"the tuning-free lam needs a rank, LAD or quantile loss, not {loss!r}")
     require_count(draws, "draws")
+    require_flag(fit_intercept, "fit_intercept")
     require_share(level, "level")
     data = read_data(X, np.zeros(len(X), int), sample_weight)
     return run(
@@ -58,13 +58,12 @@ def tuning_free_lam(
     )
 
 
-@partial(jax.jit, static_argnames=("draws", "centre"))
 def _simulate_lam(
     data: Data, loss: Loss, level: Array, key: Array, draws: int, centre: bool
 ) -> Array:
-    problem, _ = pose(*data, loss, fit_intercept=centre)
+    problem, _ = pose(data, loss, fit_intercept=centre)
     # This share of the residuals is negative when the mean score is zero.
-    low, high = loss._score(jnp.array([-1, 1], level.dtype), None)
+    low, high = loss.score(jnp.array([-1, 1], level.dtype), None)
     negative = high / (high - low)
 
     def sup_norm(key: Array) -> Array:

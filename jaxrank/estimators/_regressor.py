@@ -1,64 +1,50 @@
 """The estimator."""
 
 import contextvars
-from numbers import Real
+import inspect
 from typing import Any, Self
 
+import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from jaxrank import criteria, losses, penalties
 from jaxrank._base.inputs import (
     Data,
     column_names,
+    count_rows,
     read_array,
     read_data,
+    read_groups,
     read_matrix,
     refuse_too_large,
     require_same_columns,
     require_share,
 )
 from jaxrank._base.precision import run
-from jaxrank._fitting.entry import read_recipe
+from jaxrank._fitting.level import warn_if_off_centre
 from jaxrank._fitting.pilots import robust_pilot
 from jaxrank._fitting.results import CONVERGENCE_CATEGORY, Recipe, warn_if_unconverged
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._inference.sandwich import analyse
-from jaxrank.estimators._search import TUNING_FREE, Search, search
+from jaxrank._selection.choice import Choice
+from jaxrank._selection.folds import Folds, read_folds
+from jaxrank._selection.search import search
+from jaxrank.estimators._parameters import nested, read_parameters, read_seed, with_nested
 from jaxrank.estimators._summary import Summary, summarise
-from jaxrank.estimators._units import Units, padded, standard_units
+from jaxrank.estimators._units import Rows, Units, standard_units
 from jaxrank.losses._base import Trait
 
-LOSSES = {
-    "rank": losses.Rank(),
-    "lad": losses.LAD(),
-    "huber": losses.Huber(),
-    "least_squares": losses.LeastSquares(),
-}
-PENALTIES = {
-    "scad": penalties.SCAD(),
-    "mcp": penalties.MCP(),
-    "atan": penalties.Atan(),
-    "hard": penalties.Hard(),
-    "l1": penalties.L1(),
-    "lasso": penalties.L1(),
-    "adaptive_lasso": penalties.Adaptive(penalties.L1()),
-    "ridge": penalties.Ridge(),
-    "elastic_net": penalties.ElasticNet(),
-    "fused": penalties.Fused(),
-}
-GROSS = 10  # a criterion counts a residual beyond this many robust scales as this many
+PIECES = ("loss", "penalty", "solver")
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):
     """Robust, sparse linear regression whose defaults do not depend on the data's units.
 
     Columns are scaled to variance one and `y` to a `jaxrank.residual_scale` of one, and `lam`, the
-    loss and the penalty act in those units. With a robust loss, residuals beyond ten such scales
-    are pulled in to ten while lam is chosen, so that a gross outlier cannot mask the signal.
+    loss and the penalty act in those units. With a robust loss, a response more than ten scales
+    from the path's fits is pulled in while lam is chosen, so that it cannot mask the signal.
 
     Args:
         loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, or an object from `jaxrank.losses`.
@@ -68,9 +54,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             `"bic"` or `"cv"`), or `"tuning_free"`.
         leverage: Whether to multiply the sample weights by `jaxrank.leverage_weights`.
         intercept: For a rank loss, `"median"` or `"hodges-lehmann"`. By default, the loss's own.
-        fit_intercept: If false, the intercept is zero and nothing is centred.
+        fit_intercept: If false, nothing is centred, and the level is as in `jaxrank.fit`.
         standardise: If false, the objective is fitted in the data's own units.
-        folds: How many, when `lam` is `"cv"` or `"cv_1se"`.
+        weight_kind: How to read the sample weights, as in `jaxrank.fit`.
+        folds: For `"cv"` and `"cv_1se"`: a count, a label for each row, a scikit-learn splitter, or
+            a list of `(train, test)` row numbers.
         solver: As in `jaxrank.fit`.
         random_state: Seeds the folds, the leverage weights and the tuning-free rule.
 
@@ -101,7 +89,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         intercept: str | None = None,
         fit_intercept: bool = True,
         standardise: bool = True,
-        folds: int = 5,
+        weight_kind: str = "auto",
+        folds: Any = 5,
         solver: Any = None,
         random_state: Any = 0,
     ) -> None:
@@ -112,32 +101,69 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.intercept = intercept
         self.fit_intercept = fit_intercept
         self.standardise = standardise
+        self.weight_kind = weight_kind
         self.folds = folds
         self.solver = solver
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A parameter that is newer than the pickle gets its default.
+        parameters = inspect.signature(RobustRegressor).parameters
+        super().__setstate__({name: at.default for name, at in parameters.items()} | state)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters and, if `deep`, the fields of the pieces, such as `penalty__a`."""
+        params = super().get_params(deep)
+        for name in PIECES if deep else ():
+            params |= nested(name, params.get(name))
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. For one such as `loss__tau`, a changed copy replaces the piece."""
+        inner = [key for key in params if key.startswith(tuple(f"{name}__" for name in PIECES))]
+        plain = {key: value for key, value in params.items() if key not in inner}
+        for key in sorted(inner):
+            name, _, path = key.partition("__")
+            plain[name] = with_nested(name, plain.get(name, getattr(self, name)), path, params[key])
+        return super().set_params(**plain)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Choose lam and fit.
 
-        Whole-number weights act as repeated rows, except that a row stays whole in a fold or a
-        tuning-free draw, and that with `leverage=True` they count as relative weights.
+        Args:
+            X: An n x p array or data frame.
+            y: n responses.
+            sample_weight: n weights. Counts act as repeated rows, except that a row stays whole
+                in a fold or a tuning-free draw.
+            groups: A label for each row. Random folds keep a group whole, and a splitter is given
+                them.
         """
-        recipe = self._read_recipe()
+        recipe, seed = read_parameters(self), read_seed(self.random_state)
         if y is None:
             raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
         y = column_or_1d(read_array(y, "y"), warn=True)
-        data = read_data(self._read_matrix(X), y, sample_weight)
+        given = read_data(self._read_matrix(X), y, sample_weight, self.weight_kind)
         weights = (
-            np.ones(len(y)) if sample_weight is None else np.asarray(data.sample_weight, float)
+            np.ones(len(y)) if sample_weight is None else np.asarray(given.sample_weight, float)
         )
-        data = Data(*(np.asarray(part, float)[weights > 0] for part in (data.X, data.y, weights)))
+        rows, groups = Rows(weights > 0), read_groups(groups, len(y))
+        folds = self.folds
+        if self.lam in ("cv", "cv_1se"):
+            folds = read_folds(folds, X, y, groups)
+        if isinstance(folds, Folds):
+            folds = Folds(*(rows.lay_out(side.T).T for side in folds))
+        counts = count_rows(weights, self.weight_kind)
+        data = Data(*(np.asarray(part, float)[rows.kept] for part in (given.X, y, weights, counts)))
 
         context = contextvars.copy_context()
         context.run(CONVERGENCE_CATEGORY.set, ConvergenceWarning)
-        units, data, found = context.run(self._search, data, recipe)
+        units, scale, data = context.run(self._standardise, data, recipe, rows, seed)
+        groups = None if groups is None else rows.lay_out(groups, "edge")
+        choice = context.run(search, data, recipe, self.lam, seed, folds=folds, groups=groups)
+        warn_if_off_centre(choice.fit, data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
-        self._store(units, data, found)
+        self._store(units, scale, data, choice)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -157,25 +183,6 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         require_share(level, "level")
         return summarise(self, level)
 
-    def _read_recipe(self) -> Recipe:
-        loss, penalty = (
-            _look_up(self.loss, LOSSES, "loss"),
-            _look_up(self.penalty, PENALTIES, "penalty"),
-        )
-        recipe = read_recipe(loss, penalty, self.solver, self.fit_intercept)
-        if self.intercept is not None:
-            recipe = recipe._replace(loss=loss._with_intercept(self.intercept))
-        rules = [*criteria.__all__, TUNING_FREE]
-        if isinstance(self.lam, Real):
-            penalties.L1(self.lam)
-            if recipe.penalty._terms and not recipe.penalty._unset._terms:
-                raise ValueError("lam is given twice: as an argument, and inside the penalty")
-        elif not callable(self.lam) and not (isinstance(self.lam, str) and self.lam in rules):
-            raise ValueError(
-                f"lam must be a number, a function or one of {rules}, not {self.lam!r}"
-            )
-        return recipe
-
     def _read_matrix(self, X: Any) -> np.ndarray:
         """A bad shape gets scikit-learn's usual message, and a bad entry one that names it."""
         if column_names(X) is not None:
@@ -183,8 +190,10 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         refuse_too_large(getattr(X, "shape", ()), X)
         return read_matrix(check_array(read_array(X, "X"), dtype=float, ensure_all_finite=False))
 
-    def _search(self, data: Data, recipe: Recipe) -> tuple[Units, Data, Search]:
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+    def _standardise(
+        self, data: Data, recipe: Recipe, rows: Rows, seed: int
+    ) -> tuple[Units, float, Data]:
+        """The units, the scale of the residuals, and the padded data in those units."""
         p = data.X.shape[1]
         units = Units(np.zeros(p), np.ones(p), 0.0, 1.0)
         if self.standardise:
@@ -193,30 +202,27 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         if self.leverage:
             leverage = leverage_weights(data.X, sample_weight=data.sample_weight, seed=seed)
             data = data._replace(sample_weight=data.sample_weight * np.asarray(leverage))
-        data = padded(data)
+        data = Data(*map(rows.pad, data))
 
-        free_level = self.fit_intercept or Trait.PAIRWISE in recipe.loss._traits
+        free_level = self.fit_intercept or Trait.PAIRWISE in recipe.loss.traits
         pilot = run(robust_pilot, data, fit_intercept=bool(free_level))
         warn_if_unconverged(~pilot.converged)
-        residuals, scale, judged_y = np.asarray(pilot.residuals), float(pilot.scale), data.y
-        if Trait.ROBUST in recipe.loss._traits:
-            judged_y = data.y - residuals + np.clip(residuals, -GROSS * scale, GROSS * scale)
+        scale = float(pilot.scale)
         if self.standardise:
             units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
-        found = search(data, judged_y / units.y_scale, recipe, self.lam, self.folds, seed)
-        return units, data, found._replace(scale=scale)
+        return units, scale, data
 
-    def _store(self, units: Units, data: Data, found: Search) -> None:
-        fit, path = found.fit, found.path
+    def _store(self, units: Units, scale: float, data: Data, choice: Choice) -> None:
+        fit, path, scores, errors = jax.device_get(choice)
         self.coef_, intercept = units.restore(fit.coef, fit.intercept)
-        self.intercept_, self.scale_ = float(intercept), found.scale
+        self.intercept_, self.scale_ = float(intercept), scale
         self.lam_ = np.asarray(fit.lam, float)[()]
         self.converged_, self.at_edge_ = bool(fit.converged), bool(fit.at_edge)
         self.lams_ = np.asarray([self.lam_] if path is None else path.lams, float)
         self.coef_path_, self.intercept_path_ = self.coef_[None, :], intercept[None]
         if path is not None:
             self.coef_path_, self.intercept_path_ = units.restore(path.coef, path.intercept)
-        self.scores_, self.score_errors_ = found.scores, found.score_errors
+        self.scores_, self.score_errors_ = None if scores is None else np.asarray(scores), errors
 
         analysis, reason = analyse(fit, data.X, data.y, getattr(self, "feature_names_in_", None))
         self.standard_errors_ = np.asarray(analysis.errors) * units.y_scale / units.x_scale
@@ -225,10 +231,5 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             "residual_df": float(analysis.spare),
             "x_scale": units.x_scale,
             "undefined": reason,
+            "listed": np.asarray(analysis.listed),
         }
-
-
-def _look_up(piece: Any, table: dict[str, Any], what: str) -> Any:
-    if isinstance(piece, str) and piece not in table:
-        raise ValueError(f"{what} must be an object or one of {list(table)}, not {piece!r}")
-    return table[piece] if isinstance(piece, str) else piece

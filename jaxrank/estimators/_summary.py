@@ -16,7 +16,8 @@ class Summary:
 
     Attributes:
         title: What was fitted.
-        rows: A dict for the intercept and for each selected column, ready for a data frame.
+        rows: A dict for the intercept and for each column that was selected or has no penalty
+            to drop it, ready for a data frame.
         notes: What a reader should know of them.
     """
 
@@ -50,7 +51,7 @@ def summarise(model: Any, level: float) -> Summary:
             f"{50 * (1 + level):g}%": float(estimate + critical * error),
         }
 
-    kept = np.flatnonzero(model.coef_)
+    kept = np.flatnonzero((model.coef_ != 0) | details.get("listed", False))
     rows = [row("(intercept)", model.intercept_, np.nan)]
     rows += [row(names[j], model.coef_[j], model.standard_errors_[j]) for j in kept]
     notes = []

@@ -1,6 +1,6 @@
 """From the data's own units to the ones in which the estimator fits, and back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Units(NamedTuple):
 
     def apply(self, data: Data) -> Data:
         X, y = (data.X - self.x_centre) / self.x_scale, (data.y - self.y_centre) / self.y_scale
-        return Data(X, y, data.sample_weight)
+        return data._replace(X=X, y=y)
 
     def restore(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coef = np.asarray(coef) * self.y_scale / self.x_scale
@@ -26,7 +26,7 @@ class Units(NamedTuple):
 
 def standard_units(data: Data, centre: bool) -> Units:
     """Columns of mean zero and variance one, or of mean square one if they are not centred."""
-    X, y, weights = data
+    X, y, weights, _ = data
     x_centre, y_centre = np.zeros(X.shape[1]), 0.0
     if centre:
         # Measuring from a row makes a constant column exactly zero.
@@ -37,9 +37,17 @@ def standard_units(data: Data, centre: bool) -> Units:
     return Units(x_centre, np.where(scale > 0, scale, 1), y_centre, 1.0)
 
 
-def padded(data: Data) -> Data:
-    """Add rows of no weight, so that data of similar sizes, such as folds, share a program."""
-    n = len(data.y)
-    step = 2 ** max(n.bit_length() - 4, 0)
-    rows = min((size for size in ROW_STEPS if size >= n), default=-(-n // step) * step)
-    return Data(*(np.pad(part, [(0, rows - n)] + [(0, 0)] * (part.ndim - 1)) for part in data))
+class Rows(NamedTuple):
+    """The rows with weight, padded so that data of similar sizes share a program."""
+
+    kept: np.ndarray
+
+    def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        n = len(values)
+        step = 2 ** max(n.bit_length() - 4, 0)
+        rows = min((size for size in ROW_STEPS if size >= n), default=-(-n // step) * step)
+        return np.pad(values, [(0, rows - n)] + [(0, 0)] * (values.ndim - 1), mode)
+
+    def lay_out(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        """Values for the user's rows, on the rows that are fitted."""
+        return self.pad(values[self.kept], mode)

@@ -3,10 +3,11 @@
 import enum
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import slope_of
+from jaxrank._base.numerics import divide, slope_of
 from jaxrank._base.order import Weights, explicit, normalise, quantile
 from jaxrank._base.pytree import Numeric, Piece, Rules, above
 
@@ -40,7 +41,9 @@ class Kinks(NamedTuple):
 class Loss(Piece):
     """The base of all losses. A loss can be called on residuals, and multiplied by a number.
 
-    To write your own, use `Smooth` or `Nonsmooth`.
+    For a function of one residual, use `Smooth` or `Nonsmooth`. A subclass lists its numbers as
+    dataclass fields and defines `value`. Each other method is optional. In all of them `weights`
+    sum to one, or are `None` if they are equal, as `jnp.average` takes them.
     """
 
     # Keeps `numpy.float64(0.5) * loss` from becoming an array of objects.
@@ -56,53 +59,53 @@ class Loss(Piece):
             raise ValueError(f"residuals must be a vector, but have shape {residuals.shape}")
         if sample_weight is not None:
             sample_weight = jnp.asarray(sample_weight, residuals.dtype).reshape(residuals.shape)
-        return self._value(residuals, normalise(sample_weight))
+        return self.value(residuals, normalise(sample_weight))
 
     def __mul__(self, factor: Numeric) -> "Loss":
         return Scaled(factor, self)
 
     __rmul__ = __mul__
 
-    # Below, a score is a (sub)gradient divided by the weights.
-
     @property
-    def _traits(self) -> Trait:
-        raise NotImplementedError
+    def traits(self) -> Trait:
+        """What the loss declares: by default `PROX` if it has `prox_score`, else `GRADIENT`."""
+        return Trait.GRADIENT if type(self).prox_score is Loss.prox_score else Trait.PROX
 
-    def _pointwise(self, residuals: Array) -> Array:
-        raise NotImplementedError
+    def value(self, residuals: Array, weights: Weights) -> Array:
+        """The loss. A row of weight two must count as two rows."""
+        raise self._lacks("value(self, residuals, weights)")
 
-    def _value(self, residuals: Array, weights: Weights) -> Array:
-        return explicit(weights, residuals) @ self._pointwise(residuals)
+    def score(self, residuals: Array, weights: Weights) -> Array:
+        """A subgradient over the weights, the same for equal rows. By default, from autodiff."""
+        return divide(jax.grad(self.value)(residuals, weights), explicit(weights, residuals))
 
-    def _score(self, residuals: Array, weights: Weights) -> Array:
-        """A score that is the same for equal residuals."""
-        return slope_of(self._pointwise, residuals)
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        """`(values - r) / step`, where `r` is the prox of `values`.
+
+        That `r` minimises `step * value(r)` plus the weighted mean of `(r - values)**2 / 2`. The
+        difference is asked for, not the prox, as huge values would round it away.
+        """
+        raise self._lacks("prox_score(self, values, step, weights)")
+
+    def count_kinks(self, n: int) -> int:
+        """How many kinks the loss of `n` rows has: by default one for each row or pair."""
+        return n * (n - 1) // 2 if Trait.PAIRWISE in self.traits else n
+
+    def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+        """The `count` kinks that are nearest to these residuals, for the simplex method."""
+        raise self._lacks("kinks(self, residuals, weights, count)")
+
+    def location(self, residuals: Array, weights: Weights) -> Array:
+        """The intercept of a pairwise loss, which the fit leaves open. By default, the median."""
+        return quantile(residuals, weights)
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
         """Both at once, with ties broken in whichever way is cheapest."""
-        return self._value(residuals, weights), self._score(residuals, weights)
-
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
-        """`(values - prox(values)) / step`, for the prox in the metric of the weights.
-
-        The difference is asked for, not the prox, as huge values would round it away.
-        """
-        raise NotImplementedError
-
-    def _count_kinks(self, n: int) -> int:
-        raise NotImplementedError
-
-    def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
-        raise NotImplementedError
+        return self.value(residuals, weights), self.score(residuals, weights)
 
     def _score_function(self, levels: Array) -> Array:
         """For a pairwise, piecewise-linear loss: the score at each level of rank in (0, 1)."""
         raise NotImplementedError
-
-    def _location(self, residuals: Array, weights: Weights) -> Array:
-        """The intercept of a pairwise loss, which the fit leaves open."""
-        return quantile(residuals, weights)
 
     def _with_intercept(self, rule: str) -> Self:
         raise ValueError(
@@ -111,6 +114,19 @@ class Loss(Piece):
 
     def _calibrate(self, scale: Array) -> Self:
         return self
+
+
+class Pointwise(Loss):
+    """The weighted mean of a function of one residual."""
+
+    def _pointwise(self, residuals: Array) -> Array:
+        raise NotImplementedError
+
+    def value(self, residuals: Array, weights: Weights) -> Array:
+        return explicit(weights, residuals) @ self._pointwise(residuals)
+
+    def score(self, residuals: Array, weights: Weights) -> Array:
+        return slope_of(self._pointwise, residuals)
 
 
 class Scaled(Loss):
@@ -123,34 +139,34 @@ class Scaled(Loss):
         yield from above("a loss's factor", self.factor, 0)
 
     @property
-    def _traits(self) -> Trait:
-        return self.loss._traits
+    def traits(self) -> Trait:
+        return self.loss.traits
 
-    def _value(self, residuals: Array, weights: Weights) -> Array:
-        return self.factor * self.loss._value(residuals, weights)
+    def value(self, residuals: Array, weights: Weights) -> Array:
+        return self.factor * self.loss.value(residuals, weights)
 
-    def _score(self, residuals: Array, weights: Weights) -> Array:
-        return self.factor * self.loss._score(residuals, weights)
+    def score(self, residuals: Array, weights: Weights) -> Array:
+        return self.factor * self.loss.score(residuals, weights)
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
         value, score = self.loss._value_and_score(residuals, weights)
         return self.factor * value, self.factor * score
 
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
-        return self.factor * self.loss._prox_score(values, self.factor * step, weights)
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        return self.factor * self.loss.prox_score(values, self.factor * step, weights)
 
-    def _count_kinks(self, n: int) -> int:
-        return self.loss._count_kinks(n)
+    def count_kinks(self, n: int) -> int:
+        return self.loss.count_kinks(n)
 
-    def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
-        kinks = self.loss._nearest_kinks(residuals, weights, count)
+    def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+        kinks = self.loss.kinks(residuals, weights, count)
         return kinks._replace(weight=self.factor * kinks.weight, score=self.factor * kinks.score)
 
     def _score_function(self, levels: Array) -> Array:
         return self.factor * self.loss._score_function(levels)
 
-    def _location(self, residuals: Array, weights: Weights) -> Array:
-        return self.loss._location(residuals, weights)
+    def location(self, residuals: Array, weights: Weights) -> Array:
+        return self.loss.location(residuals, weights)
 
     def _with_intercept(self, rule: str) -> Self:
         return self._replace(loss=self.loss._with_intercept(rule))

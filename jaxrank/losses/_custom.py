@@ -7,17 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrank._base.closures import hoist
 from jaxrank._base.numerics import eps
 from jaxrank._base.order import Weights
 from jaxrank._base.pytree import Numeric, Rules, static
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses._base import Pointwise, Trait
 
 
-class Custom(Loss):
+class Custom(Pointwise):
     """The weighted mean of a user's function of one residual."""
 
     function: Callable[..., Numeric] = static()
     params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        hoist(self, function=1, **{"prox": 2} if hasattr(self, "prox") else {})
 
     def _rules(self) -> Rules:
         yield "function must be callable", callable(self.function)
@@ -36,11 +41,11 @@ class Smooth(Custom):
 
     Attributes:
         function: A JAX function of one residual.
-        params: Its other arguments, by keyword. Numbers passed here can be differentiated and
-            changed without compiling again; numbers in a closure cannot.
+        params: Its other arguments, by keyword. Numbers passed here can be changed without
+            compiling again; numbers in a closure cannot.
     """
 
-    _traits = Trait.GRADIENT | Trait.QUADRATIC
+    traits = Trait.GRADIENT | Trait.QUADRATIC
 
 
 class Nonsmooth(Custom):
@@ -54,16 +59,16 @@ class Nonsmooth(Custom):
 
     prox: Callable[..., Numeric] = static()
 
-    _traits = Trait.PROX
+    traits = Trait.PROX
 
     def _rules(self) -> Rules:
         yield from super()._rules()
         yield "prox must be callable", callable(self.prox)
 
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         nearest = jax.vmap(lambda value: self.prox(value, step, *self.params))(values)
         score = (values - nearest.astype(values.dtype)) / step
         # For a huge value that difference is mostly rounding; the slope there is exact.
-        slope = self._score(nearest, weights)
+        slope = self.score(nearest, weights)
         rounding = 8 * eps(values) * jnp.abs(values) / step
         return jnp.where((jnp.abs(score - slope) < rounding) & (nearest != 0), slope, score)

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxrank._base.order import Weights
 from jaxrank._base.pytree import Numeric, Rules, above
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses._base import Pointwise, Trait
 
 EFFICIENT_DELTA = 1.345  # in standard deviations: 95% efficiency under normal errors
 
 
-class Huber(Loss):
+class Huber(Pointwise):
     """The weighted mean of `r**2 / 2` up to `abs(r) = delta`, then `delta * (abs(r) - delta / 2)`.
 
     Attributes:
@@ -27,7 +27,7 @@ class Huber(Loss):
             yield from above("delta", self.delta, 0)
 
     @property
-    def _traits(self) -> Trait:
+    def traits(self) -> Trait:
         traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC | Trait.ROBUST
         return traits | Trait.UNCALIBRATED if self.delta is None else traits
 
@@ -38,10 +38,10 @@ class Huber(Loss):
         clipped = self._clip(residuals)
         return clipped * (residuals - clipped / 2)
 
-    def _score(self, residuals: Array, weights: Weights) -> Array:
+    def score(self, residuals: Array, weights: Weights) -> Array:
         return self._clip(residuals)
 
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         return self._clip(values / (1 + step))
 
     def _clip(self, values: Array) -> Array:

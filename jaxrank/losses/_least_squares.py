@@ -3,16 +3,16 @@
 from jax import Array
 
 from jaxrank._base.order import Weights
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses._base import Pointwise, Trait
 
 
-class LeastSquares(Loss):
+class LeastSquares(Pointwise):
     """The weighted mean of `r**2 / 2`."""
 
-    _traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC
+    traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC
 
     def _pointwise(self, residuals: Array) -> Array:
         return residuals**2 / 2
 
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         return values / (1 + step)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxrank._base.order import Weights, explicit, smallest, take
 from jaxrank._base.pytree import Numeric, Rules, above
-from jaxrank.losses._base import Kinks, Loss, Trait
+from jaxrank.losses._base import Kinks, Pointwise, Trait
 
 
 def tau_rules(tau: Numeric) -> Rules:
@@ -13,10 +13,10 @@ def tau_rules(tau: Numeric) -> Rules:
     yield "tau must be below 1", tau < 1
 
 
-class Hinged(Loss):
+class Hinged(Pointwise):
     """A loss with one slope below zero and another above."""
 
-    _traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.ROBUST
+    traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.ROBUST
 
     @property
     def _slopes(self) -> tuple[Numeric, Numeric]:
@@ -26,13 +26,10 @@ class Hinged(Loss):
         low, high = self._slopes
         return jnp.where(residuals > 0, high * residuals, low * residuals * (residuals < 0))
 
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         return jnp.clip(values / step, *self._slopes)
 
-    def _count_kinks(self, n: int) -> int:
-        return n
-
-    def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+    def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         low, high = self._slopes
         weights = explicit(weights, residuals)
         rows = smallest(jnp.where(weights > 0, jnp.abs(residuals), jnp.inf), count)

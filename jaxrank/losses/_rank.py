@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrank._base.closures import refuse_closure
 from jaxrank._base.numerics import tiny
 from jaxrank._base.order import (
     Weights,
@@ -27,7 +28,7 @@ from jaxrank.losses._scores import INTEGRALS, Scores, mean_scores, tabulate
 LOCATIONS = {"median": quantile, "hodges-lehmann": hodges_lehmann}
 
 
-class Pairwise(Loss):
+class Dispersion(Loss):
     """A loss that ignores a shift of all residuals, and so sets the intercept afterwards."""
 
     intercept: str = static(default="median", kw_only=True)
@@ -35,14 +36,14 @@ class Pairwise(Loss):
     def _rules(self) -> Rules:
         yield f"intercept must be one of {list(LOCATIONS)}", self.intercept in LOCATIONS
 
-    def _location(self, residuals: Array, weights: Weights) -> Array:
+    def location(self, residuals: Array, weights: Weights) -> Array:
         return LOCATIONS[self.intercept](residuals, weights)
 
     def _with_intercept(self, rule: str) -> Self:
         return dataclasses.replace(self, intercept=rule)
 
 
-class Rank(Pairwise):
+class Rank(Dispersion):
     """Wilcoxon's rank loss: the sum over i < j of `w[i] * w[j] * abs(r[i] - r[j]) / sum(w)**2`.
 
     With other scores it is Jaeckel's dispersion, the integral over `u` in (0, 1) of
@@ -56,6 +57,11 @@ class Rank(Pairwise):
 
     scores: Scores = static(default="wilcoxon")
 
+    def __post_init__(self) -> None:
+        if callable(self.scores):
+            refuse_closure(self.scores, np.full(2, 0.5), advice="scores must be a fixed function")
+        super().__post_init__()
+
     def _rules(self) -> Rules:
         yield from super()._rules()
         if callable(self.scores):
@@ -66,16 +72,16 @@ class Rank(Pairwise):
             yield f"scores must be a function or one of {list(INTEGRALS)}", self.scores in INTEGRALS
 
     @property
-    def _traits(self) -> Trait:
+    def traits(self) -> Trait:
         traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.PAIRWISE | Trait.ROBUST
         return traits | Trait.KINKS if self.scores == "wilcoxon" else traits
 
-    def _value(self, residuals: Array, weights: Weights) -> Array:
+    def value(self, residuals: Array, weights: Weights) -> Array:
         # Centring keeps a large common offset from costing precision, here and in the sort.
         centred = residuals - quantile(residuals, weights)
-        return (explicit(weights, centred) * self._score(centred, weights)) @ centred
+        return (explicit(weights, centred) * self.score(centred, weights)) @ centred
 
-    def _score(self, residuals: Array, weights: Weights) -> Array:
+    def score(self, residuals: Array, weights: Weights) -> Array:
         index, ranked, weights, scores = self._ranked(residuals, weights)
         ties = block_heads(ranked != jnp.roll(ranked, 1))
         return unsort(block_mean(scores, weights + tiny(weights), ties), index)
@@ -84,7 +90,7 @@ class Rank(Pairwise):
         index, ranked, weights, scores = self._ranked(residuals, weights)
         return (weights * scores) @ ranked, unsort(scores, index)
 
-    def _prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         # The prox keeps the order, so it is the isotonic fit to `ranked - step * scores`.
         index, ranked, weights, scores = self._ranked(values, weights)
         weights += tiny(weights)
@@ -95,13 +101,10 @@ class Rank(Pairwise):
     def _score_function(self, levels: Array) -> Array:
         return mean_scores(self.scores, jnp.zeros_like(levels), levels)
 
-    def _count_kinks(self, n: int) -> int:
-        return n * (n - 1) // 2
-
-    def _nearest_kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+    def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         """Nearly tied pairs are near neighbours in sorted order, so only those are searched."""
         n = len(residuals)
-        band = n - 1 if count >= self._count_kinks(n) else min(n - 1, 2 + 2 * count // n)
+        band = n - 1 if count >= self.count_kinks(n) else min(n - 1, 2 + 2 * count // n)
         if weights is not None:
             residuals = jnp.where(weights > 0, residuals, jnp.inf)
         index, ranked, weights, scores = self._ranked(residuals, weights)

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxrank._base.order import Weights, explicit, order, take, unsort
 from jaxrank._base.pytree import Numeric, Rules, above
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses._base import Pointwise, Trait
 from jaxrank.losses._quantile import tau_rules
-from jaxrank.losses._rank import Pairwise
+from jaxrank.losses._rank import Dispersion
 
 
 def _rounded_abs(values: Array, bandwidth: Numeric) -> Array:
@@ -19,7 +19,7 @@ def _rounded_abs(values: Array, bandwidth: Numeric) -> Array:
     return size + bandwidth * jnp.exp(-size / bandwidth)
 
 
-class SmoothedLAD(Loss):
+class SmoothedLAD(Pointwise):
     """The weighted mean of `abs(r) + h * exp(-abs(r) / h)`.
 
     Attributes:
@@ -28,7 +28,7 @@ class SmoothedLAD(Loss):
 
     bandwidth: Numeric
 
-    _traits = Trait.GRADIENT | Trait.ROBUST
+    traits = Trait.GRADIENT | Trait.ROBUST
 
     def _rules(self) -> Rules:
         yield from above("bandwidth", self.bandwidth, 0)
@@ -55,7 +55,7 @@ class SmoothedQuantile(SmoothedLAD):
         return (self.tau - 0.5) * residuals + _rounded_abs(residuals, self.bandwidth) / 2
 
 
-class SmoothedRank(Pairwise):
+class SmoothedRank(Dispersion):
     """`Rank` with `abs(d) + h * exp(-abs(d) / h) - h` for each difference `d`, in O(n) memory.
 
     Attributes:
@@ -65,16 +65,16 @@ class SmoothedRank(Pairwise):
 
     bandwidth: Numeric
 
-    _traits = Trait.GRADIENT | Trait.ROBUST | Trait.PAIRWISE
+    traits = Trait.GRADIENT | Trait.ROBUST | Trait.PAIRWISE
 
     def _rules(self) -> Rules:
         yield from super()._rules()
         yield from above("bandwidth", self.bandwidth, 0)
 
-    def _value(self, residuals: Array, weights: Weights) -> Array:
+    def value(self, residuals: Array, weights: Weights) -> Array:
         return self._value_and_score(residuals, weights)[0]
 
-    def _score(self, residuals: Array, weights: Weights) -> Array:
+    def score(self, residuals: Array, weights: Weights) -> Array:
         return self._value_and_score(residuals, weights)[1]
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:

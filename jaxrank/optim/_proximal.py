@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxrank._base.compiler import call
 from jaxrank._base.numerics import bisect
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import fit
@@ -25,12 +26,13 @@ def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
     values = jnp.asarray(values)
     values = values.astype(jnp.result_type(values, 1.0))
     penalty._require_ready()
-    return _prox(jax.tree.map(lambda leaf: jnp.asarray(leaf, values.dtype), penalty), values, step)
+    return call(
+        _prox, jax.tree.map(lambda leaf: jnp.asarray(leaf, values.dtype), penalty), values, step
+    )
 
 
-@jax.jit
 def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
-    majorant, step = penalty._majorant(values), jnp.asarray(step, values.dtype)
+    majorant, step = penalty.majorant(values), jnp.asarray(step, values.dtype)
     if penalty._is_convex and majorant.edges is None:
         return majorant.shrink(values, step)
     if majorant.separable:
@@ -47,7 +49,7 @@ def _best_size(penalty: Penalty, target: Array, step: Array) -> Array:
     """The best of zero and the stationary points between zero and `target`."""
 
     def falls(size: Array) -> Array:
-        majorant = penalty._majorant(size)
+        majorant = penalty.majorant(size)
         return size + step * (majorant.l1 + majorant.ridge * size) < target
 
     def cost(size: Array) -> Array:

@@ -1,6 +1,5 @@
 """Tuning a penalty by the gradient of held-out loss."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrank._base.inputs import Data, column_names, read_data, require_count, require_same_columns
+from jaxrank._base.inputs import (
+    Data,
+    column_names,
+    read_data,
+    require_count,
+    require_flag,
+    require_same_columns,
+)
 from jaxrank._base.order import normalise
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose
@@ -58,7 +64,7 @@ def tune(
             coefficient at zero gives its weight no gradient.
         held_out: `(X, y)` or `(X, y, sample_weight)`.
         per_feature: Tune one weight for each column in place of the lams.
-        optimiser: From optax. The default is Adam at a rate of 0.1.
+        optimiser: Any from optax, line searches included. The default is Adam at a rate of 0.1.
         steps: How many updates.
         sample_weight: For the training rows.
         fit_intercept: As in `jaxrank.fit`.
@@ -66,6 +72,7 @@ def tune(
     data, test = read_data(X, y, sample_weight), read_data(*held_out)
     require_same_columns(held_out[0], column_names(X), data.X.shape[1])
     require_count(steps, "steps")
+    require_flag(per_feature, "per_feature")
     recipe = read_recipe(loss, penalty, None, fit_intercept)
     recipe.penalty._require_lams()
     if not recipe.penalty._terms:
@@ -77,7 +84,6 @@ def tune(
     return result._replace(fit=result.fit._named(column_names(X)))
 
 
-@partial(jax.jit, static_argnames=("per_feature", "optimiser", "steps"))
 def _descend(
     data: Data,
     recipe: Recipe,
@@ -92,7 +98,7 @@ def _descend(
         jax.tree.map(lambda a: a.astype(zeros.dtype), test),
     )
     if (
-        Trait.PIECEWISE_LINEAR in recipe.loss._traits
+        Trait.PIECEWISE_LINEAR in recipe.loss.traits
         and structure.l2 is None
         and structure.groups is None
     ):
@@ -111,12 +117,22 @@ def _descend(
             return term._replace(weights=jnp.where(excluded, jnp.inf, weights * jnp.exp(logs)))
 
         fit = compute_fit(data, recipe._replace(penalty=recipe.penalty._map_terms(rescale)), start)
-        return fit.loss._value(test.y - fit.predict(test.X), normalise(test.sample_weight)), fit
+        return fit.loss.value(test.y - fit.predict(test.X), normalise(test.sample_weight)), fit
 
     def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
         logs, memory, start, lowest, best = state
         (value, fit), gradient = jax.value_and_grad(held_out_loss, has_aux=True)(logs, start)
-        change, remembered = optimiser.update(gradient, memory, logs)
+        change, remembered = optax.with_extra_args_support(optimiser).update(
+            gradient,
+            memory,
+            logs,
+            value=value,
+            grad=gradient,
+            value_fn=lambda logs: held_out_loss(logs, fit.coef)[0],
+        )
+        change, remembered = jax.tree.map(
+            lambda new, old: jnp.asarray(new, old.dtype), (change, remembered), (logs, memory)
+        )
         moved = choose(fit.converged, (logs + change, remembered, fit.coef), (logs, memory, start))
         first = jnp.isinf(lowest)
         kept = choose(first | (fit.converged & (value < lowest)), (value, fit), (lowest, best))
@@ -124,6 +140,7 @@ def _descend(
 
     logs = zeros if per_feature else jnp.zeros(len(recipe.penalty._terms), zeros.dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(held_out_loss, logs, zeros)[1])
-    start = logs, optimiser.init(logs), zeros, jnp.full((), jnp.inf, zeros.dtype), blank
+    memory = jax.tree.map(jnp.asarray, optimiser.init(logs))
+    start = logs, memory, zeros, jnp.full((), jnp.inf, zeros.dtype), blank
     state, (history, status) = lax.scan(step, start, length=steps)
     return Tuning(state[-1], history, status)

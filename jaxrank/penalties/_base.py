@@ -28,8 +28,8 @@ class Penalty(Piece):
         coef = jnp.asarray(coef)
         coef = coef.astype(jnp.result_type(coef, 1.0))
         self._require_ready()
-        barred = jnp.any(self._majorant(coef).excluded & (coef != 0))
-        return jnp.where(barred, jnp.inf, self._value(coef))
+        barred = jnp.any(self.majorant(coef).excluded & (coef != 0))
+        return jnp.where(barred, jnp.inf, self.value(coef))
 
     def __add__(self, other: "Penalty") -> "Penalty":
         if not isinstance(other, Penalty):
@@ -43,22 +43,22 @@ class Penalty(Piece):
     @property
     def _terms(self) -> tuple["Term", ...]:
         """The parts that each have one lam."""
-        raise NotImplementedError
+        raise self._lacks("value(self, coef), and prox(self, values, step) or majorant(self, coef)")
 
     def _map_terms(self, change: Callable[["Term"], "Term"]) -> "Penalty":
-        raise NotImplementedError
+        return change(*self._terms)
 
-    def _value(self, coef: Array) -> Array:
-        return sum((term._value(coef) for term in self._terms), jnp.zeros((), coef.dtype))
+    def value(self, coef: Array) -> Array:
+        return sum((term.value(coef) for term in self._terms), jnp.zeros((), coef.dtype))
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         """Convex and, up to a constant, above the penalty and equal to it at `coef`."""
         free = Majorant(jnp.zeros_like(coef), jnp.zeros(coef.shape, bool))
-        return sum((term._majorant(coef) for term in self._terms), free)
+        return sum((term.majorant(coef) for term in self._terms), free)
 
     def _structure(self, like: Array) -> Majorant:
         """The majorant at zero with unset lams at one: it shows which terms act, and where."""
-        return self._fill(jnp.ones((), like.dtype))._majorant(jnp.zeros_like(like))
+        return self._fill(jnp.ones((), like.dtype)).majorant(jnp.zeros_like(like))
 
     @property
     def _needs_pilot(self) -> bool:
@@ -122,12 +122,12 @@ class Term(Penalty):
     def _map_terms(self, change: Callable[["Term"], "Term"]) -> "Term":
         return change(self)
 
-    def _value(self, coef: Array) -> Array:
-        return self._majorant(coef).value(coef)
+    def value(self, coef: Array) -> Array:
+        return self.majorant(coef).value(coef)
 
     def _elementwise(self, coef: Array) -> Array:
         """What each coefficient adds to a separable penalty."""
-        majorant = self._majorant(coef)
+        majorant = self.majorant(coef)
         return majorant.l1 * magnitude(coef) + majorant.ridge * coef**2 / 2
 
     def _factors(self, coef: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
+from jaxrank._base.closures import hoist
 from jaxrank._base.pytree import Numeric, Rules, static
 from jaxrank.penalties._folded import Folded
 
@@ -16,12 +17,16 @@ class Concave(Folded):
     Attributes:
         function: A JAX function, by keyword. It must be concave and non-decreasing in its first
             argument, with a slope that is finite at zero and grows with `lam`.
-        params: Its other arguments, by keyword. Numbers passed here can be differentiated and
-            changed without compiling again; numbers in a closure cannot.
+        params: Its other arguments, by keyword. Numbers passed here can be changed without
+            compiling again; numbers in a closure cannot.
     """
 
     function: Callable[..., Numeric] = static(kw_only=True)
     params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        hoist(self, function=2)
 
     def _rules(self) -> Rules:
         yield from super()._rules()

@@ -11,7 +11,7 @@ from jaxrank.penalties._majorant import Majorant
 class Ridge(Term):
     """`lam * sum(b**2) / 2`."""
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         factors, excluded = self._factors(coef)
         return Majorant(jnp.zeros_like(coef), excluded, l2=self.lam * factors)
 
@@ -32,7 +32,7 @@ class ElasticNet(Term):
         yield from above("l1_ratio", self.l1_ratio, 0, strict=False)
         yield "l1_ratio must be at most 1", self.l1_ratio <= 1
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         factors, excluded = self._factors(coef)
         strength = self.lam * factors
         return Majorant(self.l1_ratio * strength, excluded, l2=(1 - self.l1_ratio) * strength)

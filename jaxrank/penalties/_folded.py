@@ -18,13 +18,13 @@ class Folded(Term):
     def _curve(self, size: Array) -> Array:
         raise NotImplementedError
 
-    def _value(self, coef: Array) -> Array:
+    def value(self, coef: Array) -> Array:
         return self._elementwise(coef).sum()
 
     def _elementwise(self, coef: Array) -> Array:
         return self._factors(coef)[0] * self._curve(magnitude(coef))
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         factors, excluded = self._factors(coef)
         slope = slope_of(self._curve, magnitude(coef))
         return Majorant(factors * jnp.where(slope < 0, 0, slope), excluded)

@@ -28,7 +28,7 @@ class Fused(Term):
             vars(self)["edges"] = tuple(map(tuple, pairs.tolist()))
         super().__post_init__()
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         factors, excluded = self._factors(coef)
         pairs = grid_edges(len(coef)) if self.edges is None else np.array(self.edges)
         if pairs.size == 0:

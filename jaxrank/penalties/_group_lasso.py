@@ -27,7 +27,7 @@ class GroupLasso(Term):
         vars(self)["groups"] = tuple(np.asarray(self.groups).tolist())
         super().__post_init__()
 
-    def _majorant(self, coef: Array) -> Majorant:
+    def majorant(self, coef: Array) -> Majorant:
         if len(self.groups) != len(coef):
             raise ValueError(f"GroupLasso has {len(self.groups)} labels for {len(coef)} columns")
         factors, excluded = self._factors(coef)

@@ -49,7 +49,7 @@ def write(path: Path, study: dict[str, Any], record: Record) -> None:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **record._asdict())
+            np.savez(file, header=json.dumps(header), **record._asdict())
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -4,7 +4,6 @@ The design, each method and the metrics compile apart, so studies can share thei
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrank._base.compiler import with_options
+from jaxrank._base.compiler import call
 from jaxrank._base.pytree import in_turn_on_cpu
 from jaxrank.simulation._checkpoint import Record
 from jaxrank.simulation._designs import Sample
@@ -38,7 +37,6 @@ def _signature(*arrays: Any) -> Array:
     return sum(parts, jnp.zeros(()))
 
 
-@partial(jax.jit, static_argnames=("size", "mesh"))
 def draw(
     design: Callable[[Array], Sample], seed: Any, start: Any, size: int, mesh: Mesh
 ) -> tuple[Sample, Array]:
@@ -51,7 +49,6 @@ def draw(
     return samples, _gather(signatures, mesh)
 
 
-@partial(jax.jit, static_argnames=("method", "mesh"))
 def apply(samples: Sample, method: Callable[..., Any], mesh: Mesh) -> Any:
     def apply_one(sample: Sample) -> Any:
         weights = {} if sample.sample_weight is None else {"sample_weight": sample.sample_weight}
@@ -60,7 +57,6 @@ def apply(samples: Sample, method: Callable[..., Any], mesh: Mesh) -> Any:
     return _over_devices(apply_one, mesh)(samples)
 
 
-@partial(jax.jit, static_argnames=("metrics", "mesh"))
 def measure(
     fits: Any, samples: Sample, metrics: tuple[Callable[..., Any], ...], mesh: Mesh
 ) -> Array:
@@ -89,10 +85,10 @@ def run_chunk(
     size: int,
     mesh: Mesh,
 ) -> Record:
-    samples, signatures = draw(design, np.uint32(seed), np.int32(start), size, mesh)
+    samples, signatures = call(draw, design, np.uint32(seed), np.int32(start), size=size, mesh=mesh)
     seen = Sample(samples.X, samples.y, sample_weight=samples.sample_weight)
     # Each result is fetched before the next is begun, so devices never queue two collectives.
-    fits = (with_options(apply, "method", "mesh")(seen, method, mesh) for method in methods)
-    found = [np.asarray(measure(fit, samples, metrics, mesh)) for fit in fits]
+    fits = (call(apply, seen, method=method, mesh=mesh) for method in methods)
+    found = [np.asarray(call(measure, fit, samples, metrics=metrics, mesh=mesh)) for fit in fits]
     rows = np.stack(found, axis=1)
     return Record(rows[..., :-2], rows[..., -2], np.column_stack([signatures, rows[..., -1]]))

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
-from jaxrank._base.inputs import require_count
+from jaxrank._base.inputs import require_count, require_flag
 from jaxrank._fitting.results import warn_if_unconverged
 from jaxrank.simulation import _checkpoint
 from jaxrank.simulation._checkpoint import CheckpointError, Record
@@ -64,6 +64,7 @@ def run_study(
     methods, metrics = _named(methods, "methods"), _named(metrics, "metrics")
     require_count(replicates, "replicates")
     require_count(chunk_size, "chunk_size")
+    require_flag(progress, "progress")
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, but is {seed!r}")
     if (dtype := np.dtype(dtype).name) not in ("float32", "float64"):

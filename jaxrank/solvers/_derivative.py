@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps
+from jaxrank._base.numerics import eps, own_arithmetic
 from jaxrank._base.order import smallest
-from jaxrank._base.pytree import subtract
+from jaxrank._base.pytree import for_any_member, subtract
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, size_and_radius
@@ -63,17 +63,16 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         flag = jnp.where(converged & determined, 1, jnp.nan).astype(point.coef.dtype)
         return found, jax.tree.map(lambda part: flag * part, change)
 
-    problem, linearisation, point = lax.stop_gradient((*given, point))
-    majorant = _majorant_at(linearisation, point.coef)
-    # A lasso that uses more than n columns is not unique, and has no derivative.
-    most = (
-        min(problem.p, problem.n + 1) if majorant.separable and majorant.l2 is None else problem.p
-    )
-    with jax.default_matmul_precision("highest"):
+    with own_arithmetic():
+        problem, linearisation, point = lax.stop_gradient((*given, point))
+        majorant = _majorant_at(linearisation, point.coef)
+        # A lasso that uses more than n columns is not unique, and has no derivative.
+        lasso = majorant.separable and majorant.l2 is None
+        most = min(problem.p, problem.n + 1) if lasso else problem.p
         if not majorant.separable or most < 4 * FEW_COLUMNS:
             return differentiate(most)
-        sparse = jnp.sum(~_held(majorant, point.coef)) <= FEW_COLUMNS
-        return lax.cond(sparse, partial(differentiate, FEW_COLUMNS), partial(differentiate, most))
+        dense = for_any_member(jnp.sum(~_held(majorant, point.coef)) > FEW_COLUMNS)
+        return lax.cond(dense, partial(differentiate, most), partial(differentiate, FEW_COLUMNS))
 
 
 def _held(majorant: Majorant, coef: Array) -> Array:
@@ -165,7 +164,7 @@ def _conditions(
     )
     residuals = problem.residuals(at.coef)
     if problem.offers(Trait.GRADIENT):
-        score = problem.loss._score(residuals, problem.weights)
+        score = problem.loss.score(residuals, problem.weights)
     else:
         score = splitting.update_score(residuals, at.score)
     neg_gradient = problem.neg_gradient(at.score) - splitting.net_flow(at.flow)

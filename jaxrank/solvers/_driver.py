@@ -1,7 +1,9 @@
 """From a problem and a penalty to a certified, differentiable solution."""
 
+from functools import partial
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,11 +17,9 @@ from jaxrank.solvers._frame.certificate import Point, starting_point
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver
-from jaxrank.solvers._frame.working_set import solve_by_sets
+from jaxrank.solvers._frame.working_set import set_sizes, solve_by_sets
 from jaxrank.solvers._lla import LLA
 from jaxrank.solvers._newton import Newton
-
-_solve = jax.jit(solve_by_sets)  # traced once for each shape, however often it is batched
 
 
 class Outcome(NamedTuple):
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 def complete(solver: Solver | LLA | None, loss: Loss) -> tuple[Solver, LLA]:
     """The convex solver and the LLA around it, with defaults for what was left out."""
     lla = solver if isinstance(solver, LLA) else LLA(solver)
-    fastest = Exact() if Trait.PIECEWISE_LINEAR in loss._traits else Newton()
+    fastest = Exact() if Trait.PIECEWISE_LINEAR in loss.traits else Newton()
     return lla.solver or fastest, lla
 
 
@@ -56,8 +56,12 @@ def solve_convex(
     solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
 ) -> tuple[Point, Outcome]:
     """Solve under one majorant, or until stationary under one that follows the coefficients."""
-    solver._check(problem.loss, linearisation.majorant)
-    point, gap, *_ = in_turn_on_cpu(_solve)(
+    majorant = linearisation.majorant
+    solver._check(problem.loss, majorant)
+    chex.assert_shape([problem.response, point.score], (problem.n,))
+    chex.assert_shape([majorant.l1, majorant.excluded, point.coef], (problem.p,))
+    # Behind a `jit` of its own it is traced once, however often it is batched.
+    point, gap, *_ = in_turn_on_cpu(jax.jit(partial(solve_by_sets)))(
         *lax.stop_gradient((solver, problem, linearisation, point))
     )
     converged = gap <= solver._tolerance(gap)
@@ -78,7 +82,11 @@ def solve(
         tangent = linearisation._replace(anchor=anchor, follows=follows)
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
         heights = [at.value + tangent.majorant.value(at.coef) for at in (stored, before)]
-        point = choose(heights[0] <= heights[1], stored, before)
+        resume = heights[0] <= heights[1]
+        if problem.offers(Trait.GRADIENT) and set_sizes(problem, tangent.majorant):
+            # These steps run on the columns that their start picks, so no other lam may pick them.
+            resume &= ~follows
+        point = choose(resume, stored, before)
         point, outcome = solve_convex(solver, problem, tangent, point)
         return (outcome.solution.coef[: len(anchor)], point), (point, outcome)
 

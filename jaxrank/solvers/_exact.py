@@ -58,7 +58,7 @@ class Exact(Staged):
     def _fast_step(
         self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
     ) -> tuple[FastStep, Candidate]:
-        total = problem.loss._count_kinks(problem.n)
+        total = problem.loss.count_kinks(problem.n)
         wanted = max(
             KINKS_PER_COLUMN * (problem.p + 1), min(problem.n // ROWS_PER_KINK, MOST_KINKS)
         )
@@ -86,7 +86,7 @@ def _solve_near(
     """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall."""
     p, column_scale = problem.p, problem.column_scale
     residuals = problem.residuals(coef)
-    kinks = problem.loss._nearest_kinks(residuals, problem.weights, kept)
+    kinks = problem.loss.kinks(residuals, problem.weights, kept)
     rows, gaps = take(problem.design, kinks.first), take(residuals, kinks.first)
     if kinks.second is not None:
         rows, gaps = rows - take(problem.design, kinks.second), gaps - take(residuals, kinks.second)

@@ -97,3 +97,16 @@ def test_quantile_errors_do_not_depend_on_the_order_of_rows():
         for k, rows in enumerate(np.random.default_rng(0).permuted([range(100)] * 4, axis=1))
     ]
     np.testing.assert_allclose(errors[1:], errors[:-1], rtol=1e-6)
+
+
+def test_a_draw_that_misses_a_level_says_nothing_of_it():
+    X, y = make_data(40, 2)
+    level = np.minimum(np.arange(40) // 2, 2 + np.arange(40) % 2)  # 0 and 1 have two rows each
+    design = np.c_[X, np.eye(4)[level][:, 1:]]
+    draws = jaxrank.bootstrap(jaxrank.fit(design, y, LeastSquares()), design, y, draws=300)
+    lost, no_reference = np.isnan(draws.coef), np.isnan(draws.intercept)
+    assert not lost[:, :2].any() and not (draws.coef == 0).any()
+    np.testing.assert_array_equal(lost[:, 3], no_reference)
+    missed = 0.95**40
+    assert no_reference.mean() == pytest.approx(missed, abs=0.06)
+    assert lost[:, 2].mean() == pytest.approx(2 * missed - 0.9**40, abs=0.07)

@@ -41,3 +41,22 @@ def test_tuning_one_lam_finds_the_best_of_a_fine_grid():
     assert tuned.history.min() < lowest + 1e-4 < tuned.history[0]
     with pytest.raises(ValueError, match="SmoothedRank"):
         tune(X, y, losses.Rank(), penalties.L1(0.1), held_out)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.lbfgs(),
+        optax.polyak_sgd(max_learning_rate=5.0),
+        optax.chain(
+            optax.inject_hyperparams(optax.adam)(0.2), optax.contrib.reduce_on_plateau(patience=1)
+        ),
+    ],
+    ids=["lbfgs", "polyak", "plateau"],
+)
+def test_optimisers_that_need_the_value_can_tune(optimiser):
+    (X, y), held_out = (np.float32(part) for part in make_data(40, 6)), make_data(60, 6, seed=1)
+    tuned = tune(
+        X, y, losses.LeastSquares(), penalties.L1(1.0), held_out, optimiser=optimiser, steps=9
+    )
+    assert tuned.history.min() < 0.8 * tuned.history[0]

@@ -12,6 +12,7 @@ plausible rivals, relative to the objective. An unpenalised coefficient needs no
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -61,15 +62,18 @@ def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
     coef = jnp.where(majorant.excluded, 0, coef)
     flow = jnp.zeros(0 if majorant.edges is None else len(majorant.edges.weight), coef.dtype)
     residuals = problem.residuals(coef)
-    score = problem.loss._score(residuals, problem.weights)
+    score = problem.loss.score(residuals, problem.weights)
     curvature = problem.score_scale / problem.residual_scale
     return measure(problem, Candidate(coef, score, residuals, flow, curvature, jnp.array(True)))
 
 
 def measure(problem: Problem, candidate: Candidate) -> Point:
     coef, score, touch, flow, curvature, has_score = candidate
+    chex.assert_shape(coef, (problem.p,))
     residuals = problem.residuals(coef)
     value, own_score = problem.loss._value_and_score(residuals, problem.weights)
+    chex.assert_shape(value, (), custom_message="a loss's value must be one number")
+    chex.assert_shape([own_score, score, touch], (problem.n,), custom_message="one for each row")
     if problem.offers(Trait.GRADIENT):
         score = jnp.where(has_score, score, own_score)
     # Differences at the level of rounding are dropped, or a residual of 1e12 would magnify them.
@@ -90,7 +94,7 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
     if problem.offers(Trait.PIECEWISE_LINEAR):
         value = linear_value
     else:
-        size = problem.loss._value(winsorised, problem.weights)
+        size = problem.loss.value(winsorised, problem.weights)
     residual_rms = jnp.sqrt(jnp.abs(square - mean**2) if problem.offers(Trait.PAIRWISE) else square)
     neg_gradient = problem.neg_gradient(score)
     return Point(

@@ -36,8 +36,8 @@ def extrapolate(
     nearby = jnp.all(jnp.abs(aim - slopes) <= NEARBY * jnp.abs(slopes))
 
     def unless_uphill(_: Array) -> Array:
-        here = point.value + penalty._value(slopes)
-        there = problem.loss._value(problem.residuals(ahead), problem.weights) + penalty._value(aim)
+        here = point.value + penalty.value(slopes)
+        there = problem.loss.value(problem.residuals(ahead), problem.weights) + penalty.value(aim)
         return jnp.where(there <= here + 16 * eps(here) * jnp.abs(here), aim, slopes)
 
     return Trend(point.coef, miss), when(settling & nearby, unless_uphill, slopes)

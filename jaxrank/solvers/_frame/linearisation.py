@@ -24,7 +24,7 @@ class Linearisation(Pytree):
 
     @property
     def majorant(self) -> Majorant:
-        majorant = self.penalty._majorant(self.anchor).pad(len(self.empty))
+        majorant = self.penalty.majorant(self.anchor).pad(len(self.empty))
         if majorant.edges is None:
             # Nothing can move the coefficient of an empty column, so it is exactly zero.
             majorant = majorant._replace(excluded=majorant.excluded | self.empty)

@@ -99,7 +99,7 @@ def follow(
     if not problem.offers(Trait.GRADIENT):
         # Minima on kinks can jitter within the tolerance and never repeat. But a step that gains
         # nothing shows that its anchor was a minimum of its own tangent, unless an outlier hid it.
-        height = point.value + linearisation.penalty._value(slopes)
+        height = point.value + linearisation.penalty.value(slopes)
         size = size_and_radius(problem, linearisation.anchored(found.anchor).majorant, point)[0]
         legible = 4 * eps(height) * jnp.abs(height) <= tol * size
         move &= (height < found.height) | ~legible

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import eps, tiny
 from jaxrank._base.order import Weights, explicit, normalise, quantile
 from jaxrank._base.pytree import Pytree
@@ -30,9 +31,7 @@ class Problem(Pytree):
     response: Array
     weights: Weights
     loss: Loss
-    column_scale: (
-        Array  # each column's root mean square, or the least of those for a column of zeros
-    )
+    column_scale: Array  # each column's root mean square; the least of those for an empty one
     empty: Array  # which columns are zero on every row that has weight
     gram: Array | None  # of the columns divided by their scale; None for a wide design
     residual_scale: Array  # the size of a typical residual of the empty model
@@ -52,7 +51,7 @@ class Problem(Pytree):
         return explicit(self.weights, self.response)
 
     def offers(self, trait: Trait) -> bool:
-        return trait in self.loss._traits
+        return trait in self.loss.traits
 
     def residuals(self, coef: Array) -> Array:
         return self.response - self.design @ coef
@@ -77,13 +76,11 @@ class Problem(Pytree):
         return part._replace(gram=part.full_gram()) if part.p <= SMALL_GRAM else part
 
 
-def pose(
-    X: Array, y: Array, sample_weight: Array | None, loss: Loss, fit_intercept: bool
-) -> tuple[Problem, Origin]:
+def pose(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Origin]:
     """Centre the data where that leaves the slopes unchanged, and take their scales."""
-    weights = normalise(sample_weight)
+    X, y, weights = data.X, data.y, normalise(data.sample_weight)
     mass = explicit(weights, y)
-    pairwise = Trait.PAIRWISE in loss._traits
+    pairwise = Trait.PAIRWISE in loss.traits
     origin = Origin(jnp.zeros_like(X[0]), jnp.zeros_like(y[0]))
     if fit_intercept or pairwise:
         # Subtracting a row first is exact for a constant column, or one with a huge offset.

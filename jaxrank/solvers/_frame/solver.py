@@ -57,7 +57,7 @@ class Solver(Piece):
 
     def _check(self, loss: Loss, majorant: Majorant) -> None:
         """Refuse a problem that lacks what this solver needs."""
-        for trait in self._needs & ~loss._traits:
+        for trait in self._needs & ~loss.traits:
             raise TypeError(
                 f"{type(self).__name__} needs a loss with {_WANTS[trait]}, which "
                 f"{type(loss).__name__} does not offer; leave solver=None to get one that applies"

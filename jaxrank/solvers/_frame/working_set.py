@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxrank._base.order import smallest
 from jaxrank._base.pytree import when
 from jaxrank.losses._base import Trait
+from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, duality_gap
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.loop import Solution, follow, minimise
@@ -17,16 +18,20 @@ HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fil
 MAX_ROUNDS = 100
 
 
-def solve_by_sets(
-    solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
-) -> Solution:
-    """Try ever larger sets of columns, and at last all of them."""
+def set_sizes(problem: Problem, majorant: Majorant) -> list[int]:
     # Past 2n columns, the n x n algebra on all of them is about as cheap as a set.
     sizes = [size for size in SIZES if size <= min(problem.p / 3, max(2 * problem.n, SIZES[0]))]
     # A lasso uses at most n columns, so a set of somewhat more is never outgrown.
     if sizes and 1.5 * sizes[-1] <= (ample := 3 * problem.n // 2) <= problem.p / 3:
         sizes.append(ample)
-    if not sizes or not linearisation.majorant.separable:
+    return sizes if majorant.separable else []
+
+
+def solve_by_sets(
+    solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
+) -> Solution:
+    """Try ever larger sets of columns, and at last all of them."""
+    if not (sizes := set_sizes(problem, linearisation.majorant)):
         return minimise(solver, problem, linearisation, point)
     found = Solution.unsolved(point, linearisation)
     for size in sizes:

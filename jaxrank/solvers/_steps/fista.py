@@ -41,11 +41,11 @@ def descend(
 
     def step(state: _State) -> _State:
         here, ahead, length = state.here, state.ahead, 1 / (state.bound * column_scale**2)
-        score = loss._score(ahead.residuals, problem.weights)
+        score = loss.score(ahead.residuals, problem.weights)
         coef = majorant.shrink(ahead.coef + length * problem.neg_gradient(score), length)
         new = _Place(coef, problem.residuals(coef))
         move = (coef - ahead.coef) * column_scale
-        rise = (loss._score(new.residuals, problem.weights) - score) * (
+        rise = (loss.score(new.residuals, problem.weights) - score) * (
             new.residuals - ahead.residuals
         )
         curvature = divide(problem.mass @ rise, move @ move)

@@ -63,8 +63,8 @@ class Splitting(Pytree):
     def update_score(self, residuals: Array, score: Array) -> Array:
         loss, weights = self.problem.loss, self.problem.weights
         if self.problem.offers(Trait.PROX):
-            return loss._prox_score(residuals + self.step * score, self.step, weights)
-        return loss._score(residuals, weights)
+            return loss.prox_score(residuals + self.step * score, self.step, weights)
+        return loss.score(residuals, weights)
 
     def update_penalty(self, coef: Array, duals: Duals) -> tuple[Array, Array]:
         """The next subgradient and flow."""

@@ -1,0 +1,63 @@
+"""A pairwise loss cannot see a level. With no intercept, constant columns must carry it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import divide, eps, null_projector
+from jaxrank._base.order import NORMAL_MAD, smallest
+from jaxrank._base.pytree import is_traced
+from jaxrank._fitting.results import Result, warn
+from jaxrank.losses._base import Trait
+from jaxrank.solvers._frame.problem import Origin, Problem
+
+OFF_CENTRE = 5  # standard errors of a median, and at least one scale of the residuals
+
+
+def level_direction(problem: Problem, origin: Origin, excluded: Array) -> Array:
+    """Coefficients whose fitted values are one in every row, or zeros if there are none."""
+    problem, means = lax.stop_gradient((problem, origin.columns))
+    constant = problem.empty & ~excluded & (means != 0)
+    by_one = divide(constant & (jnp.arange(problem.p) == jnp.argmax(constant)), means)
+
+    usable, columns = ~problem.empty & ~excluded, jnp.arange(problem.p)
+    rows = (problem.mass > 0)[:, None]
+    top, bottom = (jnp.where(rows, way * problem.design, -jnp.inf).max(axis=0) for way in (1, -1))
+    extreme = (problem.design == top[None, :]) | (problem.design == -bottom[None, :])
+    # Any n columns span the constant by accident, so of a wide design only dummies are asked.
+    dummies = usable & jnp.all(extreme | ~rows, axis=0)
+    dummies &= jnp.cumsum(dummies) <= rows.sum() // 2
+    usable = jnp.where(usable.sum() < rows.sum(), usable, dummies)
+    if problem.p > problem.n:
+        columns = smallest(-usable.astype(means.dtype), problem.n)
+        problem = problem.take(columns)
+    standard = jnp.where(usable[columns], means[columns] / problem.column_scale, 0)
+    flat = null_projector(problem.full_gram(), usable[columns]) @ standard
+    flat = jnp.where(jnp.abs(flat) > eps(flat) ** 0.5 * jnp.abs(flat).max(), flat, 0)
+    part = divide(flat, flat @ standard) / problem.column_scale
+    spans = problem.mass @ (problem.design @ part) ** 2 < eps(flat) ** 0.75
+    spans &= flat @ standard > eps(flat) * (standard @ standard)
+    by_several = jnp.zeros_like(means).at[columns].set(jnp.where(spans, part, 0))
+    return jnp.where(constant.any(), by_one, by_several)
+
+
+def warn_if_off_centre(result: Result, data: Data) -> None:
+    """Warn if nothing could take the level, and every fit misses it by far."""
+    blind = Trait.PAIRWISE in result.loss.traits and not result._recipe.fit_intercept
+    if not blind or is_traced((result, data)) or np.any(result._shift):
+        return
+    X, y = np.asarray(data.X, float), np.asarray(data.y, float)
+    rows = slice(None) if data.sample_weight is None else np.asarray(data.sample_weight) > 0
+    for coef in np.atleast_2d(result.coef)[::-1]:
+        residuals = (y - X @ coef)[rows]
+        centre = np.median(residuals)
+        scale = np.median(np.abs(residuals - centre)) / NORMAL_MAD or residuals.std()
+        noise = eps(result.coef) ** 0.5 * np.abs(y).max()
+        if not abs(centre) > scale * max(1, OFF_CENTRE / len(residuals) ** 0.5) + noise:
+            return
+    warn(
+        "the residuals are far off centre, so predictions are too. A pairwise loss cannot see a "
+        "level, and no columns span the constant: use fit_intercept=True, or add a column of ones",
+        UserWarning,
+    )

@@ -1,0 +1,58 @@
+"""How large a gradient the noise alone makes, judged from a quick least-squares fit."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import cholesky_solve, divide, eps
+from jaxrank.losses._base import Trait
+from jaxrank.solvers._frame.problem import Problem
+
+MOST_PURSUED = 16  # columns of a wide design
+
+
+def noise_gradient(problem: Problem, n: Array, p: Array, excluded: Array) -> Array:
+    """That of a typical column of the `p` in use, or of the steepest if they are many.
+
+    It is zero for an exact fit, which has no noise.
+    """
+    usable = ~jnp.pad(excluded, (0, problem.p - len(excluded))) & ~problem.empty
+    response = problem.response - (problem.mass @ problem.response) * _is_centred(problem, excluded)
+    if problem.gram is None or problem.p >= problem.n:
+        # Each column that fits only noise takes `factor**2 / n` of what is left, so few may.
+        factor = jnp.sqrt(2 * jnp.log(p + 1))
+        residuals = _pursue(problem, response, usable, n / factor**2)
+    else:
+        factor = jnp.sqrt(n / jnp.maximum(n - p, 1))
+        residuals = _project(problem, problem.gram, response, usable)
+    score = problem.loss.score(residuals, problem.weights)
+    exact = problem.mass @ residuals**2 < eps(n) * problem.residual_scale**2
+    return jnp.where(exact, 0, factor * jnp.sqrt(problem.mass @ score**2 / n))
+
+
+def _is_centred(problem: Problem, excluded: Array) -> bool:
+    return problem.p > len(excluded) or problem.offers(Trait.PAIRWISE)
+
+
+def _project(problem: Problem, gram: Array, response: Array, usable: Array) -> Array:
+    identity = jnp.eye(problem.p, dtype=gram.dtype)
+    system = jnp.where(jnp.outer(usable, usable), gram + eps(gram) ** 0.75 * identity, identity)
+    target = jnp.where(usable, problem.neg_gradient(response) / problem.column_scale, 0)
+    return response - problem.design @ (cholesky_solve(system, target) / problem.column_scale)
+
+
+def _pursue(problem: Problem, response: Array, usable: Array, steps: Array) -> Array:
+    """The residuals of orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993)."""
+
+    def add(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        residuals, basis = state
+        gains = jnp.where(usable, jnp.abs(problem.neg_gradient(residuals)), 0)
+        column = problem.design[:, jnp.argmax(gains / problem.column_scale)]
+        column -= (basis @ (problem.mass * column)) @ basis
+        column = divide(column, jnp.sqrt(problem.mass @ column**2))
+        return residuals - (problem.mass @ (column * residuals)) * column, basis.at[step].set(
+            column
+        )
+
+    basis = jnp.zeros((MOST_PURSUED, problem.n), response.dtype)
+    count = jnp.minimum(steps, jnp.minimum(usable.sum(), MOST_PURSUED).astype(steps.dtype))
+    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), add, (response, basis))[0]

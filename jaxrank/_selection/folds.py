@@ -1,0 +1,102 @@
+"""Which rows each fold trains on, and which it is scored on."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._base.inputs import Data, find_missing
+from jaxrank._base.pytree import Numeric, is_traced
+
+KINDS = (
+    "a count from 2, a label for each row, a scikit-learn splitter or a list of (train, test) "
+    "row numbers"
+)
+
+
+class Folds(NamedTuple):
+    """Folds by rows: how many times each row is in each set."""
+
+    train: Numeric
+    test: Numeric
+
+
+def require_folds(folds: Any) -> None:
+    counted = isinstance(folds, int | np.integer) and folds >= 2
+    listed = hasattr(folds, "split") or (
+        isinstance(folds, Iterable) and getattr(folds, "shape", None) != ()
+    )
+    if isinstance(folds, str | bytes) or is_traced(folds) or not (counted or listed):
+        raise ValueError(f"folds must be {KINDS}, not {folds!r}")
+
+
+def read_folds(folds: Any, X: Any, y: Any, groups: Numeric) -> Folds | int:
+    """The folds that a user laid down, or how many to deal at random."""
+    require_folds(folds)
+    if isinstance(folds, int | np.integer):
+        return int(folds)
+    if isinstance(folds, Folds):
+        return folds
+    n = len(y)
+    if hasattr(folds, "split"):
+        folds = folds.split(*((np.zeros((n, 1)), None) if is_traced((X, y)) else (X, y)), groups)
+    listed = list(np.asarray(folds) if hasattr(folds, "shape") else folds)
+    paired = listed and (isinstance(listed[0], list | tuple) or np.ndim(listed[0]) == 2)
+    if not paired:
+        return _from_labels(np.asarray(listed), n)
+    if any(len(pair) != 2 for pair in listed):
+        raise ValueError(f"folds must be {KINDS}")
+    return Folds(
+        *(np.stack([_tally(rows, n) for rows in side]) for side in zip(*listed, strict=True))
+    )
+
+
+def _from_labels(labels: np.ndarray, n: int) -> Folds:
+    if labels.shape != (n,):
+        raise ValueError(f"folds has shape {labels.shape}, but there are {n} rows")
+    if np.any(missing := find_missing(labels)):
+        raise ValueError(f"folds has a missing label in row {np.argmax(missing)}")
+    test = np.unique(labels)[:, None] == labels
+    if len(test) < 2:
+        raise ValueError("the number of folds must be 2 or more, but all rows have one label")
+    return Folds(1.0 * ~test, 1.0 * test)
+
+
+def _tally(rows: Any, n: int) -> np.ndarray:
+    rows = np.asarray(rows)
+    try:
+        return 1.0 * np.bincount(np.arange(n)[rows if rows.size else []], minlength=n)
+    except (IndexError, ValueError) as error:
+        raise ValueError(f"folds must hold vectors of row numbers below {n}") from error
+
+
+def require_rows(folds: Folds | int, used: np.ndarray, groups: Numeric, least: int) -> None:
+    """Refuse folds with nothing to train on, or too little to score."""
+    if isinstance(folds, Folds):
+        smallest = ((folds.test > 0) & used).sum(axis=1).min()
+        if not (trained := folds.train @ used).all():
+            raise ValueError(f"fold {np.argmin(trained)} of folds has no rows to train on")
+    else:
+        smallest = used.sum() // folds
+        if groups is not None and not is_traced(groups):
+            sizes = np.bincount(groups[used])
+            if (count := np.count_nonzero(sizes)) < folds:
+                raise ValueError(f"{folds} folds need as many groups, but groups has {count}")
+            smallest = np.sort(sizes[sizes > 0])[: count // folds].sum()
+    if smallest < least:
+        raise ValueError(f"with this loss every fold needs {least} rows, but one has {smallest}")
+
+
+def deal(data: Data, groups: Array | None, key: Array, count: int) -> Folds:
+    """Random folds, each with as many rows, or whole groups, as the next."""
+    sizes = data.weights
+    if groups is not None:
+        sizes = jax.ops.segment_sum(sizes, groups, len(sizes))
+    # Rows of no weight are dealt last, so that they cannot leave a fold empty.
+    luck = jnp.where(sizes == 0, 2, jax.random.uniform(key, sizes.shape, jnp.float32))
+    labels = jnp.argsort(jnp.argsort(luck)) % count
+    test = jax.nn.one_hot(labels if groups is None else labels[groups], count, dtype=sizes.dtype).T
+    return Folds(1 - test, test)

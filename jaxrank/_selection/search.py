@@ -1,0 +1,82 @@
+"""From data and a rule for lam to a fit. Nothing here needs the values, so it all batches."""
+
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrank._base.inputs import Data, count_rows
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.entry import fit_to, run_on
+from jaxrank._fitting.paths import compute_path
+from jaxrank._fitting.results import Fit, Recipe, warn_if_unconverged
+from jaxrank._selection.choice import CRITERIA, Choice, choose_fit
+from jaxrank._selection.cross_validation import FROM_FOLDS
+from jaxrank._selection.guard import winsorise
+from jaxrank._selection.tuning_free import tuning_free_lam
+from jaxrank.losses._base import Trait
+from jaxrank.penalties import L1
+from jaxrank.penalties._folded import Folded
+from jaxrank.solvers import LLA
+
+TUNING_FREE = "tuning_free"
+NUM_LAMS = 50
+NOISE_RATIO = 1.1  # times sqrt(log p / n): by there a wide rank or LAD path is fitting noise
+
+
+def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **folding: Any) -> Choice:
+    """Fill the unset lams by a number, a criterion or the tuning-free rule.
+
+    A criterion judges by the winsorised response. `folding` holds cross-validation's options.
+    """
+    penalty = recipe.penalty
+    if isinstance(rule, Real) or not penalty._unset._terms:
+        filled = penalty._fill(np.float64(rule if isinstance(rule, Real) else 0))
+        return Choice(fit_to(data, recipe._replace(penalty=filled)))
+
+    lasso = None
+    if rule == TUNING_FREE:
+        if not isinstance(penalty, Folded) or penalty.weights is not None:
+            raise ValueError("the tuning-free rule needs one unweighted lasso or concave penalty")
+        lasso, recipe = tuning_free_start(data, recipe, seed)
+        if penalty._is_convex:
+            return Choice(lasso)
+        rule = "ebic"
+
+    floor = wide_floor(data, recipe)
+    path = run(compute_path, data, recipe, None, None, None, floor, num_lams=NUM_LAMS)
+    warn_if_unconverged(path.status)
+    if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
+        rule = partial(CRITERIA[rule], seed=seed, **folding)
+    choice = choose_fit(path, data.X, run_on(winsorise, path, data.X, data.y), rule)
+    return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
+
+
+def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, Recipe]:
+    """The lasso at the tuning-free lam, and the recipe for one LLA step from it."""
+    lam = tuning_free_lam(
+        data.X,
+        recipe.loss,
+        sample_weight=data.sample_weight,
+        fit_intercept=recipe.fit_intercept,
+        seed=seed,
+    )
+    inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
+    lasso = fit_to(data, recipe._replace(penalty=L1(lam), solver=inner))
+    return lasso, recipe._replace(solver=LLA(inner, steps=1, start=lasso._slopes))
+
+
+def wide_floor(data: Data, recipe: Recipe) -> Numeric:
+    """The share of its top at which a wide grid ends, or zero to leave it to the default."""
+    # Only for these does the top of the grid say where noise begins; a ridge's lies far above.
+    if not isinstance(recipe.penalty, Folded) or Trait.PIECEWISE_LINEAR not in recipe.loss.traits:
+        return 0.0
+    xp: Any = jnp if is_traced(data) else np
+    weights = np.ones(len(data.y)) if data.sample_weight is None else data.sample_weight
+    n = (count_rows(weights, "auto") if data.counts is None else data.counts).sum()
+    p = xp.any(data.X != 0, axis=0).sum().astype(n.dtype)
+    ratio = NOISE_RATIO * xp.sqrt(xp.log(xp.maximum(p, 1)) / n)
+    return xp.where((p >= n) & (n > 2), xp.minimum(ratio, 0.35), 0)

@@ -1,0 +1,107 @@
+"""The estimator's parameters: their names, their checks, and those nested in its pieces."""
+
+import dataclasses
+from numbers import Real
+from typing import Any
+
+from sklearn.utils import check_random_state
+
+from jaxrank import criteria, losses, penalties
+from jaxrank._base.inputs import WEIGHT_KINDS, require_choice, require_flag
+from jaxrank._base.pytree import Piece
+from jaxrank._fitting.entry import read_recipe
+from jaxrank._fitting.results import Recipe
+from jaxrank._selection.folds import require_folds
+from jaxrank._selection.search import TUNING_FREE
+from jaxrank.losses._rank import LOCATIONS
+
+NAMED: dict[str, dict[str, Any]] = {
+    "loss": {
+        "rank": losses.Rank(),
+        "lad": losses.LAD(),
+        "huber": losses.Huber(),
+        "least_squares": losses.LeastSquares(),
+    },
+    "penalty": {
+        "scad": penalties.SCAD(),
+        "mcp": penalties.MCP(),
+        "atan": penalties.Atan(),
+        "hard": penalties.Hard(),
+        "l1": penalties.L1(),
+        "lasso": penalties.L1(),
+        "adaptive_lasso": penalties.Adaptive(penalties.L1()),
+        "ridge": penalties.Ridge(),
+        "elastic_net": penalties.ElasticNet(),
+        "fused": penalties.Fused(),
+    },
+}
+
+
+def read_parameters(model: Any) -> Recipe:
+    """Check every parameter of an estimator, and gather those that say what to fit."""
+    for name, table in NAMED.items():
+        if isinstance(given := getattr(model, name), str) and given not in table:
+            raise ValueError(f"{name} must be an object or one of {list(table)}, not {given!r}")
+    for name in ("leverage", "standardise"):
+        require_flag(getattr(model, name), name)
+    require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
+    require_folds(model.folds)
+    loss, penalty = piece_of("loss", model.loss), piece_of("penalty", model.penalty)
+    recipe = read_recipe(loss, penalty, model.solver, model.fit_intercept)
+    if model.intercept is not None:
+        require_choice(model.intercept, "intercept", tuple(LOCATIONS))
+        recipe = recipe._replace(loss=loss._with_intercept(model.intercept))
+
+    lam, rules = model.lam, [*criteria.__all__, TUNING_FREE]
+    if isinstance(lam, Real) and not isinstance(lam, bool):
+        penalties.L1(lam)
+        if recipe.penalty._terms and not recipe.penalty._unset._terms:
+            raise ValueError("lam is given twice: as an argument, and inside the penalty")
+    elif not callable(lam) and not (isinstance(lam, str) and lam in rules):
+        raise ValueError(f"lam must be a number, a function or one of {rules}, not {lam!r}")
+    return recipe
+
+
+def read_seed(random_state: Any) -> int:
+    try:
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise ValueError(
+            "random_state must be None, a whole number from 0 to 2**32 - 1 or a "
+            f"numpy.random.RandomState, not {random_state!r}"
+        ) from error
+
+
+def piece_of(name: str, value: Any) -> Any:
+    return NAMED.get(name, {}).get(value, value) if isinstance(value, str) else value
+
+
+def nested(name: str, value: Any) -> dict[str, Any]:
+    """The fields of a piece, and of the pieces in it, under scikit-learn's `a__b` names."""
+    found: dict[str, Any] = {}
+    for key, part in _fields(piece_of(name, value)).items():
+        found |= {f"{name}__{key}": part} | nested(f"{name}__{key}", part)
+    return found
+
+
+def with_nested(name: str, value: Any, path: str, new: Any) -> Any:
+    """`value`, with the field at this path replaced. A name stays a name if nothing changes."""
+    piece, (key, _, rest) = piece_of(name, value), path.partition("__")
+    if key not in (fields := _fields(piece)):
+        raise ValueError(
+            f"Invalid parameter {key!r} for {name}={value!r}. Valid parameters are: {list(fields)}"
+        )
+    fields[key] = with_nested(f"{name}__{key}", fields[key], rest, new) if rest else new
+    if isinstance(piece, penalties.Sum):
+        changed = penalties.Sum(tuple(fields.values()))
+    else:
+        changed = dataclasses.replace(piece, **{key: fields[key]})
+    return value if changed == piece else changed
+
+
+def _fields(piece: Any) -> dict[str, Any]:
+    if isinstance(piece, penalties.Sum):
+        return {str(place): part for place, part in enumerate(piece.parts)}
+    if not isinstance(piece, Piece):
+        return {}
+    return {field.name: getattr(piece, field.name) for field in dataclasses.fields(piece)}

@@ -1,0 +1,67 @@
+"""The level of a pairwise loss with no intercept, and how far down a default grid reaches."""
+
+import numpy as np
+import pytest
+from oracles import make_data
+
+import jaxrank
+from jaxrank.estimators import RobustRegressor
+from jaxrank.losses import Huber, LeastSquares, Rank, SmoothedRank
+from jaxrank.penalties import L1, MCP, SCAD
+
+X, Y = make_data(60, 5)
+DUMMIES = np.eye(3)[np.arange(60) % 3]
+
+
+@pytest.mark.parametrize("loss", [Rank(), SmoothedRank(0.5)], ids=["rank", "smoothed"])
+@pytest.mark.parametrize(
+    "columns", [np.outer(np.ones(60), [0, 2, 5]), DUMMIES], ids=["ones", "set"]
+)
+def test_columns_that_span_the_constant_take_the_level(loss, columns):
+    design, y = np.c_[columns, X], Y + 80 + columns @ [0, 1, 3]
+    own = jaxrank.fit(design, y, loss, L1(0.05), fit_intercept=False)
+    usual = jaxrank.fit(design, y, loss, L1(0.05))
+    assert own.intercept == 0
+    np.testing.assert_allclose(own.predict(design), usual.predict(design), atol=1e-6)
+
+
+def test_the_level_is_not_selected_or_penalised():
+    design = np.c_[np.ones(60), X]
+    model = RobustRegressor(fit_intercept=False).fit(design, Y + 80)
+    assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2, 5]
+    assert model.coef_[0] == pytest.approx(80, abs=0.5)
+
+
+def test_a_level_that_nothing_can_take_is_reported():
+    with pytest.warns(UserWarning, match="off centre"):
+        jaxrank.fit(X, Y + 80, Rank(), fit_intercept=False)
+    with pytest.warns(UserWarning, match="off centre"):
+        RobustRegressor(fit_intercept=False).fit(np.c_[X, X[:, 0] ** 3], Y + 80)
+    assert jaxrank.fit(X, Y, Rank(), fit_intercept=False).converged
+
+
+@pytest.mark.parametrize(
+    ("loss", "p"), [(LeastSquares(), 6), (Huber(1e7), 6), (LeastSquares(), 90)]
+)
+def test_a_huge_effect_leaves_the_others_on_the_grid(loss, p):
+    X, y = make_data(80, p, df=30)
+    y = y + 1e6 * X[:, 3]
+    best = jaxrank.select(jaxrank.fit_path(X, y, loss, SCAD()), X, y, "ebic")
+    assert np.flatnonzero(best.coef).tolist() == [0, 1, 3, 4]
+
+
+def test_a_floor_that_cuts_the_choice_short_is_reported():
+    X, y = make_data(80, 6, df=30)
+    y = y + 1e6 * X[:, 3]
+    path = jaxrank.fit_path(X, y, LeastSquares(), SCAD(), min_ratio=1e-3)
+    with pytest.warns(jaxrank.GridEdgeWarning, match="keeps out a column"):
+        assert jaxrank.select(path, X, y, "bic").at_edge
+
+
+def test_a_wide_concave_path_holds_the_fits_of_each_lam():
+    for seed in range(4):
+        X, y = make_data(40, 120, seed)
+        path = jaxrank.fit_path(X, y, LeastSquares(), MCP(), num_lams=12, min_ratio=0.05)
+        for lam, coef in zip(path.lams, path.coef, strict=True):
+            alone = jaxrank.fit(X, y, LeastSquares(), MCP(lam))
+            np.testing.assert_allclose(alone.coef, coef, atol=1e-5)
