@@ -9,14 +9,14 @@ from jaxrank._fitting.entry import fit, fit_path, residual_scale
 from jaxrank._fitting.objective import Objective
 from jaxrank._fitting.results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
 from jaxrank._inference.bootstrap import Bootstrap, bootstrap
-from jaxrank._inference.leverage import leverage_weights, robust_distances
-from jaxrank._inference.sandwich import (
-    DropTest,
+from jaxrank._inference.drop_test import DropTest, drop_in_dispersion_test
+from jaxrank._inference.errors import (
     asymptotic_scale,
     confidence_intervals,
-    drop_in_dispersion_test,
+    covariance,
     standard_errors,
 )
+from jaxrank._inference.leverage import leverage_weights, robust_distances
 from jaxrank._selection.choice import select
 from jaxrank._selection.cross_validation import CrossValidation, cross_validate
 from jaxrank._selection.tuning_free import tuning_free_lam
@@ -36,6 +36,7 @@ __all__ = [
     "asymptotic_scale",
     "bootstrap",
     "confidence_intervals",
+    "covariance",
     "criteria",
     "cross_validate",
     "drop_in_dispersion_test",

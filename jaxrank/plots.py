@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxrank._base.extras import require_extra
-from jaxrank._base.inputs import read_data
+from jaxrank._base.inputs import read_vector
 from jaxrank._base.order import NORMAL_MAD
 from jaxrank._fitting.results import Path
 from jaxrank._inference.leverage import distances_and_cutoff
@@ -38,7 +38,7 @@ def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
         coef, names, label = np.asarray(model.coef)[order], model._names, "coefficient"
     else:
         coef = model.coef_path_[order] * model._details["x_scale"]
-        names = getattr(model, "feature_names_in_", None)
+        names = model.get_feature_names_out()
         label = "coefficient per standard deviation" if model.standardise else "coefficient"
     used = np.flatnonzero(coef.any(axis=0))
     entering = used[np.argsort((coef[:, used] != 0).argmax(axis=0), kind="stable")]
@@ -103,7 +103,12 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
         y: The response.
         ax: Where to draw.
     """
-    residuals = np.asarray(read_data(X, y).y) - np.asarray(model.predict(X))
+    fitted = np.asarray(model.predict(X))
+    residuals = np.asarray(read_vector(y, "y", len(fitted))) - fitted
+    if factors := getattr(model, "_coding", [{}])[0]:
+        if len(factors) == len(X.columns):
+            raise ValueError("leverage is measured in the numeric columns, and X has only factors")
+        X = X[[name for place, name in enumerate(X.columns) if place not in factors]]
     sizes = np.abs(residuals - np.median(residuals))
     residuals /= np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
     distances, cutoff = map(np.asarray, distances_and_cutoff(X))

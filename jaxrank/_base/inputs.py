@@ -144,7 +144,7 @@ def read_array(values: Any, name: str) -> Numeric:
         values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and is_traced(values):
         values = jnp.asarray(values)
-    array = values if isinstance(values, jax.Array) else _read_numbers(values, name)
+    array = values if isinstance(values, jax.Array) else read_column(values, name)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} holds complex numbers. Complex data not supported")
     return array
@@ -153,13 +153,13 @@ def read_array(values: Any, name: str) -> Numeric:
 def _read_frame(frame: Any, name: str) -> np.ndarray:
     pandas = hasattr(frame, "iloc")
     columns = [
-        _read_numbers(frame.iloc[:, j] if pandas else frame[label], f"column {label!r} of {name}")
+        read_column(frame.iloc[:, j] if pandas else frame[label], f"column {label!r} of {name}")
         for j, label in enumerate(frame.columns)
     ]
     return np.column_stack(columns) if columns else np.empty((len(frame), 0))
 
 
-def _read_numbers(values: Any, name: str) -> np.ndarray:
+def read_column(values: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -172,7 +172,10 @@ def _read_numbers(values: Any, name: str) -> np.ndarray:
     for place, value in np.ndenumerate(array):
         where = f"{name} holds {value!r} at {_describe(place)}"
         if isinstance(value, str | bytes):
-            raise ValueError(f"{where}, which is text: encode it as numbers first")
+            raise ValueError(
+                f"{where}, which is text: encode it as numbers first (the estimator does so for the "
+                "factors of a data frame)"
+            )
         try:
             missing = value is None or type(value).__name__ == "NAType"
             numbers[place] = np.nan if missing else float(value)
@@ -186,7 +189,8 @@ def require_finite(values: Numeric, name: str, names: Names = None) -> None:
         return
     place = np.unravel_index(np.argmin(finite), array.shape)
     what = "a missing value (NaN)" if np.isnan(array[place]) else "an infinite value (inf)"
-    raise ValueError(f"{name} has {what} at {_describe(place, names)}")
+    advice = ": drop such rows, or impute their values" if name in ("X", "y") else ""
+    raise ValueError(f"{name} has {what} at {_describe(place, names)}{advice}")
 
 
 def require_count(count: Any, name: str, least: int = 1) -> None:

@@ -5,20 +5,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special, stats
 
-from jaxrank._base.numerics import bisect, eps
-from jaxrank._base.order import quantile
+from jaxrank._base.numerics import bisect, divide, eps
+from jaxrank._base.order import NORMAL_MAD, quantile
+from jaxrank._fitting.lattice import Lattice
 from jaxrank.losses._base import Trait
 from jaxrank.solvers._frame.problem import Problem
 
 WINDOW_QUANTILE = 0.8  # Koul, Sievers and McKean's choice for n > 5p
+PAIR_WIDTH = 3**0.5  # a flat window with the variance of a normal kernel of `scale * n**-0.25`
 MOST_TIES = 0.1  # beyond this share of tied residuals, they have no density to estimate
 
 
-def estimate_curvature(problem: Problem, residuals: Array, counts: Array, df: Array) -> Array:
+def estimate_curvature(
+    problem: Problem, residuals: Array, counts: Array, df: Array, lattice: Lattice = Lattice()
+) -> Array:
     """The curvature, or NaN. `counts` is how many observations each row stands for."""
     if not problem.offers(Trait.GRADIENT):
-        estimate = _from_pairs if problem.offers(Trait.PAIRWISE) else _from_window
-        return estimate(problem, residuals, counts, df)
+        estimate = _from_window
+        if problem.offers(Trait.PAIRWISE):
+            estimate = _from_pairs if problem.loss._ranks_alone else _from_secant
+        return estimate(problem, residuals, counts, df, lattice)
     hessian_times = jax.linearize(lambda at: problem.loss.score(at, problem.weights), residuals)[1]
     if not problem.offers(Trait.PAIRWISE):
         return problem.mass @ hessian_times(jnp.ones_like(residuals))
@@ -28,7 +34,9 @@ def estimate_curvature(problem: Problem, residuals: Array, counts: Array, df: Ar
     )
 
 
-def _from_pairs(problem: Problem, residuals: Array, counts: Array, df: Array) -> Array:
+def _from_pairs(
+    problem: Problem, residuals: Array, counts: Array, df: Array, lattice: Lattice
+) -> Array:
     """Koul, Sievers and McKean's estimate, from the share of pairs in a narrow window.
 
     Pairs are counted by binary search in the sorted residuals, and never formed.
@@ -49,24 +57,72 @@ def _from_pairs(problem: Problem, residuals: Array, counts: Array, df: Array) ->
     least = eps(ranked) ** 0.5 * problem.residual_scale
     ends = jnp.log(least), jnp.log(least + 2 * jnp.ptp(ranked))
     wide = bisect(lambda log: share_within(jnp.exp(log)) < WINDOW_QUANTILE, *ends, steps=40)[1]
-    width = jnp.exp(wide) / jnp.sqrt(n)
+    width = lattice.fit_window(jnp.exp(wide) / jnp.sqrt(n))
     curvature = rise * share_within(width) / (2 * width)
     return jnp.where((share_within(least) < MOST_TIES) & (curvature > 0), curvature, jnp.nan)
 
 
-def _from_window(problem: Problem, residuals: Array, counts: Array, df: Array) -> Array:
+def _from_window(
+    problem: Problem, residuals: Array, counts: Array, df: Array, lattice: Lattice
+) -> Array:
     """The rise of the mean score across a window at zero, of Hall and Sheather's width."""
-    n, weights, size = counts.sum(), problem.mass, jnp.abs(residuals)
-    zero = size < eps(size) ** 0.5 * problem.residual_scale
-    below = weights @ jnp.where(zero, 0.5, residuals < 0).astype(size.dtype)
-    place = special.ndtri(jnp.clip(below, 1 / n, 1 - 1 / n))
-    share = 2 * (1.96**2 * 1.5 * stats.norm.pdf(place) ** 2 / (2 * place**2 + 1) / n) ** (1 / 3)
+    n, weights = counts.sum(), problem.mass
+    zero = is_zero(problem, residuals)
+    share = 2 * hall_sheather(share_below(problem, residuals, n), n)
     # The fit puts one residual at zero for each coefficient, and those say nothing of the density.
     forced = (df + 1) / n
-    width = quantile(size, problem.weights, forced + (1 - forced) * share)
+    width = quantile(jnp.abs(residuals), problem.weights, forced + (1 - forced) * share)
+    rise = weights @ secant_slopes(problem, residuals, lattice.fit_window(width))
+    curvature = rise * share / (forced + (1 - forced) * share)
+    return jnp.where(weights @ zero - forced < MOST_TIES, curvature, jnp.nan)
+
+
+def _from_secant(
+    problem: Problem, residuals: Array, counts: Array, df: Array, lattice: Lattice
+) -> Array:
+    """The rise of the gradient along the fitted values."""
+    fitted = problem.response - residuals
+    fitted -= problem.mass @ fitted
+    move = divide(fitted, jnp.sqrt(problem.mass @ fitted**2))
+    width = pair_width(problem, residuals, counts.sum(), lattice) / 2
+    curvature = (problem.mass * move) @ secant_slopes(problem, residuals, width, move)
+    return jnp.where(curvature > 0, curvature, jnp.nan)
+
+
+def secant_slopes(
+    problem: Problem, residuals: Array, width: Array, move: Array | float = 1
+) -> Array:
+    """How fast each score rises as the residuals go from `-width` to `width` along `move`."""
     ahead, behind = (
-        problem.loss.score(residuals + way * width, problem.weights) for way in (1, -1)
+        problem.loss.score(residuals + way * width * move, problem.weights) for way in (1, -1)
     )
-    curvature = weights @ (ahead - behind) / (2 * width) * share / (forced + (1 - forced) * share)
-    tied = weights @ zero.astype(size.dtype)
-    return jnp.where(tied - forced < MOST_TIES, curvature, jnp.nan)
+    return (ahead - behind) / (2 * width)
+
+
+def is_zero(problem: Problem, residuals: Array) -> Array:
+    return jnp.abs(residuals) < eps(residuals) ** 0.5 * problem.residual_scale
+
+
+def share_below(problem: Problem, residuals: Array, n: Array) -> Array:
+    """The level of the quantile that these residuals are centred on."""
+    below = jnp.where(is_zero(problem, residuals), 0.5, residuals < 0).astype(residuals.dtype)
+    return jnp.clip(problem.mass @ below, 1 / n, 1 - 1 / n)
+
+
+def hall_sheather(level: Array, n: Array) -> Array:
+    """The half-width, in levels, of the window in which to estimate a quantile's density."""
+    place = special.ndtri(level)
+    return (1.96**2 * 1.5 * stats.norm.pdf(place) ** 2 / (2 * place**2 + 1) / n) ** (1 / 3)
+
+
+def quartile_scale(problem: Problem, residuals: Array) -> Array:
+    """The standard deviation that the quartiles imply, or the real one if that is less."""
+    low, high = (quantile(residuals, problem.weights, level) for level in (0.25, 0.75))
+    deviation = jnp.sqrt(problem.mass @ (residuals - problem.mass @ residuals) ** 2)
+    robust = (high - low) / (2 * NORMAL_MAD)
+    return jnp.where(is_zero(problem, robust), deviation, jnp.minimum(robust, deviation))
+
+
+def pair_width(problem: Problem, residuals: Array, n: Array, lattice: Lattice) -> Array:
+    """The half-width within which two residuals count as close."""
+    return lattice.fit_window(PAIR_WIDTH * quartile_scale(problem, residuals) * n**-0.25)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.inputs import Data, as_key, require_count
+from jaxrank._base.inputs import Data, as_key, read_groups, require_count
 from jaxrank._base.numerics import divide, eps, null_projector
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import run_on
@@ -34,7 +34,9 @@ class Bootstrap(NamedTuple):
     status: Numeric
 
 
-def bootstrap(fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Numeric = 0) -> Bootstrap:
+def bootstrap(
+    fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Numeric = 0, groups: Any = None
+) -> Bootstrap:
     """Refit to rows drawn with replacement, at the fit's own lam.
 
     The variables, any starting fit and any adaptive weights are found anew in each draw. A slope
@@ -46,21 +48,25 @@ def bootstrap(fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Numeric = 0) 
         y: The response.
         draws: How many resamples.
         seed: An integer or a JAX key.
+        groups: A label for each row. Whole groups are then drawn, in place of rows.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}: index or select from a path")
     require_count(draws, "draws")
-    result = run_on(_resample, fit, X, y, as_key(seed), draws=draws)
+    result = run_on(_resample, fit, X, y, as_key(seed), read_groups(groups, len(y)), draws=draws)
     warn_if_unconverged(result.status, "bootstrap fits")
     return result
 
 
-def _resample(data: Data, fit: Fit, key: Array, draws: int) -> Bootstrap:
-    counts = data.row_counts
+def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, draws: int) -> Bootstrap:
+    counts = units = data.row_counts
+    if groups is not None:
+        units = jnp.sign(jax.ops.segment_sum(counts, groups, len(counts)))
     find_lost = _unidentified(data, fit)
 
     def refit(key: Array) -> Bootstrap:
-        drawn = jax.random.multinomial(key, counts.sum(), counts / counts.sum(), dtype=counts.dtype)
+        drawn = jax.random.multinomial(key, units.sum(), units / units.sum(), dtype=units.dtype)
+        drawn = drawn if groups is None else drawn[groups] * counts
         sample = data._replace(sample_weight=drawn * divide(data.weights, counts), counts=drawn)
         result = compute_fit(sample, fit._recipe, fit._slopes)
         slopes, level = find_lost(sample)

@@ -10,6 +10,7 @@ from jaxrank._fitting.results import Path
 from jaxrank.losses._base import Trait
 
 GROSS = 10  # scales of the residuals
+BOUNDED = 1.1  # the most that a robust loss's score grows beyond those scales
 FEW_MISSES = 0.25  # if fewer rows than this share are off the fit, they may all be wild
 
 
@@ -18,8 +19,6 @@ def winsorise(data: Data, path: Path) -> Array:
 
     Such a loss gives a row the same score wherever it lies out there, so the fits still hold.
     """
-    if Trait.ROBUST not in path.loss.traits:
-        return data.y
     X, y, path = lax.stop_gradient((data.X, data.y, path))
     weights, n = lax.stop_gradient(normalise(data.sample_weight)), data.sample_size
     mass = explicit(weights, y)
@@ -51,4 +50,11 @@ def winsorise(data: Data, path: Path) -> Array:
         return (jnp.minimum(band[0], fitted), jnp.maximum(band[1], fitted)), None
 
     low, high = lax.scan(widen, (reference, reference), (path.coef, path.intercept, eligible))[0]
-    return jnp.clip(data.y, low + centre - limit, high + centre + limit)
+    pulled_in = jnp.clip(data.y, low + centre - limit, high + centre + limit)
+    if Trait.ROBUST in path.loss.traits:
+        return pulled_in
+    # A user's loss does not say whether its slope is bounded, so it is asked.
+    before, after = (
+        jnp.abs(path.loss.score(at - reference, weights)).max() for at in (y, pulled_in)
+    )
+    return jnp.where(before <= BOUNDED * after, pulled_in, data.y)

@@ -11,6 +11,7 @@ from jaxrank._base.inputs import WEIGHT_KINDS, require_choice, require_flag
 from jaxrank._base.pytree import Piece
 from jaxrank._fitting.entry import read_recipe
 from jaxrank._fitting.results import Recipe
+from jaxrank._inference.sandwich import COV_TYPES
 from jaxrank._selection.folds import require_folds
 from jaxrank._selection.search import TUNING_FREE
 from jaxrank.losses._rank import LOCATIONS
@@ -45,6 +46,7 @@ def read_parameters(model: Any) -> Recipe:
     for name in ("leverage", "standardise"):
         require_flag(getattr(model, name), name)
     require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
+    require_choice(model.cov_type, "cov_type", COV_TYPES)
     require_folds(model.folds)
     loss, penalty = piece_of("loss", model.loss), piece_of("penalty", model.penalty)
     recipe = read_recipe(loss, penalty, model.solver, model.fit_intercept)

@@ -2,39 +2,25 @@
 
 import contextvars
 import inspect
+from functools import cached_property
 from typing import Any, Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxrank._base.inputs import (
-    Data,
-    column_names,
-    count_rows,
-    read_array,
-    read_data,
-    read_groups,
-    read_matrix,
-    refuse_too_large,
-    require_same_columns,
-    require_share,
-)
-from jaxrank._base.precision import run
+from jaxrank._base.inputs import column_names, require_same_columns, require_share
 from jaxrank._fitting.level import warn_if_off_centre
-from jaxrank._fitting.pilots import robust_pilot
-from jaxrank._fitting.results import CONVERGENCE_CATEGORY, Recipe, warn_if_unconverged
-from jaxrank._inference.leverage import leverage_weights
-from jaxrank._inference.sandwich import analyse
+from jaxrank._fitting.results import CONVERGENCE_CATEGORY
 from jaxrank._selection.choice import Choice
-from jaxrank._selection.folds import Folds, read_folds
 from jaxrank._selection.search import search
+from jaxrank.estimators._coding import dummies, term_names
+from jaxrank.estimators._errors import Pending
 from jaxrank.estimators._parameters import nested, read_parameters, read_seed, with_nested
+from jaxrank.estimators._prepare import Prepared, prepare, read_columns
 from jaxrank.estimators._summary import Summary, summarise
-from jaxrank.estimators._units import Rows, Units, standard_units
-from jaxrank.losses._base import Trait
 
 PIECES = ("loss", "penalty", "solver")
 
@@ -46,29 +32,32 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     loss and the penalty act in those units. With a robust loss, a response more than ten scales
     from the path's fits is pulled in while lam is chosen, so that it cannot mask the signal.
 
+    A data frame's columns of category, enum or string type are factors. Each enters or leaves the
+    model as a whole, and is reported by a dummy for each level but the first.
+
     Args:
         loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, or an object from `jaxrank.losses`.
         penalty: `"scad"`, `"mcp"`, `"atan"`, `"hard"`, `"lasso"` or `"l1"`, `"adaptive_lasso"`,
             `"ridge"`, `"elastic_net"`, `"fused"`, an object from `jaxrank.penalties`, or `None`.
         lam: Fills the penalty's unset lams: a number, a criterion as in `jaxrank.select` (such as
-            `"bic"` or `"cv"`), or `"tuning_free"`.
+            `"auto"`, `"bic"` or `"cv"`), or `"tuning_free"`.
         leverage: Whether to multiply the sample weights by `jaxrank.leverage_weights`.
         intercept: For a rank loss, `"median"` or `"hodges-lehmann"`. By default, the loss's own.
         fit_intercept: If false, nothing is centred, and the level is as in `jaxrank.fit`.
         standardise: If false, the objective is fitted in the data's own units.
         weight_kind: How to read the sample weights, as in `jaxrank.fit`.
+        cov_type: `"iid"` or `"robust"`, as in `jaxrank.standard_errors`.
         folds: For `"cv"` and `"cv_1se"`: a count, a label for each row, a scikit-learn splitter, or
             a list of `(train, test)` row numbers.
         solver: As in `jaxrank.fit`.
         random_state: Seeds the folds, the leverage weights and the tuning-free rule.
 
     Attributes:
-        coef_: The slopes, in the data's units.
+        coef_: The slopes, in the data's units and the order of `get_feature_names_out()`.
         intercept_: Likewise.
-        standard_errors_: Of the slopes; NaN for dropped ones, and where they are undefined.
         lam_: The lam that was used.
         lams_: The grid that was searched, or just `lam_`.
-        coef_path_: Lams by columns, in the data's units.
+        coef_path_: Lams by terms, in the data's units.
         intercept_path_: One for each lam.
         scores_: The criterion at each lam, or `None`.
         score_errors_: Its standard error if it is cross-validation, or `None`.
@@ -90,6 +79,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         standardise: bool = True,
         weight_kind: str = "auto",
+        cov_type: str = "iid",
         folds: Any = 5,
         solver: Any = None,
         random_state: Any = 0,
@@ -102,9 +92,16 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
         self.standardise = standardise
         self.weight_kind = weight_kind
+        self.cov_type = cov_type
         self.folds = folds
         self.solver = solver
         self.random_state = random_state
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle holds the standard errors, and never the data that they come from.
+        if "_pending" in vars(self):
+            _ = self._inference
+        return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter that is newer than the pickle gets its default.
@@ -135,101 +132,95 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             y: n responses.
             sample_weight: n weights. Counts act as repeated rows, except that a row stays whole
                 in a fold or a tuning-free draw.
-            groups: A label for each row. Random folds keep a group whole, and a splitter is given
-                them.
+            groups: A label for each row. The standard errors then allow for dependence within a
+                group, random folds keep a group whole, and a splitter is given them.
         """
         recipe, seed = read_parameters(self), read_seed(self.random_state)
-        if y is None:
-            raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
-        y = column_or_1d(read_array(y, "y"), warn=True)
-        given = read_data(self._read_matrix(X), y, sample_weight, self.weight_kind)
-        weights = (
-            np.ones(len(y)) if sample_weight is None else np.asarray(given.sample_weight, float)
-        )
-        rows, groups = Rows(weights > 0), read_groups(groups, len(y))
-        folds = self.folds
-        if self.lam in ("cv", "cv_1se"):
-            folds = read_folds(folds, X, y, groups)
-        if isinstance(folds, Folds):
-            folds = Folds(*(rows.lay_out(side.T).T for side in folds))
-        counts = count_rows(weights, self.weight_kind)
-        data = Data(*(np.asarray(part, float)[rows.kept] for part in (given.X, y, weights, counts)))
-
         context = contextvars.copy_context()
         context.run(CONVERGENCE_CATEGORY.set, ConvergenceWarning)
-        units, scale, data = context.run(self._standardise, data, recipe, rows, seed)
-        groups = None if groups is None else rows.lay_out(groups, "edge")
-        choice = context.run(search, data, recipe, self.lam, seed, folds=folds, groups=groups)
-        warn_if_off_centre(choice.fit, data)
+        ready = context.run(prepare, self, recipe, seed, X, y, sample_weight, groups)
+        folding = {"folds": ready.folds, "groups": ready.groups}
+        choice = context.run(search, ready.data, ready.recipe, self.lam, seed, **folding)
+        warn_if_off_centre(choice.fit, ready.data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
-        self._store(units, scale, data, choice)
+        self._store(ready, jax.device_get(choice))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """`intercept_ + X @ coef_`."""
+        """`intercept_ + X @ coef_`, with dummies in place of the factors."""
         check_is_fitted(self)
-        matrix = self._read_matrix(X)
-        if hasattr(self, "feature_names_in_") and set(column_names(X) or ()) == set(
-            self.feature_names_in_
-        ):
-            require_same_columns(X, tuple(self.feature_names_in_), matrix.shape[1])
+        names, coding = getattr(self, "feature_names_in_", None), self._coding
+        if names is not None and set(column_names(X) or ()) == set(names):
+            require_same_columns(X, tuple(names), np.shape(X)[1])
+        if coding[0] and column_names(X):
+            validate_data(self, X, skip_check_array=True, reset=False)
+        matrix = read_columns(X, coding[0])
         validate_data(self, X, skip_check_array=True, reset=False)
-        return matrix @ self.coef_ + self.intercept_
+        return dummies(matrix, *coding) @ self.coef_ + self.intercept_
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The name of each entry of `coef_`, such as `age` or `region[west]`."""
+        check_is_fitted(self)
+        known = getattr(self, "feature_names_in_", None)
+        names = [f"x{j}" for j in range(self.n_features_in_)] if known is None else list(known)
+        if input_features is not None:
+            given = list(input_features)
+            if len(given) != len(names) or (known is not None and given != names):
+                raise ValueError(f"input_features is {given}, but the fit had {names}")
+            names = given
+        return np.array(term_names(names, *self._coding), object)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Estimates, standard errors and intervals of this level, for the selected columns."""
+        """Estimates, standard errors, intervals of this level and p-values of the selected terms."""
         check_is_fitted(self)
         require_share(level, "level")
         return summarise(self, level)
 
-    def _read_matrix(self, X: Any) -> np.ndarray:
-        """A bad shape gets scikit-learn's usual message, and a bad entry one that names it."""
-        if column_names(X) is not None:
-            return np.asarray(read_matrix(X), float)
-        refuse_too_large(getattr(X, "shape", ()), X)
-        return read_matrix(check_array(read_array(X, "X"), dtype=float, ensure_all_finite=False))
+    @cached_property
+    def standard_errors_(self) -> np.ndarray:
+        """Of the slopes; NaN for dropped ones, and where they are undefined."""
+        check_is_fitted(self)
+        return self._inference["errors"][:-1]
 
-    def _standardise(
-        self, data: Data, recipe: Recipe, rows: Rows, seed: int
-    ) -> tuple[Units, float, Data]:
-        """The units, the scale of the residuals, and the padded data in those units."""
-        p = data.X.shape[1]
-        units = Units(np.zeros(p), np.ones(p), 0.0, 1.0)
-        if self.standardise:
-            units = standard_units(data, self.fit_intercept)
-        data = units.apply(data)
-        if self.leverage:
-            leverage = leverage_weights(data.X, sample_weight=data.sample_weight, seed=seed)
-            data = data._replace(sample_weight=data.sample_weight * np.asarray(leverage))
-        data = Data(*map(rows.pad, data))
+    @cached_property
+    def _inference(self) -> dict[str, Any]:
+        found = self._pending.compute() if "_pending" in vars(self) else {}
+        vars(self).pop("_pending", None)
+        return found
 
-        free_level = self.fit_intercept or Trait.PAIRWISE in recipe.loss.traits
-        pilot = run(robust_pilot, data, fit_intercept=bool(free_level))
-        warn_if_unconverged(~pilot.converged)
-        scale = float(pilot.scale)
-        if self.standardise:
-            units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
-        return units, scale, data
+    @property
+    def _coding(self) -> tuple[dict[int, list[Any]], bool]:
+        return self._details.get("coding", ({}, True))
 
-    def _store(self, units: Units, scale: float, data: Data, choice: Choice) -> None:
-        fit, path, scores, errors = jax.device_get(choice)
-        self.coef_, intercept = units.restore(fit.coef, fit.intercept)
-        self.intercept_, self.scale_ = float(intercept), scale
+    def _store(self, ready: Prepared, choice: Choice) -> None:
+        fit, path, scores, self.score_errors_ = choice
+        data, report = ready.data, ready.coding.report
+        restored = report @ ready.units.restore(fit.coef, fit.intercept)
+        self.coef_, self.intercept_, self.scale_ = restored[:-1], float(restored[-1]), ready.scale
         self.lam_ = np.asarray(fit.lam, float)[()]
         self.converged_, self.at_edge_ = bool(fit.converged), bool(fit.at_edge)
         self.lams_ = np.asarray([self.lam_] if path is None else path.lams, float)
-        self.coef_path_, self.intercept_path_ = self.coef_[None, :], intercept[None]
         if path is not None:
-            self.coef_path_, self.intercept_path_ = units.restore(path.coef, path.intercept)
-        self.scores_, self.score_errors_ = None if scores is None else np.asarray(scores), errors
+            restored = report @ ready.units.restore(path.coef, path.intercept)
+        restored = np.atleast_2d(restored.T)
+        self.coef_path_, self.intercept_path_ = restored[:, :-1], restored[:, -1]
+        self.scores_ = None if scores is None else np.asarray(scores)
 
-        analysis, reason = analyse(fit, data.X, data.y, getattr(self, "feature_names_in_", None))
-        self.standard_errors_ = np.asarray(analysis.errors) * units.y_scale / units.x_scale
         self._details = {
-            "n": float(analysis.n),
-            "residual_df": float(analysis.spare),
-            "x_scale": units.x_scale,
-            "undefined": reason,
-            "listed": np.asarray(analysis.listed),
+            "n": float(data.counts.sum()),
+            "x_scale": ready.term_scale,
+            "coding": (ready.levels, self.fit_intercept),
+            "assumes": self.cov_type if ready.groups is None else "groups",
         }
+        if ready.weight_kind:
+            self._details["weights"] = ready.weight_kind
+        sources = ready.coding.sources
+        names = list(
+            getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[sources].tolist()
+        )
+        self._pending = Pending(
+            fit, data, ready.groups, self.cov_type, report @ ready.units.matrix, names
+        )
+        for stale in ("_inference", "standard_errors_"):
+            vars(self).pop(stale, None)

@@ -1,6 +1,7 @@
 """A fitted model as a table."""
 
 import html
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,17 @@ import numpy as np
 from scipy import stats
 
 from jaxrank._base.tables import html_table, text_table
+
+NOTABLE = 1 / 3
+ASSUMPTIONS = {
+    "iid": "Standard errors assume independent errors of one spread (iid).",
+    "robust": "Standard errors are robust: they assume independent errors, of any spread.",
+    "groups": "Standard errors are cluster-robust: they assume {:.0f} independent groups.",
+}
+WEIGHTS = {
+    "counts": "The sample weights were read as counts of repeated rows, and n is their sum.",
+    "relative": "The sample weights were read as relative, and n is the number of rows.",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,39 +50,58 @@ class Summary:
 
 def summarise(model: Any, level: float) -> Summary:
     """The summary of a fitted `RobustRegressor`."""
-    details, p = model._details, len(model.coef_)
-    names = getattr(model, "feature_names_in_", [f"x{j}" for j in range(p)])
-    critical = stats.t.ppf((1 + level) / 2, max(details["residual_df"], 1))
+    details, names = model._details | model._inference, model.get_feature_names_out()
+    # An estimator that 1.0.0 pickled has no error for its intercept, and keeps its table.
+    errors = details.get("errors", np.append(model.standard_errors_, np.nan))
+    student = stats.t(max(details["residual_df"], 1))
 
     def row(name: str, estimate: float, error: float) -> dict[str, Any]:
-        return {
+        half_width = student.ppf((1 + level) / 2) * error
+        cells = {
             "term": str(name),
             "estimate": float(estimate),
             "std. error": float(error),
-            f"{50 * (1 - level):g}%": float(estimate - critical * error),
-            f"{50 * (1 + level):g}%": float(estimate + critical * error),
+            f"{50 * (1 - level):g}%": float(estimate - half_width),
+            f"{50 * (1 + level):g}%": float(estimate + half_width),
         }
+        with np.errstate(invalid="ignore", divide="ignore"):
+            p_value = float(2 * student.sf(abs(estimate) / error))
+        return cells | {"p-value": p_value} if "errors" in details else cells
 
     kept = np.flatnonzero((model.coef_ != 0) | details.get("listed", False))
-    rows = [row("(intercept)", model.intercept_, np.nan)]
-    rows += [row(names[j], model.coef_[j], model.standard_errors_[j]) for j in kept]
-    notes = []
-    if not model.converged_:
-        notes.append("The fit did not converge.")
-    if model.at_edge_:
-        notes.append("The chosen lam is at an edge of the grid; a better one may lie beyond.")
-    if details["undefined"]:
-        notes.append(f"Standard errors are undefined: {details['undefined']}.")
-    elif model.penalty is not None:
-        notes.append(
-            "Intervals take the selected columns as given, so they overstate weak effects."
-        )
+    rows = [row("(intercept)", model.intercept_, errors[-1])]
+    rows += [row(names[j], model.coef_[j], errors[j]) for j in kept]
     title = (
         f"loss: {_label(model.loss)}, penalty: {_label(model.penalty)}, "
         f"lam: {np.array2string(np.asarray(model.lam_), precision=4)}, "
-        f"n: {details['n']:.0f}, columns kept: {len(kept)} of {p}"
+        f"n: {details['n']:.0f}, columns kept: {len(kept)} of {len(names)}"
     )
-    return Summary(title, rows, notes)
+    return Summary(title, rows, list(_notes(model, details)))
+
+
+def _notes(model: Any, details: dict[str, Any]) -> Iterator[str]:
+    if not model.converged_:
+        yield "The fit did not converge."
+    if model.at_edge_:
+        yield "The chosen lam is at an edge of the grid; a better one may lie beyond."
+    if "weights" in details:
+        yield WEIGHTS[details["weights"]]
+    if details["undefined"]:
+        yield f"Standard errors are undefined: {details['undefined']}."
+        return
+    if "assumes" in details:
+        yield ASSUMPTIONS[details["assumes"]].format(details["residual_df"] + 1)
+        distance = np.nan_to_num(np.abs(details["ratios"] - 1))
+        if distance.max() > NOTABLE:
+            worst = np.argmax(distance)
+            advice = ' Consider cov_type="robust".' if details["assumes"] == "iid" else ""
+            yield (
+                "The robust errors differ from the plain ones by more than a third: that of "
+                f"{model.get_feature_names_out()[worst]} is {details['ratios'][worst]:.2f} times as "
+                f"large.{advice}"
+            )
+    if model.penalty is not None:
+        yield "Intervals take the selected columns as given, so they overstate weak effects."
 
 
 def _label(piece: Any) -> str:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxrank._base.inputs import Data
 
@@ -19,15 +20,26 @@ class Units(NamedTuple):
         X, y = (data.X - self.x_centre) / self.x_scale, (data.y - self.y_centre) / self.y_scale
         return data._replace(X=X, y=y)
 
-    def restore(self, coef: np.ndarray, intercept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coef = np.asarray(coef) * self.y_scale / self.x_scale
-        return coef, np.asarray(intercept) * self.y_scale + self.y_centre - coef @ self.x_centre
+    @property
+    def matrix(self) -> Any:
+        """From the slopes and then the intercept in these units to those in the data's, less `y_centre`."""
+        slopes = self.y_scale / self.x_scale
+        level = [(-self.x_centre * slopes)[None, :], [[self.y_scale]]]
+        return sparse.block_array([[sparse.diags_array(slopes), None], level], format="csr")
+
+    def restore(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The slopes and then the intercept, along the first axis."""
+        restored = self.matrix @ np.append(coef, intercept[..., None], axis=-1).T
+        restored[-1] += self.y_centre
+        return restored
 
 
-def standard_units(data: Data, centre: bool) -> Units:
+def standard_units(data: Data, centre: bool, standardise: bool) -> Units:
     """Columns of mean zero and variance one, or of mean square one if they are not centred."""
     X, y, weights, _ = data
     x_centre, y_centre = np.zeros(X.shape[1]), 0.0
+    if not standardise:
+        return Units(x_centre, x_centre + 1, y_centre, 1.0)
     if centre:
         # Measuring from a row makes a constant column exactly zero.
         x_centre, y_centre = X[0] + np.average(X - X[0], 0, weights), float(np.median(y))
@@ -42,11 +54,14 @@ class Rows(NamedTuple):
 
     kept: np.ndarray
 
-    def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
-        n = len(values)
+    @property
+    def padded(self) -> int:
+        n = int(self.kept.sum())
         step = 2 ** max(n.bit_length() - 4, 0)
-        rows = min((size for size in ROW_STEPS if size >= n), default=-(-n // step) * step)
-        return np.pad(values, [(0, rows - n)] + [(0, 0)] * (values.ndim - 1), mode)
+        return min((size for size in ROW_STEPS if size >= n), default=-(-n // step) * step)
+
+    def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        return np.pad(values, [(0, self.padded - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
 
     def lay_out(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
         """Values for the user's rows, on the rows that are fitted."""

@@ -103,9 +103,17 @@ class Loss(Piece):
         """Both at once, with ties broken in whichever way is cheapest."""
         return self.value(residuals, weights), self.score(residuals, weights)
 
+    @property
+    def _ranks_alone(self) -> bool:
+        """Whether a row's score is `_score_function` of its rank."""
+        return False
+
     def _score_function(self, levels: Array) -> Array:
-        """For a pairwise, piecewise-linear loss: the score at each level of rank in (0, 1)."""
         raise NotImplementedError
+
+    def _location_equation(self, residuals: Array, weights: Array) -> Array:
+        """A mean that rises with the residuals, and is zero where their `location` is."""
+        return weights @ jnp.sign(residuals)
 
     def _with_intercept(self, rule: str) -> Self:
         raise ValueError(
@@ -161,6 +169,13 @@ class Scaled(Loss):
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         kinks = self.loss.kinks(residuals, weights, count)
         return kinks._replace(weight=self.factor * kinks.weight, score=self.factor * kinks.score)
+
+    @property
+    def _ranks_alone(self) -> bool:
+        return self.loss._ranks_alone
+
+    def _location_equation(self, residuals: Array, weights: Array) -> Array:
+        return self.loss._location_equation(residuals, weights)
 
     def _score_function(self, levels: Array) -> Array:
         return self.factor * self.loss._score_function(levels)

@@ -39,6 +39,15 @@ class Dispersion(Loss):
     def location(self, residuals: Array, weights: Weights) -> Array:
         return LOCATIONS[self.intercept](residuals, weights)
 
+    def _location_equation(self, residuals: Array, weights: Array) -> Array:
+        if self.intercept == "median":
+            return super()._location_equation(residuals, weights)
+        index = order(residuals)
+        below = jnp.append(0, jnp.cumsum(take(weights, index)))
+        return weights @ (
+            below[-1] - 2 * below[jnp.searchsorted(take(residuals, index), -residuals)]
+        )
+
     def _with_intercept(self, rule: str) -> Self:
         return dataclasses.replace(self, intercept=rule)
 
@@ -56,6 +65,8 @@ class Rank(Dispersion):
     """
 
     scores: Scores = static(default="wilcoxon")
+
+    _ranks_alone = True
 
     def __post_init__(self) -> None:
         if callable(self.scores):

@@ -112,9 +112,9 @@ def _descend(
 
         def rescale(term: Term) -> Term:
             if not per_feature:
-                return term._replace(lam=term.lam * next(factors))
+                return term._with(lam=term.lam * next(factors))
             weights, excluded = term._factors(zeros)
-            return term._replace(weights=jnp.where(excluded, jnp.inf, weights * jnp.exp(logs)))
+            return term._with(weights=jnp.where(excluded, jnp.inf, weights * jnp.exp(logs)))
 
         fit = compute_fit(data, recipe._replace(penalty=recipe.penalty._map_terms(rescale)), start)
         return fit.loss.value(test.y - fit.predict(test.X), normalise(test.sample_weight)), fit

@@ -8,6 +8,7 @@ from jaxrank.penalties._custom import Concave
 from jaxrank.penalties._elastic_net import ElasticNet, Ridge
 from jaxrank.penalties._fused import Fused, grid_edges
 from jaxrank.penalties._group_lasso import GroupLasso
+from jaxrank.penalties._grouped import Grouped
 from jaxrank.penalties._hard import Hard
 from jaxrank.penalties._l1 import L1
 from jaxrank.penalties._mcp import MCP
@@ -23,6 +24,7 @@ __all__ = [
     "ElasticNet",
     "Fused",
     "GroupLasso",
+    "Grouped",
     "Hard",
     "Penalty",
     "Ridge",

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import magnitude
 from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.penalties._base import Penalty, Term
 
@@ -38,11 +37,10 @@ class Adaptive(Penalty):
         return self._replace(penalty=self.penalty._map_terms(change))
 
     def _calibrate(self, pilot: Array) -> Penalty:
-        boost = jnp.where(pilot == 0, 1, magnitude(pilot)) ** -self.power
-
         def reweight(term: Term) -> Term:
-            factors, excluded = term._factors(pilot)
-            excluded = excluded | ((pilot == 0) & (factors > 0))
-            return term._replace(weights=jnp.where(excluded, jnp.inf, factors * boost))
+            (factors, excluded), sizes = term._factors(pilot), term._sizes(pilot)
+            boost = jnp.where(sizes == 0, 1, sizes) ** -self.power
+            excluded = excluded | ((sizes == 0) & (factors > 0))
+            return term._with(weights=jnp.where(excluded, jnp.inf, factors * boost))
 
         return self.penalty._calibrate(pilot)._map_terms(reweight)

@@ -79,7 +79,7 @@ class Penalty(Piece):
         """Set every unset lam: all to one number, or in turn to the entries of a vector."""
         lams = iter(lam) if lam.ndim else itertools.repeat(lam)
         return self._map_terms(
-            lambda term: term._replace(lam=next(lams)) if term.lam is None else term
+            lambda term: term._with(lam=next(lams)) if term.lam is None else term
         )
 
     def _require_ready(self) -> None:
@@ -100,6 +100,7 @@ class Term(Penalty):
     weights: Numeric = dataclasses.field(default=None, kw_only=True)
 
     _convex: ClassVar[bool] = True
+    _separable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if isinstance(self.weights, list | tuple) and is_traced(self.weights):
@@ -124,6 +125,14 @@ class Term(Penalty):
 
     def value(self, coef: Array) -> Array:
         return self.majorant(coef).value(coef)
+
+    def _with(self, **changes: Numeric) -> Self:
+        """The same term with another `lam` or other `weights`."""
+        return self._replace(**changes)
+
+    def _sizes(self, coef: Array) -> Array:
+        """For each coefficient, the size by which the penalty judges it."""
+        return magnitude(coef)
 
     def _elementwise(self, coef: Array) -> Array:
         """What each coefficient adds to a separable penalty."""

@@ -20,6 +20,8 @@ class Fused(Term):
 
     edges: Numeric = static(default=None)
 
+    _separable = False
+
     def __post_init__(self) -> None:
         if self.edges is not None:
             pairs = np.asarray(self.edges)

@@ -21,6 +21,8 @@ class GroupLasso(Term):
 
     groups: Numeric = static(default=None)
 
+    _separable = False
+
     def __post_init__(self) -> None:
         if np.ndim(self.groups) != 1:
             raise ValueError("GroupLasso: groups must hold one label for each column")

@@ -111,7 +111,7 @@ class Majorant(Pytree):
 
     def __add__(self, other: "Majorant") -> "Majorant":
         if self.groups is not None and other.groups is not None:
-            raise ValueError("a sum of penalties can hold only one GroupLasso")
+            raise ValueError("a sum of penalties can hold only one GroupLasso or Grouped")
         edges = self.edges or other.edges
         if self.edges is not None and other.edges is not None:
             edges = jax.tree.map(jnp.append, self.edges, other.edges)

@@ -1,0 +1,52 @@
+"""A response that was rounded to a lattice, on which the fit of a kinked loss sticks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import divide
+from jaxrank._base.order import order, quantile, take
+from jaxrank.solvers._frame.problem import Problem
+
+BLOCK = 4  # `y` is rounded if most rows share their value with this many rows
+CHANCE = 3  # standard errors of a coherence, which is then beyond chance
+
+
+class Lattice(NamedTuple):
+    """The default is no lattice."""
+
+    rounded: Array | bool = False  # whether `y` is
+    step: Array | float = (
+        0.0  # between the values that the residuals cluster on; zero if they do not
+    )
+    coherence: Array | float = 0.0  # one if they lie exactly on those values
+
+    def fit_window(self, width: Array) -> Array:
+        """A half-width that ends midway between two clusters, and so holds its share of them."""
+        return jnp.where(
+            self.step > 0, (jnp.floor(divide(width, self.step)) + 0.5) * self.step, width
+        )
+
+
+def find_lattice(problem: Problem, residuals: Array) -> Lattice:
+    y, mass, residuals = lax.stop_gradient((problem.response, problem.mass, residuals))
+    y = jnp.where(mass > 0, y, jnp.inf)
+    index = order(y)
+    ranked, ranked_mass = take(y, index), take(mass, index)
+    starts = jnp.append(True, ranked[1:] != ranked[:-1])
+    block = jnp.cumsum(starts) - 1
+    sizes = take(jax.ops.segment_sum(jnp.ones_like(y), block, len(y)), block)
+    rounded = ranked_mass @ (sizes >= BLOCK).astype(y.dtype) > 0.5
+
+    following = jnp.full(len(y) + 1, jnp.inf, y.dtype).at[block].set(ranked)[block + 1]
+    inner = following < jnp.inf
+    step = quantile(jnp.where(inner, following - ranked, 0), ranked_mass * inner)
+    # A vertex may lie midway between two points of the lattice, which halves the residuals' step.
+    steps = step / jnp.array([1, 2], y.dtype)
+    phases = 2 * jnp.pi * divide(residuals[None, :], steps[:, None])
+    coherence = jnp.hypot(jnp.cos(phases) @ mass, jnp.sin(phases) @ mass)
+    coherence = jnp.where(rounded & (coherence**2 > CHANCE**2 * (mass @ mass)), coherence, 0)
+    best = jnp.argmax(coherence * steps)
+    return Lattice(rounded, jnp.where(coherence[best] > 0, steps[best], 0), coherence[best])

@@ -1,0 +1,75 @@
+"""The test of a drop in dispersion."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrank._base.distributions import f_tail
+from jaxrank._base.inputs import Data, column_names, read_data
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.entry import fit as fit_model
+from jaxrank._fitting.entry import run_on
+from jaxrank._fitting.results import Fit
+from jaxrank._inference.errors import defined
+from jaxrank._inference.sandwich import Analysis
+from jaxrank.losses import Loss, Rank
+from jaxrank.penalties import L1
+
+
+class DropTest(NamedTuple):
+    """The result of `drop_in_dispersion_test`.
+
+    Attributes:
+        statistic: Approximately F-distributed if the dropped slopes are zero.
+        p_value: Its upper tail.
+        df: The F distribution's two degrees of freedom.
+    """
+
+    statistic: Numeric
+    p_value: Numeric
+    df: tuple[Numeric, Numeric]
+
+
+def drop_in_dispersion_test(
+    X: Any, y: Any, drop: Any, loss: Loss = Rank(), *, sample_weight: Any = None
+) -> DropTest:
+    """Test that some slopes are zero, by how much the unpenalised loss rises without them.
+
+    Args:
+        X: The design of the full model.
+        y: The response.
+        drop: The columns under test: their numbers or names, or a mask.
+        loss: Any loss. With `LeastSquares` this is the usual F test.
+        sample_weight: Whole numbers, which count repeated rows.
+    """
+    data, names = read_data(X, y, sample_weight), column_names(X) or ()
+    if (
+        sample_weight is not None
+        and not is_traced(sample_weight)
+        and np.any(data.sample_weight % 1)
+    ):
+        raise ValueError("the test's F distribution holds only for whole-number sample weights")
+    weights = np.zeros(data.X.shape[1])
+    try:
+        weights[[names.index(j) if isinstance(j, str) else j for j in np.ravel(drop).tolist()]] = (
+            np.inf
+        )
+    except (IndexError, ValueError) as error:
+        raise ValueError(f"drop must name columns of X, but is {drop!r}") from error
+    if not weights.any():
+        raise ValueError("drop names no column")
+    full = fit_model(
+        X, y, loss, L1(0.0, weights=np.zeros_like(weights)), sample_weight=sample_weight
+    )
+    reduced = fit_model(X, y, full.loss, L1(0.0, weights=weights), sample_weight=sample_weight)
+    return run_on(_compare, full, X, y, reduced._named(None), defined(full, X, y))
+
+
+def _compare(data: Data, full: Fit, reduced: Fit, analysis: Analysis) -> DropTest:
+    dropped = jnp.isinf(reduced.penalty._terms[0].weights) & jnp.isfinite(analysis.errors)
+    df = jnp.sum(dropped, dtype=analysis.n.dtype), analysis.df
+    drop = analysis.n * jnp.maximum(reduced.objective - full.objective, 0)
+    statistic = drop / df[0] / (analysis.scale**2 * analysis.curvature / 2)
+    statistic = jnp.where(reduced.converged, statistic, jnp.nan)
+    return DropTest(statistic, f_tail(statistic, *df), df)

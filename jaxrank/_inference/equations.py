@@ -1,0 +1,250 @@
+"""The estimating equations of a fit, linearised: the bread and the meat of its sandwich.
+
+The design holds the standardised columns in use and, last, a column of ones or zeros for the level.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxrank._base.numerics import divide, eps, inverse
+from jaxrank._base.order import order, take, unsort
+from jaxrank._fitting.curvature import (
+    MOST_TIES,
+    estimate_curvature,
+    hall_sheather,
+    is_zero,
+    pair_width,
+    quartile_scale,
+    secant_slopes,
+    share_below,
+)
+from jaxrank._fitting.lattice import Lattice
+from jaxrank.losses._base import Trait
+from jaxrank.solvers._frame.problem import Problem
+
+# Flat windows of these half-widths add up to a bell of standard deviation 0.65. Powell's normal
+# kernel of standard deviation one smooths so much that intervals for a median cover 99%.
+BELL = (0.4, 0.8, 1.2, 1.7)
+
+
+class Sample(NamedTuple):
+    problem: Problem
+    design: Array
+    residuals: Array
+    counts: Array
+    df: Array  # the number of slopes
+    spare: Array  # the residual degrees of freedom
+    lattice: Lattice
+
+    @property
+    def n(self) -> Array:
+        return self.counts.sum()
+
+    @property
+    def squared_weights(self) -> Array:
+        """Weights that are not counts enter a variance squared."""
+        return divide(self.problem.mass**2, self.counts)
+
+    def gram(self, weights: Array) -> Array:
+        return (self.design.T * weights[None, :]) @ self.design
+
+
+class Equations(NamedTuple):
+    hessian: Array  # NaN if too many residuals are tied
+    meat: Array
+    curvature: Array | float = jnp.nan
+    scale: Array | float = jnp.nan
+
+
+def alike(sample: Sample) -> Equations:
+    """For errors that are independent, alike and unrelated to the columns."""
+    problem, residuals = sample.problem, sample.residuals
+    curvature = estimate_curvature(problem, residuals, sample.counts, sample.df, sample.lattice)
+    score = problem.loss._value_and_score(residuals, problem.weights)[1]
+    variance = problem.mass @ score**2 * sample.n / sample.spare
+    if _is_quantile(problem):
+        variance = _quantile_variance(problem)
+    hessian, meat = (
+        curvature * sample.gram(problem.mass),
+        variance * sample.gram(sample.squared_weights),
+    )
+    if problem.offers(Trait.PAIRWISE):
+        density, influence = _location(sample)
+        last = jnp.zeros_like(meat[0]).at[-1].set(1)
+        hessian = _with_level(hessian, density * last)
+        meat = _with_level(
+            meat, sample.squared_weights.sum() * (problem.mass @ influence**2) * last
+        )
+    return Equations(hessian, meat, curvature, jnp.sqrt(variance) / curvature)
+
+
+def own(sample: Sample, groups: Array | None) -> Equations:
+    """With each row's own score and curvature, and the scores summed within any groups."""
+    problem, design, n = sample.problem, sample.design, sample.n
+    hessian, influence = (_pairwise if problem.offers(Trait.PAIRWISE) else _pointwise)(sample)
+    # A row draws the fit towards itself, which hides some of its score. Least squares gets the
+    # customary factor for that (HC1). A robust loss needs each row's own, as in HC3 to first order.
+    correction, whitened = n / sample.spare, jnp.zeros_like(design)
+    if problem.offers(Trait.ROBUST):
+        gram = sample.gram(problem.mass)
+        correction, whitened = jnp.ones_like(n), design @ inverse(gram + eps(n) ** 0.5 * jnp.eye(len(gram), dtype=n.dtype))
+    leverage = divide(problem.mass, sample.counts) * jnp.sum(whitened * design, axis=1)
+    weights = sample.squared_weights * (1 + leverage) ** 2
+    meat = by_rows = (influence.T * weights[None, :]) @ influence
+    if groups is not None:
+
+        def totals(rows: Array) -> Array:
+            return jax.ops.segment_sum(rows * problem.mass[:, None], groups, problem.n)
+
+        sums, clusters = totals(influence), count_groups(problem, groups)
+        sums += totals(design * jnp.sum(whitened * sums[groups], axis=1, keepdims=True))
+        meat, correction = sums.T @ sums, correction * (n - 1) / n * clusters / (clusters - 1)
+    if _is_quantile(problem):
+        # In a tail a few rows hold nearly all of the scores' square, so each row's is replaced by
+        # its expectation. The ratio allows for weights that depend on the response.
+        square, squared = problem.loss.score(sample.residuals, None) ** 2, sample.squared_weights
+        square = jnp.where(is_zero(problem, sample.residuals), _quantile_variance(problem), square)
+        ratio = divide(squared @ square, squared.sum() * (problem.mass @ square), 1)
+        meat += ratio * _quantile_variance(problem) * sample.gram(weights) - by_rows
+    return Equations(hessian, correction * meat)
+
+
+def count_groups(problem: Problem, groups: Array) -> Array:
+    return jnp.sum(
+        jax.ops.segment_sum(problem.mass, groups, problem.n) > 0, dtype=problem.mass.dtype
+    )
+
+
+def _is_quantile(problem: Problem) -> bool:
+    return problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE)
+
+
+def _quantile_variance(problem: Problem) -> Array:
+    """The score takes two values and has mean zero, which fixes its variance."""
+    return -jnp.prod(problem.loss.score(jnp.array([-1, 1], problem.mass.dtype), None))
+
+
+def _with_level(matrix: Array, row: Array) -> Array:
+    """The equations of a pairwise loss, which ignore the level, and that of the level itself."""
+    return matrix.at[:, -1].set(0).at[-1].set(row)
+
+
+def _pointwise(sample: Sample) -> tuple[Array, Array]:
+    """The Hessian, and each row's score times its columns."""
+    problem, residuals, n = sample.problem, sample.residuals, sample.n
+    if problem.offers(Trait.GRADIENT):
+        score, curvatures = jax.jvp(
+            lambda at: problem.loss.score(at, problem.weights),
+            (residuals,),
+            (jnp.ones_like(residuals),),
+        )
+        return sample.gram(problem.mass * curvatures), score[:, None] * sample.design
+
+    zero, level = is_zero(problem, residuals), share_below(problem, residuals, n)
+    half = jnp.minimum(hall_sheather(level, n), 0.9 * jnp.minimum(level, 1 - level))
+    width = quartile_scale(problem, residuals) * (
+        special.ndtri(level + half) - special.ndtri(level - half)
+    )
+    curvatures = sum(
+        secant_slopes(problem, residuals, sample.lattice.fit_window(k * width)) for k in BELL
+    ) / len(BELL)
+    # The fit put some residuals at zero, at rows of high leverage, and those overstate the density.
+    curvatures *= jnp.where(zero & (sample.lattice.step == 0), 0.5, 1)
+    tied = problem.mass @ zero - (sample.df + 1) / n
+    hessian = jnp.where(tied < MOST_TIES, sample.gram(problem.mass * curvatures), jnp.nan)
+    return hessian, jnp.where(zero, 0, problem.loss.score(residuals, problem.weights))[
+        :, None
+    ] * sample.design
+
+
+def _pairwise(sample: Sample) -> tuple[Array, Array]:
+    """The Hessian, and each row's influence on the gradient: the U-statistic's projection."""
+    problem, residuals = sample.problem, sample.residuals
+    hessian, influence = (_from_ranks if problem.loss._ranks_alone else _from_derivatives)(sample)
+    density, on_level = _location(sample)
+    near = problem.mass * (jnp.abs(residuals) <= _level_width(sample))
+    row = density * divide(near @ sample.design, near.sum())
+    return _with_level(hessian, row.at[-1].set(density)), influence.at[:, -1].set(on_level)
+
+
+def _from_ranks(sample: Sample) -> tuple[Array, Array]:
+    """Both are running sums in the order of the residuals, so no pair is formed."""
+    problem, n = sample.problem, sample.n
+    width = pair_width(problem, sample.residuals, n, sample.lattice)
+    index = order(sample.residuals)
+    ranked, weights, design = (
+        take(part, index) for part in (sample.residuals, problem.mass, sample.design)
+    )
+
+    def running(values: Array) -> Array:
+        return jnp.cumsum(jnp.pad(values, [(1, 0)] + [(0, 0)] * (values.ndim - 1)), axis=0)
+
+    def window(width: Array) -> tuple[Array, Array]:
+        return jnp.searchsorted(ranked, ranked - width), jnp.searchsorted(
+            ranked, ranked + width, side="right"
+        )
+
+    def score_at(levels: Array) -> Array:
+        return problem.loss._score_function(jnp.clip(levels, 1 / (n + 1), n / (n + 1)))
+
+    (low, high), mass = window(width), running(weights)
+    close = take(mass, high) - take(mass, low)
+    bounded = jnp.clip(mass, 1 / (n + 1), n / (n + 1))
+    rise = score_at(take(mass, high)) - score_at(take(mass, low))
+    # A row's kinks weigh as much as the score function is steep at its rank.
+    kinks = weights * divide(rise, take(bounded, high) - take(bounded, low))
+    sums, kink_mass = running(design * weights[:, None]), running(kinks)
+    own_terms = kinks * close + weights * (take(kink_mass, high) - take(kink_mass, low))
+    half = design * (own_terms / 2)[:, None] - (take(sums, high) - take(sums, low)) * kinks[:, None]
+    hessian = (design.T @ half + half.T @ design) / (4 * width)
+
+    (low, high) = window(eps(ranked) ** 0.5 * problem.residual_scale)
+    first, last, below = take(mass, low), take(mass, high), running(design * kinks[:, None])
+    influence = (
+        design * score_at((first + last) / 2)[:, None] - (take(below, low) + take(below, high)) / 2
+    )
+    influence -= (weights @ influence)[None, :]
+    tied = weights @ (last - first) - 1 / n - 2 * sample.df / n**2
+    return jnp.where(tied < MOST_TIES + sample.squared_weights.sum(), hessian, jnp.nan), unsort(
+        influence, index
+    )
+
+
+def _from_derivatives(sample: Sample) -> tuple[Array, Array]:
+    """For any other pairwise loss: the gradient's derivatives in the slopes and in the weights."""
+    problem, residuals, design = sample.problem, sample.residuals, sample.design
+    if problem.offers(Trait.GRADIENT):
+        rise = jax.linearize(lambda at: problem.loss.score(at, problem.weights), residuals)[1]
+    else:
+        width = pair_width(problem, residuals, sample.n, sample.lattice) / 2
+        rise = partial(secant_slopes, problem, residuals, width)
+    hessian = jax.vmap(rise)(design.T) @ (design * problem.mass[:, None])
+
+    def gradient(weights: Array) -> Array:
+        weights /= weights.sum()
+        return (weights * problem.loss.score(residuals, weights)) @ design
+
+    return (hessian + hessian.T) / 2, jax.jacrev(gradient)(problem.mass).T
+
+
+def _level_width(sample: Sample) -> Array:
+    scale = quartile_scale(sample.problem, sample.residuals)
+    half = jnp.minimum(hall_sheather(jnp.full_like(scale, 0.5), sample.n), 0.45)
+    return sample.lattice.fit_window(scale * special.ndtri(0.5 + half))
+
+
+def _location(sample: Sample) -> tuple[Array, Array]:
+    """The slope of the equation that sets a pairwise loss's level, and each row's influence on it."""
+    problem, residuals, width = sample.problem, sample.residuals, _level_width(sample)
+    equation = problem.loss._location_equation
+    density = (
+        equation(residuals + width, problem.mass) - equation(residuals - width, problem.mass)
+    ) / (2 * width)
+    centred = jnp.where(is_zero(problem, residuals), 0, residuals)
+    influence = jax.grad(lambda weights: equation(centred, weights / weights.sum()))(problem.mass)
+    return jnp.where(density > 0, density, 1), influence

@@ -1,0 +1,77 @@
+"""Standard errors and intervals."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrank._base.inputs import require_share
+from jaxrank._base.pytree import Numeric
+from jaxrank._fitting.results import Fit
+from jaxrank._inference.sandwich import Analysis, analyse
+
+
+def standard_errors(
+    fit: Fit, X: Any, y: Any, *, cov_type: str = "iid", groups: Any = None
+) -> Numeric:
+    """The sandwich standard error of each slope, and NaN for one that the fit left out.
+
+    The chosen variables and lam are taken as given, so after selection these are too small for weak
+    effects; see `bootstrap`.
+
+    Args:
+        fit: Gives the loss, the penalty and the sample weights.
+        X: The design that it was fitted to.
+        y: The response.
+        cov_type: `"iid"` takes the errors to be independent, alike and unrelated to `X`. `"robust"`
+            takes them only to be independent, and so serves unequal spreads and survey weights.
+        groups: A label for each row. Errors may then be dependent within a group, and the sandwich
+            is the robust one whatever `cov_type` says.
+
+    Raises:
+        ValueError: If they are undefined, with the reason. Inside a JAX transform they are NaN.
+    """
+    return defined(fit, X, y, cov_type, groups).errors
+
+
+def confidence_intervals(
+    fit: Fit, X: Any, y: Any, level: Numeric = 0.95, *, cov_type: str = "iid", groups: Any = None
+) -> Numeric:
+    """The p x 2 limits `coef -+ t * standard_errors`, with the same options.
+
+    Student's t has the residual degrees of freedom, or one fewer than there are groups.
+    """
+    require_share(level, "level")
+    return defined(fit, X, y, cov_type, groups, level).intervals
+
+
+def covariance(fit: Fit, X: Any, y: Any, *, cov_type: str = "iid", groups: Any = None) -> Numeric:
+    """The p x p covariance of the slopes, with the options of `standard_errors`.
+
+    The row and the column of a slope that the fit left out are NaN.
+    """
+    analysis = defined(fit, X, y, cov_type, groups)
+    xp: Any = np if isinstance(analysis.errors, np.ndarray) else jnp
+    places = xp.argmax(
+        analysis.columns[:, None] == xp.arange(len(fit.coef), dtype="int32")[None, :], axis=0
+    )
+    absent = xp.isnan(analysis.errors)
+    return xp.where(
+        absent[:, None] | absent[None, :], xp.nan, analysis.covariance[places][:, places]
+    )
+
+
+def asymptotic_scale(fit: Fit, X: Any, y: Any) -> Numeric:
+    """The `tau` for which the unpenalised slopes have covariance `tau**2 * inv(X.T @ X)`.
+
+    For a rank loss it is the estimate of Koul, Sievers and McKean; for least squares, the residual
+    standard deviation.
+    """
+    return defined(fit, X, y).scale
+
+
+def defined(fit: Fit, X: Any, y: Any, *options: Any) -> Analysis:
+    analysis = analyse(fit, X, y, *options)
+    if reason := analysis.reason(fit._names):
+        raise ValueError(f"standard errors are undefined: {reason}")
+    return analysis

@@ -1,0 +1,99 @@
+"""Factors as columns: dummies for the user, and for the fit, contrasts that favour no level."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxrank.estimators._factors import Levels
+from jaxrank.penalties import Grouped, Penalty, Ridge
+from jaxrank.penalties._base import Term
+
+
+def reported_levels(levels: Levels, fit_intercept: bool) -> dict[int, range]:
+    """The levels that get a dummy: all but the first, unless the factor stands in for the intercept."""
+    whole = None if fit_intercept else min(levels, default=None)
+    return {place: range(place != whole, len(names)) for place, names in levels.items()}
+
+
+def term_names(names: Any, levels: Levels, fit_intercept: bool) -> list[str]:
+    shown, terms = reported_levels(levels, fit_intercept), []
+    for place, name in enumerate(names):
+        terms += (
+            [f"{name}[{levels[place][k]}]" for k in shown[place]] if place in levels else [name]
+        )
+    return terms
+
+
+def dummies(X: np.ndarray, levels: Levels, fit_intercept: bool) -> np.ndarray:
+    if not levels:
+        return X
+    shown = reported_levels(levels, fit_intercept)
+    return np.column_stack(
+        [x[:, None] == shown[place] if place in levels else x for place, x in enumerate(X.T)]
+    )
+
+
+class Coding(NamedTuple):
+    design: np.ndarray
+    sources: np.ndarray  # for each of its columns, the place in the frame
+    report: Any  # a sparse matrix, from its slopes and then its intercept to those of the dummies
+
+
+def code(
+    X: np.ndarray, weights: np.ndarray, levels: Levels, fit_intercept: bool, standardise: bool
+) -> Coding:
+    """With factors the design always goes with an intercept, which `report` may hand to the first."""
+    p = X.shape[1]
+    if not levels:
+        return Coding(X, np.arange(p), sparse.eye_array(p + 1, format="csr"))
+    shown, columns, blocks, base = reported_levels(levels, fit_intercept), [], [], []
+    for place, x in enumerate(X.T):
+        table = np.array([[0.0], [1.0]])
+        if place in levels:
+            table = _contrasts(x.astype(int), weights if standardise else None)
+        columns.append(table[x.astype(int)] if place in levels else x[:, None])
+        blocks.append((table - table[0])[shown.get(place, [1])])
+        base.append(table[0])
+    report = sparse.block_diag([*blocks, np.zeros((1, 1))], format="csr")
+    origins = np.repeat([*range(p), -1], [*map(len, blocks), 1])
+    carriers = origins == (-1 if fit_intercept else min(levels))
+    level = sparse.csr_array(carriers[:, None] * 1.0) @ sparse.csr_array(
+        np.concatenate([*base, [1]])[None]
+    )
+    sources = np.repeat(np.arange(p), [block.shape[1] for block in blocks])
+    if not len(sources):
+        raise ValueError("X has no columns but factors of one level")
+    return Coding(np.column_stack(columns), sources, sparse.csr_array(report + level))
+
+
+def _contrasts(codes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Levels by Helmert's contrasts, in the order in which the levels first appear.
+
+    With weights they are uncorrelated and of variance one. Without, any two levels are one apart.
+    """
+    order = np.argsort(np.unique(codes, return_index=True)[1])
+    mass = np.full(len(order), 2.0)
+    if weights is not None:
+        mass = np.bincount(codes, weights)[order] / weights.sum()
+    before, own = np.cumsum(mass)[:-1], mass[1:]
+    table = np.eye(len(order), len(own), -1) / own - np.tri(len(own), len(order)).T / before
+    return (table / np.sqrt(1 / own + 1 / before))[np.argsort(order)]
+
+
+def by_factor(penalty: Penalty, sources: np.ndarray) -> Penalty:
+    """The penalty, with each factor's columns as one group."""
+    if len(set(sources)) == len(sources):
+        return penalty
+
+    def group(term: Any) -> Any:
+        if not isinstance(term, Term) or not term._separable:
+            raise ValueError(
+                f"{type(term).__name__} cannot treat a factor's levels alike: code the factors as "
+                "numbers yourself, or use a lasso, ridge or concave penalty"
+            )
+        if term.weights is not None and len(term.weights) == sources.max() + 1:
+            term = term._with(weights=np.asarray(term.weights)[sources])
+        return term if isinstance(term, Ridge) else Grouped(term, sources)
+
+    return penalty._map_terms(group)

@@ -1,0 +1,86 @@
+"""Which columns of a data frame are factors, and which level each row has."""
+
+import re
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxrank._base.inputs import find_missing, read_column, require_finite
+
+Levels: TypeAlias = dict[int, list[Any]]
+"""For each factor, by its place in the frame: its levels, with the reference first."""
+
+MOST_TEXT_LEVELS = 100  # a column of text with more is a factor only if its type says so
+MOSTLY = 0.8  # text is really numbers if this share of its distinct values looks like one
+NUMBER = re.compile(r"\s*[-+]?[$€£]?\s*(\d[\d.,' _]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*")
+
+
+def _columns(frame: Any) -> list[tuple[Any, Any]]:
+    if not hasattr(frame, "iloc"):
+        return [(label, frame[label]) for label in frame.columns]
+    return [(label, frame.iloc[:, j]) for j, label in enumerate(frame.columns)]
+
+
+def _values(column: Any) -> np.ndarray:
+    return np.fromiter(column.to_list(), object, len(column))
+
+
+def find_levels(frame: Any, kept: np.ndarray) -> Levels:
+    """The levels that the `kept` rows hold: in their type's order, or else sorted."""
+    levels: Levels = {}
+    for place, (label, column) in enumerate(_columns(frame)):
+        kind = str(column.dtype).lower()
+        declared = kind.startswith(("category", "categorical", "enum", "dictionary"))
+        if not declared and not re.search("str|object|utf8", kind):
+            continue
+        values = _values(column)
+        if not declared and not any(isinstance(value, str) for value in values):
+            continue
+        values = values[kept & ~find_missing(values)]
+        present = set(values)
+        _refuse_false_factors(label, present, len(values), declared)
+        ordered = kind == "category" or kind.startswith("enum")
+        order = column.dtype.categories.to_list() if ordered else sorted(present, key=str)
+        levels[place] = [level for level in order if level in present]
+    return levels
+
+
+def _refuse_false_factors(label: Any, levels: set[Any], n: int, declared: bool) -> None:
+    numbers = sorted((level for level in levels if NUMBER.fullmatch(str(level))), key=str)
+    if not declared and len(numbers) >= MOSTLY * len(levels) > 0:
+        odd = sorted(levels - set(numbers), key=str)
+        raise ValueError(
+            f"column {label!r} of X is text that looks like numbers, such as {numbers[0]!r}"
+            f"{f', beside {odd[0]!r}' if odd else ''}: convert it to numbers, or give it a "
+            "category type if they are codes"
+        )
+    unique = len(levels) == n > 2 or len(levels) > max(n / 2, 10)
+    if unique or (len(levels) > MOST_TEXT_LEVELS and not declared):
+        advice = "" if unique else ", or give it a category type if it is a factor"
+        raise ValueError(
+            f"column {label!r} of X has {len(levels)} distinct values in {n} rows, so it looks "
+            f"like an identifier: drop it, pass it as groups{advice}"
+        )
+
+
+def read_frame(frame: Any, levels: Levels, kept: Any = True) -> np.ndarray:
+    """The frame as numbers, with the place of its level in each `kept` row of a factor."""
+    if not hasattr(frame, "columns"):
+        raise TypeError("the fit had factors, so X must be a data frame with the same columns")
+    columns = []
+    for place, (label, column) in enumerate(_columns(frame)):
+        if place not in levels:
+            columns.append(read_column(column, f"column {label!r} of X"))
+            continue
+        values, known = _values(column), {level: k for k, level in enumerate(levels[place])}
+        missing = find_missing(values)
+        codes = np.array([known.get(value, -1) for value in np.where(missing, None, values)])
+        if np.any(unseen := (codes < 0) & ~missing & kept):
+            raise ValueError(
+                f"column {label!r} of X has the level {values[unseen][0]!r} in row "
+                f"{np.argmax(unseen)}, which the fit never saw; its levels are {levels[place]}"
+            )
+        columns.append(np.where(missing, np.nan, np.maximum(codes, 0)))
+    matrix = np.column_stack(columns).astype(float)
+    require_finite(matrix, "X", tuple(map(str, frame.columns)))
+    return matrix

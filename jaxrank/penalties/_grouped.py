@@ -1,0 +1,96 @@
+"""A separable penalty, applied to the sizes of groups."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._base.numerics import divide, root
+from jaxrank._base.pytree import Numeric, Rules, afresh
+from jaxrank.penalties._base import Penalty, Term
+from jaxrank.penalties._majorant import Groups, Majorant
+
+
+class Grouped(Penalty):
+    """`sum(len(group) * penalty(norm(b[group]) / sqrt(len(group))))` over disjoint groups.
+
+    A group enters or leaves as a whole. With the lasso this is `GroupLasso`. With SCAD or MCP it is
+    that penalty on each group's norm, at `lam * sqrt(len(group))`, as in R's grpreg.
+
+    Attributes:
+        penalty: A lasso, elastic net or concave penalty, which holds the lam. A group takes the
+            root mean square of its `weights`, and a coefficient of weight 0 or `inf` leaves it.
+        groups: A label for each column. They are kept as numbers, counted from 0.
+    """
+
+    penalty: Term
+    groups: Numeric
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.groups) != 1:
+            raise ValueError("Grouped: groups must hold one label for each column")
+        if isinstance(self.groups, jax.core.Tracer):
+            codes: Any = jnp.unique(self.groups, return_inverse=True, size=len(self.groups))[1]
+        else:
+            codes = np.unique(np.asarray(self.groups), return_inverse=True)[1]
+        vars(self)["groups"] = 1.0 * codes
+        super().__post_init__()
+
+    def _rules(self) -> Rules:
+        yield (
+            "penalty must be one lasso, elastic net or concave penalty (put Adaptive outside)",
+            isinstance(self.penalty, Term) and self.penalty._separable,
+        )
+
+    # To a path it is one term, with the lam and the weights of the penalty inside.
+
+    @property
+    def lam(self) -> Numeric:
+        """That of `penalty`."""
+        return self.penalty.lam
+
+    @property
+    def weights(self) -> Numeric:
+        """Those of `penalty`."""
+        return self.penalty.weights
+
+    @property
+    def _convex(self) -> bool:
+        return self.penalty._convex
+
+    @property
+    def _terms(self) -> tuple[Any, ...]:
+        return (self,)
+
+    def _with(self, **changes: Numeric) -> Self:
+        return self._replace(penalty=self.penalty._with(**changes))
+
+    def _factors(self, coef: Array) -> tuple[Array, Array]:
+        return self.penalty._factors(coef)
+
+    def _members(self, coef: Array) -> Groups:
+        if len(self.groups) != len(coef):
+            raise ValueError(f"Grouped has {len(self.groups)} labels for {len(coef)} columns")
+        return Groups(jnp.round(afresh(self.groups)).astype(jnp.int32), self._factors(coef)[0])
+
+    def _sizes(self, coef: Array) -> Array:
+        members = self._members(coef)
+        mean_square = divide(members.total(coef**2), members.total(jnp.ones_like(coef)))
+        return jnp.where(members.weight > 0, root(mean_square), 0)
+
+    def _shared(self, coef: Array) -> Term:
+        """The penalty, with one weight for all members of a group."""
+        factors, excluded = self._factors(coef)
+        return self.penalty._with(weights=jnp.where(excluded, jnp.inf, self._sizes(factors)))
+
+    def value(self, coef: Array) -> Array:
+        return self._shared(coef).value(self._sizes(coef))
+
+    def majorant(self, coef: Array) -> Majorant:
+        members, tangent = self._members(coef), self._shared(coef).majorant(self._sizes(coef))
+        count = members.total(jnp.ones_like(coef))
+        weight = jnp.where(count > 1, tangent.l1 * root(count), 0)
+        l1 = jnp.where(count > 1, 0, tangent.l1)
+        return tangent._replace(l1=l1, groups=members._replace(weight=weight))
