@@ -81,7 +81,9 @@ def cell(loss, design, groups, replicates):
         low, high = intervals(*given, *options).T
         shares.append(np.sum((low <= truth) & (truth <= high)) / np.isfinite(low).sum())
     refused = np.isnan(low).mean()
-    return "{:.1%} ({:.0%})".format(*shares) + (f", {refused:.0%} refused" if refused > 0.005 else "")
+    return "{:.1%} ({:.0%})".format(*shares) + (
+        f", {refused:.0%} refused" if refused > 0.005 else ""
+    )
 
 
 if __name__ == "__main__":

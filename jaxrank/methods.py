@@ -139,7 +139,7 @@ def tuning_free(
 ) -> Fit:
     """The rank lasso at `tuning_free_lam`; then, unless `penalty` is `None`, one LLA step on."""
     data = read_data(X, y, sample_weight)
-    lasso, onward = tuning_free_start(data, read_recipe(Rank(), penalty, None, True), seed)
+    lasso, onward = tuning_free_start(data, read_recipe(Rank(), L1(), None, True), seed)
     if penalty is None:
         return lasso._named(column_names(X))
     path = fit_path(X, y, Rank(), penalty, solver=onward.solver, sample_weight=sample_weight)

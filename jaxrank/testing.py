@@ -25,10 +25,11 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
         convex: Set it to false for a smooth loss that is not meant to be convex.
     """
     rng = np.random.default_rng(0)
+    size = next((len(rows) for rows in loss._rows_given.values()), _SIZE)
     with jax.enable_x64(True):
-        loss = loss._calibrate(jnp.ones(())) if Trait.UNCALIBRATED in loss.traits else loss
-        _check_tree(loss, jnp.ones(_SIZE, jnp.float32))
-        counts = rng.integers(1, 4, _SIZE)
+        loss = loss._calibrate(jnp.ones(())) if loss._needs_scale else loss
+        _check_tree(loss, jnp.ones(size, jnp.float32))
+        counts = rng.integers(1, 4, size)
         weights = jnp.asarray(counts / counts.sum())
         value, score = (
             jax.jit(lambda r: loss(r, weights)),
@@ -41,9 +42,9 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
             return _at_least(np.array([value(rival) for rival in rivals]), floor)
 
         for scale in _SCALES:
-            at = scale * rng.normal(size=_SIZE)
+            at = scale * rng.normal(size=size)
             tied = scale * np.round(at / scale)
-            rivals = scale * rng.normal(size=(20, _SIZE)) * np.geomspace(1e-3, 3, 20)[:, None]
+            rivals = scale * rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None]
             for point in (at, tied):
                 finite = np.isfinite(value(point)) and np.isfinite(score(point)).all()
                 _require(loss, finite, "its value and gradient must be finite, also at zero")
@@ -53,12 +54,25 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
                     _require(
                         loss, holds, "it must be convex, with a gradient that is a subgradient"
                     )
-            repeated = loss(np.repeat(at, counts))
-            _require(
-                loss, np.isclose(repeated, value(at)), "whole weights must act as repeated rows"
-            )
+            repeated = loss._map_rows(lambda rows: np.repeat(rows, counts, axis=0))
+            rise = repeated(np.repeat(at, counts)) - repeated(np.zeros(counts.sum()))
+            holds = np.isclose(rise, value(at) - value(0 * at))
+            _require(loss, holds, "whole weights must act as repeated rows")
+            if Trait.PAIRWISE in loss.traits:
+                _require(loss, np.isclose(value(at + scale), value(at)), "it must ignore a shift")
+                holds = np.isclose(loss._map_rows(np.flip)(at[::-1], weights[::-1]), value(at))
+                _require(
+                    loss,
+                    holds and abs(weights @ score(at)) < 1e-9 * (1 + scale),
+                    "it must be even in each difference",
+                )
+            if Trait.PIECEWISE_LINEAR in loss.traits:
+                holds = np.isclose((weights * score(at)) @ at, value(at))
+                _require(loss, holds, "its value must be the mean of score * residual")
+            if Trait.KINKS in loss.traits:
+                _check_kinks(loss, jnp.asarray(at), weights, at + rivals[-1])
             if Trait.GRADIENT in loss.traits:
-                nudge = 1e-9 * rng.normal(size=_SIZE)
+                nudge = 1e-9 * rng.normal(size=size)
                 jump = np.abs(score(tied + nudge) - score(tied - nudge)).max()
                 _require(
                     loss, jump < 1e-4, "its gradient must be continuous; for a kink, use Nonsmooth"
@@ -71,14 +85,26 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
                     _require(loss, holds, "its prox must minimise step * loss(r) + (r - v)**2 / 2")
 
 
-def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
+def _check_kinks(loss: Loss, at: jax.Array, weights: jax.Array, rival: np.ndarray) -> None:
+    """All the kinks and the linear rest give the loss anywhere."""
+    kinks = loss.kinks(at, weights, loss.count_kinks(len(at)))
+    inside = rival[kinks.first] - (0 if kinks.second is None else rival[kinks.second])
+    model = (weights * kinks.score) @ rival + kinks.weight @ (np.abs(inside) - kinks.sign * inside)
+    _require(loss, np.isclose(model, loss(rival, weights)), "its kinks must add up to it")
+
+
+def check_penalty(penalty: Penalty, *, size: int | None = None) -> None:
     """Raise an `AssertionError` that names the first clause of the contract that `penalty` breaks.
 
     Args:
         penalty: The penalty to check. An unset lam is tried at several values.
-        size: How many coefficients; it must agree with any weights, groups or edges.
+        size: How many coefficients; it must agree with any weights, groups, edges or bounds. By
+            default it is the length of a vector in the penalty, or 24.
     """
     rng = np.random.default_rng(0)
+    size = size or next(
+        (len(leaf) for leaf in jax.tree.leaves(penalty) if np.ndim(leaf) == 1), _SIZE
+    )
     with jax.enable_x64(True):
         zeros = jnp.zeros(size)
         penalty = penalty._calibrate(zeros + 1)
@@ -87,20 +113,46 @@ def check_penalty(penalty: Penalty, *, size: int = _SIZE) -> None:
             filled = penalty._fill(np.float64(lam))
             value = jax.jit(jax.vmap(filled.value))
             _check_tree(filled, zeros.astype(jnp.float32))
-            _require(penalty, filled(zeros) == 0, "it must be zero at zero")
-            before, slopes = slopes, filled.majorant(zeros).l1
+            at_zero = filled.majorant(zeros)
+            before, slopes = slopes, at_zero.l1
+            _require(penalty, at_zero.copies or filled.value(zeros) == 0, "it must be zero at zero")
             _require(penalty, np.isfinite(slopes).all(), "its slope at zero must be finite")
             _require(penalty, _at_least(slopes, before), "its slope at zero must grow with lam")
             for scale in _SCALES:
                 at = scale * rng.normal(size=size) * allowed
-                rivals = at * (1 + rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None])
+                nudges = rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None]
+                for copy in at_zero.copies:
+                    _check_prox(copy.penalty, jnp.asarray(at), scale * nudges)
+                if at_zero.copies:
+                    continue
                 rising = np.diff(value(np.outer(np.linspace(0, 1, 20), at)), prepend=0)
                 _require(penalty, _at_least(rising, 0), "it must be finite and rise with abs(b)")
-                majorant = filled.majorant(jnp.asarray(at))
-                tangent = (
-                    filled(at) + jax.vmap(majorant.value)(rivals) - majorant.value(jnp.asarray(at))
+                majorant, rivals = filled.majorant(jnp.asarray(at)), at * (1 + nudges)
+                above = jax.vmap(majorant.value)(rivals) - majorant.value(jnp.asarray(at))
+                holds = _at_least(value(at[None, :]) + above, value(rivals))
+                _require(penalty, holds, "it must be concave in abs(b), and so below its majorant")
+                holds = not filled.convex or np.allclose(majorant.l1, slopes)
+                _require(
+                    penalty, holds, "if it says that it is convex, it must be its own majorant"
                 )
-                _require(penalty, _at_least(tangent, value(rivals)), "it must be concave in abs(b)")
+
+
+def _check_prox(penalty: Penalty, values: jax.Array, nudges: np.ndarray) -> None:
+    """What the prox takes away is a subgradient at the point that it gives."""
+    for step in (0.1, 2.0):
+        nearest = penalty.proximal(values, jnp.asarray(step))
+        _require(
+            penalty, np.isfinite(height := penalty.value(nearest)), "it must be finite at its prox"
+        )
+        _require(penalty, _at_least(height, 0), "it must not be negative")
+        moves = np.vstack([nudges, np.outer([-0.5, -0.01, 0.01], nearest)])
+        rivals = jax.vmap(penalty.value)(nearest[None, :] + moves)
+        holds = _at_least(rivals, height + moves @ (values - nearest) / step)
+        _require(
+            penalty,
+            holds,
+            "it must be convex, with a prox that minimises step * penalty(b) + sum((b - v)**2) / 2",
+        )
 
 
 def _check_tree(piece: Any, single: jax.Array) -> None:

@@ -55,11 +55,16 @@ def linear_programme(X, y, tau=None, l1=0.0, weights=None, fuse=0.0):
     return -answer.fun * unit * mass
 
 
-def conic_programme(X, y, loss, penalty, weights=None, fit_intercept=True):
+def conic_programme(X, y, loss, penalty, weights=None, fit_intercept=True, box=None):
     """The minimum of `loss(residuals, weights) + penalty(coef)`, both written for cvxpy."""
     weights = np.ones(len(y)) / len(y) if weights is None else weights / weights.sum()
     coef, intercept = cp.Variable(X.shape[1]), cp.Variable() if fit_intercept else 0
-    problem = cp.Problem(cp.Minimize(loss(y - X @ coef - intercept, weights) + penalty(coef)))
+    limits = (
+        [] if box is None else [coef >= np.maximum(box[0], -1e3), coef <= np.minimum(box[1], 1e3)]
+    )
+    problem = cp.Problem(
+        cp.Minimize(loss(y - X @ coef - intercept, weights) + penalty(coef)), limits
+    )
     problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return problem.value
 
@@ -67,3 +72,11 @@ def conic_programme(X, y, loss, penalty, weights=None, fit_intercept=True):
 def cvx_rank(residuals, weights):
     i, j = np.triu_indices(len(weights), 1)
     return (weights[i] * weights[j]) @ cp.abs(residuals[i] - residuals[j])
+
+
+def cvx_gehan(event):
+    def loss(residuals, weights):
+        i, j = np.nonzero(np.outer(event, np.ones(len(event))))
+        return (weights[i] * weights[j]) @ cp.pos(residuals[j] - residuals[i])
+
+    return loss

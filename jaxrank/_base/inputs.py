@@ -173,8 +173,8 @@ def read_column(values: Any, name: str) -> np.ndarray:
         where = f"{name} holds {value!r} at {_describe(place)}"
         if isinstance(value, str | bytes):
             raise ValueError(
-                f"{where}, which is text: encode it as numbers first (the estimator does so for the "
-                "factors of a data frame)"
+                f"{where}, which is text: encode it as numbers first (the estimator does so for "
+                "the factors of a data frame)"
             )
         try:
             missing = value is None or type(value).__name__ == "NAType"

@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.compiler import OLD_XLA
@@ -143,3 +144,22 @@ def smallest(values: Array, count: int) -> Array:
 
 def normalise(sample_weight: Array | None) -> Weights:
     return None if sample_weight is None else sample_weight / sample_weight.sum()
+
+
+def nearest_pairs(ranked: Array, count: int, marks: Array | None = None) -> tuple[Array, Array]:
+    """The lower and upper places of about the `count` closest pairs of sorted values.
+
+    They are near neighbours, so only those are searched. With `marks`, a pair needs one of them.
+    """
+    n = len(ranked)
+    band = n - 1 if count >= n * (n - 1) // 2 else min(n - 1, 2 + 2 * count // n)
+    gaps = jnp.concatenate([ranked[k:] - ranked[:-k] for k in range(1, band + 1)])
+    if marks is not None:
+        marked = jnp.concatenate([marks[k:] + marks[:-k] for k in range(1, band + 1)])
+        gaps = jnp.where(marked > 0, gaps, jnp.inf)
+    near = smallest(jnp.where(jnp.isnan(gaps), jnp.inf, gaps), count)
+    # `gaps` lists the pairs one apart, then those two apart, and so on.
+    offsets = np.cumsum([0, *range(n - 1, n - band, -1)], dtype=np.int32)
+    apart = jnp.sum(near[:, None] >= offsets[None, :], axis=1, dtype=jnp.int32)
+    lower = near - take(jnp.asarray(offsets), apart - 1)
+    return lower, lower + apart

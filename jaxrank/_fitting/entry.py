@@ -21,7 +21,7 @@ from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.level import warn_if_off_centre
 from jaxrank._fitting.paths import compute_fit, compute_path
 from jaxrank._fitting.pilots import robust_pilot
-from jaxrank._fitting.results import Fit, Path, Recipe, Result, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Path, Recipe, Result, Status, warn_if_unconverged
 from jaxrank.losses import Loss
 from jaxrank.penalties._base import Penalty, Sum
 from jaxrank.solvers import LLA, Solver
@@ -70,8 +70,18 @@ def fit(
 def fit_to(data: Data, recipe: Recipe, start: Numeric = None) -> Fit:
     """`fit`, for input that has been read."""
     result = run(compute_fit, data, recipe, start)
-    warn_if_unconverged(result.status)
+    report(result)
     return result
+
+
+def report(result: Result) -> None:
+    """Outside a transform, raise or warn for whatever the status holds."""
+    if not is_traced(result.status) and np.any(np.asarray(result.status) == Status.INVALID_INPUT):
+        raise ValueError(
+            "a piece has a number out of its range, or the penalty allows no coefficients: its "
+            "bounds do not overlap, or an excluded column's bounds do not hold zero"
+        )
+    warn_if_unconverged(result.status)
 
 
 def fit_path(
@@ -129,7 +139,7 @@ def fit_path(
     lams = None if lams is None else _read_lams(lams, unset)
     start = _read_start(warm_start, data.X.shape[1])
     path = run(compute_path, data, recipe, lams, start, min_ratio, num_lams=num_lams)
-    warn_if_unconverged(path.status)
+    report(path)
     warn_if_off_centre(path, data)
     return path._named(column_names(X))
 

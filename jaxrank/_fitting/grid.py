@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from jaxrank.solvers._newton import Newton
 
 TALL_RATIO = 1e-3
 WIDE_RATIO = 1e-2  # by then a model with p >= n interpolates its data
+HUGE = 1e6
 RIDGE_EFFECT = 1e-3  # ridge never empties a model, so effects this small, relative to y, must do
 
 
@@ -29,14 +31,22 @@ class _Saturated(Penalty):
     unset: Majorant
     unbreakable: Array
 
-    _terms = ()
+    convex = True
+
+    @property
+    def emptied(self) -> Array:
+        unset = self.unset
+        return self.fixed.excluded | unset.excluded | (unset.threshold + unset.ridge > 0)
 
     def majorant(self, coef: Array) -> Majorant:
-        unset, edges = self.unset, self.unset.edges
+        edges, excluded, box = self.unset.edges, self.emptied, None
         if edges is not None:
             edges = edges._replace(weight=jnp.where(edges.weight > 0, self.unbreakable, 0))
-        excluded = unset.excluded | (unset.threshold + unset.ridge > 0)
-        return self.fixed + Majorant(0 * coef, excluded, edges=edges)
+        if self.fixed.box is not None:  # the nearest that a coefficient may come to zero
+            rest = self.fixed.clip(jnp.zeros_like(coef))
+            box = jnp.where(excluded, rest, -jnp.inf), jnp.where(excluded, rest, jnp.inf)
+            excluded &= rest == 0
+        return self.fixed + Majorant(0 * coef, excluded, None, edges, None, self.unset.copies, box)
 
 
 def default_grid(
@@ -54,53 +64,77 @@ def default_grid(
     """
     p, zeros = len(anchor), jnp.zeros_like(anchor)
     column_scale, unit = problem.column_scale[:p], jnp.ones_like(n)
-    fixed = Sum(tuple(term for term in penalty._terms if term.lam is not None)).majorant(anchor)
+    fixed = penalty._set.majorant(anchor)
 
     def unset(lam: Array, at: Array) -> Majorant:
         return penalty._unset._fill(lam).majorant(at)
 
     # No flow along an edge can exceed the sum of all gradients.
-    most_flow = 1e3 * problem.score_scale * column_scale.sum()
-    saturated = _Saturated(fixed, unset(unit, zeros), lax.stop_gradient(most_flow))
-    neg_gradient, flow = _empty_model(problem, saturated, penalty._unset._terms)
-    emptied = saturated.majorant(zeros).excluded
+    most_flow = lax.stop_gradient(1e3 * problem.score_scale * column_scale.sum())
+    endless = unset(unit, zeros)
+    if endless.copies:
+        # A prox needs a finite lam. At this one, any effect costs far more than the whole loss.
+        probe = problem.residual_scale / column_scale * jnp.cos(jnp.arange(p, dtype=n.dtype) ** 2)
+        cost = HUGE * problem.score_scale * problem.residual_scale
+        huge = _last_positive(
+            lambda lam: cost - sum(copy.value(probe) for copy in unset(lam, zeros).copies), unit
+        )
+        endless = endless._replace(copies=unset(lax.stop_gradient(huge), zeros).copies)
+    saturated = _Saturated(fixed, endless, most_flow)
+    coef, neg_gradient, flow = _empty_model(problem, saturated, penalty._unset._terms)
+    gradients = jnp.where(endless.excluded, 0, neg_gradient / column_scale)
+    steepest, step = (
+        jnp.abs(gradients).max(),
+        problem.residual_scale / problem.score_scale / column_scale**2,
+    )
 
     def ridge_slope(majorant: Majorant) -> Array:
         return majorant.ridge * problem.residual_scale / column_scale
 
+    def past_proxes(own: Majorant, at: Array, gradient: Array) -> Array:
+        """What is left of a gradient after the proxes have balanced what they can."""
+        for copy in own.copies:
+            steps = copy.steps(step)
+            gradient = (copy.nearest(at, gradient, steps) - at) / steps
+        return gradient
+
     def violation(lam: Array) -> Array:
         """Positive while the empty model is not optimal."""
         own = unset(lam, anchor)
-        majorant = fixed + own
-        net = (
-            neg_gradient
-            if majorant.edges is None
-            else neg_gradient - majorant.edges.net_flow(flow, p)
-        )
+        majorant = fixed + own._replace(copies=())
+        at = majorant.clip(coef if own.copies else zeros)
+        left = majorant.kkt_residual(at, neg_gradient - majorant.net_flow(flow))
         allowed = jnp.where(own.threshold > 0, 0, RIDGE_EFFECT * ridge_slope(own))
-        left = (jnp.abs(majorant.kkt_residual(zeros, net)) - allowed) / column_scale
-        surplus = jnp.where(emptied, left, 0).max()
-        if own.edges is not None:
-            excess = jnp.abs(flow[-len(own.edges.weight) :]) - own.edges.weight
+        surplus = (jnp.abs(past_proxes(own, at, left)) - allowed) / column_scale
+        if own.copies:
+            surplus -= RIDGE_EFFECT * steepest
+        surplus = jnp.where(saturated.emptied | bool(own.copies), surplus, 0).max()
+        if own.edges is not None and majorant.edges is not None:
+            excess = jnp.abs(flow[: majorant.edges.size][-own.edges.size :]) - own.edges.weight
             surplus = jnp.maximum(surplus, jnp.where(own.edges.weight > 0, excess, 0).max())
         return surplus
 
     def strength(lam: Array) -> Array:
         """The most gradient that the penalty can balance on any coefficient."""
-        majorant = unset(lam, zeros)
-        felt = majorant.threshold + ridge_slope(majorant)
-        if majorant.edges is not None:
-            felt = felt.at[majorant.edges.head].add(majorant.edges.weight)
+        own = unset(lam, zeros)
+        felt = (
+            own.threshold
+            + ridge_slope(own)
+            + jnp.abs(neg_gradient - past_proxes(own, zeros, neg_gradient))
+        )
+        if own.edges is not None:
+            felt = felt.at[own.edges.head].add(own.edges.weight)
         return jnp.where(problem.empty[:p], 0, felt / column_scale).max()
 
     # At the threshold itself the empty model may be one of several optima, so the top is above it.
-    top = _last_positive(violation, unit) * (1 + 4 * eps(unit) ** 0.5)
+    top = _last_positive(violation, unit) * (
+        1 + 4 * eps(unit) ** 0.5 + 10 * RIDGE_EFFECT * bool(endless.copies)
+    )
     # With no gradient, as when y is constant, every lam gives the same fit and any grid will do.
     violated = violation(top / 2) > 64 * eps(unit) * problem.score_scale
     top = jnp.where(violated, top, 1)
     if min_ratio is None:
-        gradients = jnp.where(saturated.unset.excluded, 0, jnp.abs(neg_gradient) / column_scale)
-        floor = _floor(problem, gradients.max(), n, saturated.unset.excluded | fixed.excluded)
+        floor = _floor(problem, steepest, n, endless.excluded | fixed.excluded)
         bottom = _last_positive(lambda lam: floor - strength(lam), unit)
         bottom = jnp.minimum(bottom, top * WIDE_RATIO)
         min_ratio = jnp.where(violated, jnp.maximum(bottom / top, least_ratio), TALL_RATIO)
@@ -120,21 +154,30 @@ def _floor(problem: Problem, steepest: Array, n: Array, excluded: Array) -> Arra
 
 
 def _empty_model(
-    problem: Problem, saturated: _Saturated, unset: tuple[Term, ...]
-) -> tuple[Array, Array]:
-    """The negative gradient in the slopes and the flow on the edges, at an infinite lam."""
+    problem: Problem, saturated: _Saturated, unset: tuple[Penalty, ...]
+) -> tuple[Array, Array, Array]:
+    """The slopes, their negative gradient and the flow on the links, at an infinite lam."""
     zeros = jnp.zeros_like(saturated.fixed.l1)
-    p, edges = len(zeros), saturated.majorant(zeros).edges
-    if not any(term.weights is None and term._structure(zeros).edges is None for term in unset):
-        solution = solve_afresh(problem, saturated, p).solution
-        return problem.neg_gradient(solution.score)[:p], solution.flow
+    p, majorant = len(zeros), saturated.majorant(zeros)
+
+    def empties_all(term: Any) -> bool:
+        built_in = isinstance(getattr(term, "penalty", term), Term)
+        return built_in and term.weights is None and not term._structure(zeros).links
+
+    if majorant.box is not None or majorant.copies or not any(map(empties_all, unset)):
+        coef, score, flow = solve_afresh(problem, saturated, p).solution
+        return coef[:p], problem.neg_gradient(score)[:p], flow
 
     # Every slope is zero, which leaves at most an intercept to fit.
     score = problem.loss.score(problem.response, problem.weights)
     if problem.p > p:
         # Unlike a vertex, Newton's duals treat tied rows alike, so their order cannot matter.
         score = solve_afresh(problem.take(jnp.array([p])), Sum(), 0, Newton()).solution.score
-    return problem.neg_gradient(score)[:p], zeros[:0] if edges is None else 0 * edges.weight
+    return (
+        zeros,
+        problem.neg_gradient(score)[:p],
+        majorant.join(0 * link.differences(zeros) for link in majorant.links),
+    )
 
 
 def _last_positive(function: Callable[[Array], Array], unit: Array) -> Array:
@@ -160,9 +203,8 @@ def product_grid(
     min_ratio: Numeric,
 ) -> Array:
     """Every combination of lams from the default grid that each unset term has on its own."""
-    fixed = tuple(term for term in penalty._terms if term.lam is not None)
     axes = [
-        default_grid(problem, Sum((*fixed, term)), anchor, n, count, min_ratio)
+        default_grid(problem, penalty._set + term, anchor, n, count, min_ratio)
         for term, count in zip(penalty._unset._terms, counts, strict=True)
     ]
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

@@ -10,6 +10,7 @@ from jaxrank._base.order import NORMAL_MAD, smallest
 from jaxrank._base.pytree import is_traced
 from jaxrank._fitting.results import Result, warn
 from jaxrank.losses._base import Trait
+from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Origin, Problem
 
 OFF_CENTRE = 5  # standard errors of a median, and at least one scale of the residuals
@@ -40,6 +41,18 @@ def level_direction(problem: Problem, origin: Origin, excluded: Array) -> Array:
     spans &= flat @ standard > eps(flat) * (standard @ standard)
     by_several = jnp.zeros_like(means).at[columns].set(jnp.where(spans, part, 0))
     return jnp.where(constant.any(), by_one, by_several)
+
+
+def level_shift(direction: Array, level: Array, coef: Array, majorant: Majorant) -> Array:
+    """The move along `direction` that adds `level` to the fit, or as much as bounds allow."""
+    if majorant.box is not None:
+        ends = jnp.sort(divide(jnp.stack(majorant.box) - coef[None, :], direction[None, :]), axis=0)
+        low, high = (
+            jnp.where(direction == 0, way * jnp.inf, end)
+            for way, end in zip((-1, 1), ends, strict=True)
+        )
+        level = jnp.clip(level, low.max(), high.min())
+    return jnp.where(direction == 0, 0, level * direction)
 
 
 def warn_if_off_centre(result: Result, data: Data) -> None:

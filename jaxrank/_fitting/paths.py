@@ -10,7 +10,7 @@ from jaxrank._base.inputs import Data
 from jaxrank._base.order import unsort
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank._fitting.grid import default_grid, product_grid
-from jaxrank._fitting.level import level_direction
+from jaxrank._fitting.level import level_direction, level_shift
 from jaxrank._fitting.pilots import pilot_fit, robust_pilot
 from jaxrank._fitting.results import Fit, Path, Recipe, Status
 from jaxrank.losses._base import Trait
@@ -51,7 +51,11 @@ def compute_path(
     least_ratio: Numeric = 0,
     num_lams: int | tuple[int, ...] = 0,
 ) -> Path:
-    valid = recipe._is_valid() & _is_clean(data, start, min_ratio)
+    valid = (
+        recipe._is_valid()
+        & _is_clean(data, start, min_ratio)
+        & _is_feasible(recipe.penalty, data.X[0])
+    )
     # Bad input is swapped for an easy problem, so that it cannot stall or poison a batch.
     easy = Data(0, 0, *jax.tree.map(lambda _: 1, data[2:]))
     safe_data = choose(valid, data, easy)
@@ -108,12 +112,20 @@ def _is_clean(data: Data, start: Array | None, min_ratio: Numeric) -> Array:
     return jnp.array(finite).all()
 
 
+def _is_feasible(penalty: Penalty, like: Array) -> Array | bool:
+    structure = penalty._structure(like)
+    if structure.box is None:
+        return True
+    outside = structure.excluded & (structure.clip(jnp.zeros_like(like)) != 0)
+    return jnp.all((structure.box[0] <= structure.box[1]) & ~outside)
+
+
 def _prepare(data: Data, recipe: Recipe) -> _Setting:
     loss, penalty, anchor = recipe.loss, recipe.penalty, jnp.zeros_like(data.X[0])
     structure = penalty._structure(anchor)
     _refuse_dense_systems(len(data.y), len(anchor), structure.separable)
     excluded, pilots_converged = structure.excluded, jnp.array(True)
-    if Trait.UNCALIBRATED in loss.traits:
+    if loss._needs_scale:
         _, scale, pilots_converged = robust_pilot(data, recipe.fit_intercept, excluded)
         loss = loss._calibrate(scale)
     problem, origin = pose(data, loss, recipe.fit_intercept)
@@ -127,7 +139,7 @@ def _prepare(data: Data, recipe: Recipe) -> _Setting:
         if start.shape != anchor.shape:
             raise ValueError(f"LLA's start has {len(start)} entries for {len(anchor)} columns")
         anchor = start
-    elif start == "unpenalised" and not penalty._is_convex:
+    elif start == "unpenalised" and not penalty.convex:
         pilot = pilot_fit(problem, excluded)
         anchor = pilot.solution.coef[: len(anchor)]
         pilots_converged &= pilot.converged
@@ -153,7 +165,9 @@ def _report(
 ) -> _Member:
     problem, origin = setting.problem, setting.origin
     p = len(setting.anchor)
-    coef = outcome.solution.coef[:p]
+    # The solvers hold the coefficient of an empty column at zero, whatever its bounds.
+    structure = penalty._structure(setting.anchor)
+    coef = structure.clip(outcome.solution.coef[:p])
     objective = outcome.loss + penalty.value(coef)
     if problem.offers(Trait.PAIRWISE):
         level = problem.loss.location(problem.residuals(coef), problem.weights)
@@ -161,8 +175,8 @@ def _report(
         level = outcome.solution.coef[p:].sum()
     intercept, shift = level + origin.response - origin.columns @ coef, None
     if setting.level is not None:
-        shift = jnp.where(setting.level == 0, 0, intercept * setting.level)
-        coef, intercept = coef + shift, jnp.zeros_like(level)
+        shift = level_shift(setting.level, intercept, coef, structure)
+        coef, intercept = structure.clip(coef + shift), jnp.zeros_like(level)
 
     status = jnp.where(
         outcome.converged & setting.pilots_converged, Status.CONVERGED, Status.MAX_ITER

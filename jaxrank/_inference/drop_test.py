@@ -11,7 +11,7 @@ from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.entry import fit as fit_model
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Fit
-from jaxrank._inference.errors import defined
+from jaxrank._inference.errors import defined, require_one_scale
 from jaxrank._inference.sandwich import Analysis
 from jaxrank.losses import Loss, Rank
 from jaxrank.penalties import L1
@@ -43,6 +43,7 @@ def drop_in_dispersion_test(
         loss: Any loss. With `LeastSquares` this is the usual F test.
         sample_weight: Whole numbers, which count repeated rows.
     """
+    require_one_scale(loss)
     data, names = read_data(X, y, sample_weight), column_names(X) or ()
     if (
         sample_weight is not None

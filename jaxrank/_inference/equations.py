@@ -92,7 +92,10 @@ def own(sample: Sample, groups: Array | None) -> Equations:
     correction, whitened = n / sample.spare, jnp.zeros_like(design)
     if problem.offers(Trait.ROBUST):
         gram = sample.gram(problem.mass)
-        correction, whitened = jnp.ones_like(n), design @ inverse(gram + eps(n) ** 0.5 * jnp.eye(len(gram), dtype=n.dtype))
+        correction, whitened = (
+            jnp.ones_like(n),
+            design @ inverse(gram + eps(n) ** 0.5 * jnp.eye(len(gram), dtype=n.dtype)),
+        )
     leverage = divide(problem.mass, sample.counts) * jnp.sum(whitened * design, axis=1)
     weights = sample.squared_weights * (1 + leverage) ** 2
     meat = by_rows = (influence.T * weights[None, :]) @ influence
@@ -121,7 +124,9 @@ def count_groups(problem: Problem, groups: Array) -> Array:
 
 
 def _is_quantile(problem: Problem) -> bool:
-    return problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE)
+    return problem.offers(Trait.PIECEWISE_LINEAR) and not (
+        problem.offers(Trait.PAIRWISE) or problem.loss._rows_given
+    )
 
 
 def _quantile_variance(problem: Problem) -> Array:
@@ -239,7 +244,7 @@ def _level_width(sample: Sample) -> Array:
 
 
 def _location(sample: Sample) -> tuple[Array, Array]:
-    """The slope of the equation that sets a pairwise loss's level, and each row's influence on it."""
+    """The slope of the equation for a pairwise loss's level, and each row's influence on it."""
     problem, residuals, width = sample.problem, sample.residuals, _level_width(sample)
     equation = problem.loss._location_equation
     density = (

@@ -25,6 +25,7 @@ def standard_errors(
         y: The response.
         cov_type: `"iid"` takes the errors to be independent, alike and unrelated to `X`. `"robust"`
             takes them only to be independent, and so serves unequal spreads and survey weights.
+            A loss with data for each row, such as `Gehan`, always gets the robust sandwich.
         groups: A label for each row. Errors may then be dependent within a group, and the sandwich
             is the robust one whatever `cov_type` says.
 
@@ -67,7 +68,16 @@ def asymptotic_scale(fit: Fit, X: Any, y: Any) -> Numeric:
     For a rank loss it is the estimate of Koul, Sievers and McKean; for least squares, the residual
     standard deviation.
     """
+    require_one_scale(getattr(fit, "loss", None))
     return defined(fit, X, y).scale
+
+
+def require_one_scale(loss: Any) -> None:
+    if getattr(loss, "_rows_given", None):
+        raise ValueError(
+            f"{type(loss).__name__} holds data for each row, so no one scale describes its errors: "
+            "use jaxrank.covariance"
+        )
 
 
 def defined(fit: Fit, X: Any, y: Any, *options: Any) -> Analysis:

@@ -75,7 +75,7 @@ def analyse(
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}: index or select from a path")
     require_choice(cov_type, "cov_type", COV_TYPES)
-    robust = cov_type == "robust" or groups is not None
+    robust = cov_type == "robust" or groups is not None or bool(fit.loss._rows_given)
     return run_on(_sandwich, fit, X, y, read_groups(groups, len(y)), 1.0 * level, robust=robust)
 
 
@@ -85,7 +85,7 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     problem, origin = pose(data, fit.loss, fit_intercept)
     pairwise, scales = problem.offers(Trait.PAIRWISE), problem.column_scale[:p]
     listed = (slopes != 0) | ((majorant.threshold == 0) & ~majorant.excluded)
-    used = (slopes != 0) | (listed & ~problem.empty[:p])
+    used = ((slopes != 0) | listed) & ~problem.empty[:p] & ~majorant.at_bound(slopes)
     carriers = jnp.zeros_like(slopes)
     if pairwise and not fit_intercept:
         # Of the columns that stand in for the intercept, one adds nothing to the others and it.
@@ -132,7 +132,7 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
         _Flaw.ONE_GROUP: t_df < 1,
         _Flaw.ROUNDED: tied & lattice.rounded,
         _Flaw.TIED: tied,
-        _Flaw.FUSED: jnp.array(majorant.edges is not None),
+        _Flaw.FUSED: jnp.array(bool(majorant.links)),
     }
     flaw = jnp.select(list(flaws.values()), list(map(int, flaws)), _Flaw.NONE.value)
 
@@ -156,7 +156,7 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
 
 
 def _allow_for_lattice(covariance: Array, sample: Sample, units: Array, sticks: Array) -> Array:
-    """A slope that sticks to the lattice is off by up to half a step, which two errors must span."""
+    """A slope that sticks to the lattice is off by up to half a step. Two errors must span that."""
     mass, design, lattice = sample.problem.mass, sample.design[:, :-1], sample.lattice
     # For a column of two values, this is one over the distance between them.
     per_step = jnp.append(divide(mass @ jnp.abs(design), 2 * mass @ design**2) * units[:-1], 1)

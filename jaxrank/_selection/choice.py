@@ -13,6 +13,7 @@ from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, warn
+from jaxrank._selection.auto import auto
 from jaxrank._selection.cross_validation import FROM_FOLDS, cross_validate, cv, cv_1se
 from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
 from jaxrank.solvers._frame.problem import pose
@@ -22,7 +23,7 @@ Criterion: TypeAlias = str | Callable[[Path, Any, Any], Numeric]
 SIGNAL = 1.5  # standard errors beyond the steepest gradient that noise is expected to have
 
 CRITERIA: dict[str, Callable[..., Numeric]] = {
-    rule.__name__: rule for rule in (aic, bic, cv, cv_1se, ebic, gcv, scale_bic)
+    rule.__name__: rule for rule in (aic, auto, bic, cv, cv_1se, ebic, gcv, scale_bic)
 }
 
 

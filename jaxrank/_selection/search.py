@@ -4,21 +4,22 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base.inputs import Data, count_rows
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._fitting.entry import fit_to, run_on
+from jaxrank._fitting.entry import fit_to, report, run_on
 from jaxrank._fitting.paths import compute_path
-from jaxrank._fitting.results import Fit, Recipe, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Recipe
 from jaxrank._selection.choice import CRITERIA, Choice, choose_fit
 from jaxrank._selection.cross_validation import FROM_FOLDS
 from jaxrank._selection.guard import winsorise
 from jaxrank._selection.tuning_free import tuning_free_lam
 from jaxrank.losses._base import Trait
-from jaxrank.penalties import L1
+from jaxrank.penalties import L1, Penalty
 from jaxrank.penalties._folded import Folded
 from jaxrank.solvers import LLA
 
@@ -39,19 +40,20 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **folding: 
 
     lasso = None
     if rule == TUNING_FREE:
-        if not isinstance(penalty, Folded) or penalty.weights is not None:
+        if not _is_folded(penalty) or penalty._terms[0].weights is not None or penalty._needs_pilot:
             raise ValueError("the tuning-free rule needs one unweighted lasso or concave penalty")
         lasso, recipe = tuning_free_start(data, recipe, seed)
-        if penalty._is_convex:
+        if penalty.convex:
             return Choice(lasso)
         rule = "ebic"
 
     floor = wide_floor(data, recipe)
     path = run(compute_path, data, recipe, None, None, None, floor, num_lams=NUM_LAMS)
-    warn_if_unconverged(path.status)
+    report(path)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
         rule = partial(CRITERIA[rule], seed=seed, **folding)
-    choice = choose_fit(path, data.X, run_on(winsorise, path, data.X, data.y), rule)
+    judged = data.y if rule == "auto" else run_on(winsorise, path, data.X, data.y)  # it has its own
+    choice = choose_fit(path, data.X, judged, rule)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
 
 
@@ -64,15 +66,24 @@ def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, R
         fit_intercept=recipe.fit_intercept,
         seed=seed,
     )
+    as_lasso = jax.tree.map(
+        lambda part: L1(lam) if isinstance(part, Folded) else part,
+        recipe.penalty,
+        is_leaf=lambda part: isinstance(part, Folded),
+    )
     inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
-    lasso = fit_to(data, recipe._replace(penalty=L1(lam), solver=inner))
+    lasso = fit_to(data, recipe._replace(penalty=as_lasso, solver=inner))
     return lasso, recipe._replace(solver=LLA(inner, steps=1, start=lasso._slopes))
 
 
 def wide_floor(data: Data, recipe: Recipe) -> Numeric:
     """The share of its top at which a wide grid ends, or zero to leave it to the default."""
     # Only for these does the top of the grid say where noise begins; a ridge's lies far above.
-    if not isinstance(recipe.penalty, Folded) or Trait.PIECEWISE_LINEAR not in recipe.loss.traits:
+    if (
+        not _is_folded(recipe.penalty)
+        or recipe.penalty._needs_pilot
+        or Trait.PIECEWISE_LINEAR not in recipe.loss.traits
+    ):
         return 0.0
     xp: Any = jnp if is_traced(data) else np
     weights = np.ones(len(data.y)) if data.sample_weight is None else data.sample_weight
@@ -80,3 +91,8 @@ def wide_floor(data: Data, recipe: Recipe) -> Numeric:
     p = xp.any(data.X != 0, axis=0).sum().astype(n.dtype)
     ratio = NOISE_RATIO * xp.sqrt(xp.log(xp.maximum(p, 1)) / n)
     return xp.where((p >= n) & (n > 2), xp.minimum(ratio, 0.35), 0)
+
+
+def _is_folded(penalty: Penalty) -> bool:
+    """Whether it is one lasso or concave penalty, grouped or not, with any bounds."""
+    return [isinstance(getattr(term, "penalty", term), Folded) for term in penalty._terms] == [True]

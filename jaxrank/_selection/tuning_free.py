@@ -41,7 +41,7 @@ def tuning_free_lam(
         draws: How many permutations to simulate.
         seed: An integer or a JAX key.
     """
-    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss.traits:
+    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss.traits or loss._rows_given:
         raise TypeError(f"the tuning-free lam needs a rank, LAD or quantile loss, not {loss!r}")
     require_count(draws, "draws")
     require_flag(fit_intercept, "fit_intercept")

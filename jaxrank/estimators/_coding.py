@@ -11,7 +11,7 @@ from jaxrank.penalties._base import Term
 
 
 def reported_levels(levels: Levels, fit_intercept: bool) -> dict[int, range]:
-    """The levels that get a dummy: all but the first, unless the factor stands in for the intercept."""
+    """The levels with a dummy: all but the first, unless the factor carries the intercept."""
     whole = None if fit_intercept else min(levels, default=None)
     return {place: range(place != whole, len(names)) for place, names in levels.items()}
 
@@ -23,6 +23,14 @@ def term_names(names: Any, levels: Levels, fit_intercept: bool) -> list[str]:
             [f"{name}[{levels[place][k]}]" for k in shown[place]] if place in levels else [name]
         )
     return terms
+
+
+def numeric_terms(p: int, levels: Levels, fit_intercept: bool) -> np.ndarray:
+    shown = reported_levels(levels, fit_intercept)
+    return np.repeat(
+        [place not in levels for place in range(p)],
+        [len(shown.get(place, [0])) for place in range(p)],
+    )
 
 
 def dummies(X: np.ndarray, levels: Levels, fit_intercept: bool) -> np.ndarray:
@@ -43,7 +51,7 @@ class Coding(NamedTuple):
 def code(
     X: np.ndarray, weights: np.ndarray, levels: Levels, fit_intercept: bool, standardise: bool
 ) -> Coding:
-    """With factors the design always goes with an intercept, which `report` may hand to the first."""
+    """Factors are always fitted with an intercept, which `report` may hand to the first."""
     p = X.shape[1]
     if not levels:
         return Coding(X, np.arange(p), sparse.eye_array(p + 1, format="csr"))

@@ -74,7 +74,7 @@ def read_frame(frame: Any, levels: Levels, kept: Any = True) -> np.ndarray:
             continue
         values, known = _values(column), {level: k for k, level in enumerate(levels[place])}
         missing = find_missing(values)
-        codes = np.array([known.get(value, -1) for value in np.where(missing, None, values)])
+        codes = np.array([known.get(value, -1) for value in values])
         if np.any(unseen := (codes < 0) & ~missing & kept):
             raise ValueError(
                 f"column {label!r} of X has the level {values[unseen][0]!r} in row "

@@ -22,6 +22,7 @@ NAMED: dict[str, dict[str, Any]] = {
         "lad": losses.LAD(),
         "huber": losses.Huber(),
         "least_squares": losses.LeastSquares(),
+        "gehan": losses.Gehan([1]),  # `fit` brings the events
     },
     "penalty": {
         "scad": penalties.SCAD(),
@@ -43,7 +44,7 @@ def read_parameters(model: Any) -> Recipe:
     for name, table in NAMED.items():
         if isinstance(given := getattr(model, name), str) and given not in table:
             raise ValueError(f"{name} must be an object or one of {list(table)}, not {given!r}")
-    for name in ("leverage", "standardise"):
+    for name in ("leverage", "standardise", "positive"):
         require_flag(getattr(model, name), name)
     require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
     require_choice(model.cov_type, "cov_type", COV_TYPES)
@@ -54,6 +55,9 @@ def read_parameters(model: Any) -> Recipe:
         require_choice(model.intercept, "intercept", tuple(LOCATIONS))
         recipe = recipe._replace(loss=loss._with_intercept(model.intercept))
 
+    if model.positive:
+        recipe = recipe._replace(penalty=recipe.penalty + penalties.Bounds(0.0))
+
     lam, rules = model.lam, [*criteria.__all__, TUNING_FREE]
     if isinstance(lam, Real) and not isinstance(lam, bool):
         penalties.L1(lam)
@@ -62,6 +66,17 @@ def read_parameters(model: Any) -> Recipe:
     elif not callable(lam) and not (isinstance(lam, str) and lam in rules):
         raise ValueError(f"lam must be a number, a function or one of {rules}, not {lam!r}")
     return recipe
+
+
+def with_event(loss: losses.Loss, given: Any, event: Any) -> losses.Loss:
+    """The loss, with the events that `fit` was passed. `given` is the estimator's parameter."""
+    if event is None:
+        if isinstance(given, str) and given == "gehan":
+            raise ValueError('loss="gehan" needs the events: call fit(X, y, event=...)')
+        return loss
+    if not isinstance(loss, losses.Gehan):
+        raise ValueError(f'event needs loss="gehan", as {given!r} would ignore the censoring')
+    return losses.Gehan(event)
 
 
 def read_seed(random_state: Any) -> int:
@@ -106,4 +121,7 @@ def _fields(piece: Any) -> dict[str, Any]:
         return {str(place): part for place, part in enumerate(piece.parts)}
     if not isinstance(piece, Piece):
         return {}
-    return {field.name: getattr(piece, field.name) for field in dataclasses.fields(piece)}
+    names = [field.name for field in dataclasses.fields(piece)]  # type: ignore[arg-type]
+    return {
+        name: getattr(piece, name) for name in names if name not in getattr(piece, "row_fields", ())
+    }

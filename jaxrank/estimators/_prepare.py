@@ -18,10 +18,11 @@ from jaxrank._base.inputs import (
 )
 from jaxrank._base.precision import run
 from jaxrank._fitting.pilots import robust_pilot
-from jaxrank._fitting.results import Recipe, warn_if_unconverged
+from jaxrank._fitting.results import Recipe, Result, warn_if_unconverged
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.folds import Folds, read_folds
-from jaxrank.estimators._coding import Coding, by_factor, code, dummies
+from jaxrank.estimators._bounds import Box, split_bounds
+from jaxrank.estimators._coding import Coding, by_factor, code, dummies, numeric_terms
 from jaxrank.estimators._factors import Levels, find_levels, read_frame
 from jaxrank.estimators._units import Rows, Units, standard_units
 from jaxrank.losses._base import Trait
@@ -38,6 +39,14 @@ class Prepared(NamedTuple):
     scale: float  # of the residuals, in the units of y
     term_scale: np.ndarray  # of each dummy or column that the user sees
     weight_kind: str | None  # how any weights were read
+    box: Box | None
+
+    def restore(self, result: Result) -> np.ndarray:
+        """The user's coefficients and then the intercept, along the first axis."""
+        restored = self.units.restore(result.coef, result.intercept)
+        if self.box is not None:
+            restored[:-1] = self.box.exactly(result.coef, restored[:-1].T).T
+        return self.coding.report @ restored
 
 
 def read_columns(X: Any, levels: Levels, kept: Any = True) -> np.ndarray:
@@ -67,14 +76,21 @@ def prepare(
     terms = data._replace(X=dummies(data.X, levels, model.fit_intercept))
     term_scale = standard_units(terms, model.fit_intercept, model.standardise).x_scale
     coding = code(data.X, data.sample_weight, levels, model.fit_intercept, model.standardise)
-    recipe = recipe._replace(
-        penalty=by_factor(recipe.penalty, coding.sources),
-        fit_intercept=recipe.fit_intercept or bool(levels),
+    numeric = ~np.isin(coding.sources, list(levels))
+    penalty, limits = split_bounds(
+        recipe.penalty, numeric_terms(data.X.shape[1], levels, model.fit_intercept), numeric
+    )
+    recipe.loss._require_rows(len(rows.kept))
+    recipe = Recipe(
+        recipe.loss._map_rows(lambda values: rows.lay_out(np.asarray(values))),
+        by_factor(penalty, coding.sources),
+        recipe.solver,
+        recipe.fit_intercept or bool(levels),
     )
     data = data._replace(X=coding.design)
     units = standard_units(data, recipe.fit_intercept, model.standardise)
     data = units.apply(data)
-    if model.leverage and (numeric := ~np.isin(coding.sources, list(levels))).any():
+    if model.leverage and numeric.any():
         leverage = leverage_weights(data.X[:, numeric], sample_weight=data.sample_weight, seed=seed)
         data = data._replace(sample_weight=data.sample_weight * np.asarray(leverage))
     data = Data(*map(rows.pad, data))
@@ -85,6 +101,9 @@ def prepare(
     scale = float(pilot.scale)
     if model.standardise:
         units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
+    box = None if limits is None else Box(limits, units.x_scale / units.y_scale)
+    if box is not None:
+        recipe = recipe._replace(penalty=recipe.penalty + box.piece())
     return Prepared(
         data,
         recipe,
@@ -96,6 +115,7 @@ def prepare(
         scale,
         term_scale,
         None if sample_weight is None else kind,
+        box,
     )
 
 
@@ -103,7 +123,8 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     """The rows with weight, as floats, with the place of its level in each column of a factor."""
     if y is None:
         raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
-    y, levels, kept = column_or_1d(read_array(y, "y"), warn=True), {}, np.True_
+    y, levels = column_or_1d(read_array(y, "y"), warn=True), {}
+    kept: Any = True
     if column_names(X) is not None:
         if sample_weight is not None:
             kept = np.asarray(read_vector(sample_weight, "sample_weight", len(X))) > 0

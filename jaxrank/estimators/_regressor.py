@@ -18,7 +18,13 @@ from jaxrank._selection.choice import Choice
 from jaxrank._selection.search import search
 from jaxrank.estimators._coding import dummies, term_names
 from jaxrank.estimators._errors import Pending
-from jaxrank.estimators._parameters import nested, read_parameters, read_seed, with_nested
+from jaxrank.estimators._parameters import (
+    nested,
+    read_parameters,
+    read_seed,
+    with_event,
+    with_nested,
+)
 from jaxrank.estimators._prepare import Prepared, prepare, read_columns
 from jaxrank.estimators._summary import Summary, summarise
 
@@ -36,11 +42,14 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     model as a whole, and is reported by a dummy for each level but the first.
 
     Args:
-        loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, or an object from `jaxrank.losses`.
+        loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, `"gehan"`, or an object from
+            `jaxrank.losses`.
         penalty: `"scad"`, `"mcp"`, `"atan"`, `"hard"`, `"lasso"` or `"l1"`, `"adaptive_lasso"`,
             `"ridge"`, `"elastic_net"`, `"fused"`, an object from `jaxrank.penalties`, or `None`.
         lam: Fills the penalty's unset lams: a number, a criterion as in `jaxrank.select` (such as
             `"auto"`, `"bic"` or `"cv"`), or `"tuning_free"`.
+        positive: Whether no slope of a numeric column may be negative. For other limits, add
+            `jaxrank.penalties.Bounds` to the penalty, in the data's own units.
         leverage: Whether to multiply the sample weights by `jaxrank.leverage_weights`.
         intercept: For a rank loss, `"median"` or `"hodges-lehmann"`. By default, the loss's own.
         fit_intercept: If false, nothing is centred, and the level is as in `jaxrank.fit`.
@@ -72,8 +81,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self,
         loss: Any = "rank",
         penalty: Any = "scad",
-        lam: Any = "bic",
+        lam: Any = "auto",
         *,
+        positive: bool = False,
         leverage: bool = False,
         intercept: str | None = None,
         fit_intercept: bool = True,
@@ -87,6 +97,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.loss = loss
         self.penalty = penalty
         self.lam = lam
+        self.positive = positive
         self.leverage = leverage
         self.intercept = intercept
         self.fit_intercept = fit_intercept
@@ -124,7 +135,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             plain[name] = with_nested(name, plain.get(name, getattr(self, name)), path, params[key])
         return super().set_params(**plain)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, event: Any = None
+    ) -> Self:
         """Choose lam and fit.
 
         Args:
@@ -134,8 +147,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
                 in a fold or a tuning-free draw.
             groups: A label for each row. The standard errors then allow for dependence within a
                 group, random folds keep a group whole, and a splitter is given them.
+            event: For `loss="gehan"`: 1 where `y` is the log time of the event, and 0 where it is
+                censored.
         """
         recipe, seed = read_parameters(self), read_seed(self.random_state)
+        recipe = recipe._replace(loss=with_event(recipe.loss, self.loss, event))
         context = contextvars.copy_context()
         context.run(CONVERGENCE_CATEGORY.set, ConvergenceWarning)
         ready = context.run(prepare, self, recipe, seed, X, y, sample_weight, groups)
@@ -172,7 +188,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         return np.array(term_names(names, *self._coding), object)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Estimates, standard errors, intervals of this level and p-values of the selected terms."""
+        """The selected terms, with standard errors, intervals of this level and p-values."""
         check_is_fitted(self)
         require_share(level, "level")
         return summarise(self, level)
@@ -186,7 +202,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     @cached_property
     def _inference(self) -> dict[str, Any]:
         found = self._pending.compute() if "_pending" in vars(self) else {}
-        vars(self).pop("_pending", None)
+        self.__dict__.pop("_pending", None)
         return found
 
     @property
@@ -196,22 +212,23 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def _store(self, ready: Prepared, choice: Choice) -> None:
         fit, path, scores, self.score_errors_ = choice
         data, report = ready.data, ready.coding.report
-        restored = report @ ready.units.restore(fit.coef, fit.intercept)
+        restored = ready.restore(fit)
         self.coef_, self.intercept_, self.scale_ = restored[:-1], float(restored[-1]), ready.scale
         self.lam_ = np.asarray(fit.lam, float)[()]
         self.converged_, self.at_edge_ = bool(fit.converged), bool(fit.at_edge)
         self.lams_ = np.asarray([self.lam_] if path is None else path.lams, float)
         if path is not None:
-            restored = report @ ready.units.restore(path.coef, path.intercept)
+            restored = ready.restore(path)
         restored = np.atleast_2d(restored.T)
         self.coef_path_, self.intercept_path_ = restored[:, :-1], restored[:, -1]
         self.scores_ = None if scores is None else np.asarray(scores)
 
-        self._details = {
+        kind = "robust" if fit.loss._rows_given else self.cov_type
+        self._details: dict[str, Any] = {
             "n": float(data.counts.sum()),
             "x_scale": ready.term_scale,
             "coding": (ready.levels, self.fit_intercept),
-            "assumes": self.cov_type if ready.groups is None else "groups",
+            "assumes": kind if ready.groups is None else "groups",
         }
         if ready.weight_kind:
             self._details["weights"] = ready.weight_kind
@@ -223,4 +240,4 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             fit, data, ready.groups, self.cov_type, report @ ready.units.matrix, names
         )
         for stale in ("_inference", "standard_errors_"):
-            vars(self).pop(stale, None)
+            self.__dict__.pop(stale, None)

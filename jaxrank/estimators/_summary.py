@@ -97,8 +97,8 @@ def _notes(model: Any, details: dict[str, Any]) -> Iterator[str]:
             advice = ' Consider cov_type="robust".' if details["assumes"] == "iid" else ""
             yield (
                 "The robust errors differ from the plain ones by more than a third: that of "
-                f"{model.get_feature_names_out()[worst]} is {details['ratios'][worst]:.2f} times as "
-                f"large.{advice}"
+                f"{model.get_feature_names_out()[worst]} is {details['ratios'][worst]:.2f} times "
+                f"as large.{advice}"
             )
     if model.penalty is not None:
         yield "Intervals take the selected columns as given, so they overstate weak effects."

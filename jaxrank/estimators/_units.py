@@ -22,7 +22,7 @@ class Units(NamedTuple):
 
     @property
     def matrix(self) -> Any:
-        """From the slopes and then the intercept in these units to those in the data's, less `y_centre`."""
+        """The linear part of `restore`."""
         slopes = self.y_scale / self.x_scale
         level = [(-self.x_centre * slopes)[None, :], [[self.y_scale]]]
         return sparse.block_array([[sparse.diags_array(slopes), None], level], format="csr")

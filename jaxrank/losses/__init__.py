@@ -1,20 +1,25 @@
 """Losses: functions of the residuals `r = y - intercept - X @ coef`."""
 
 from jaxrank._base.public import publish
-from jaxrank.losses._base import Loss, Scaled
+from jaxrank.losses._base import Kinks, Loss, Scaled, Trait
 from jaxrank.losses._custom import Nonsmooth, Smooth
+from jaxrank.losses._gehan import Gehan
 from jaxrank.losses._huber import Huber
 from jaxrank.losses._least_squares import LeastSquares
+from jaxrank.losses._pairwise import Pairwise
 from jaxrank.losses._quantile import LAD, Quantile
 from jaxrank.losses._rank import Rank
 from jaxrank.losses._smoothed import SmoothedLAD, SmoothedQuantile, SmoothedRank
 
 __all__ = [
     "LAD",
+    "Gehan",
     "Huber",
+    "Kinks",
     "LeastSquares",
     "Loss",
     "Nonsmooth",
+    "Pairwise",
     "Quantile",
     "Rank",
     "Scaled",
@@ -22,5 +27,6 @@ __all__ = [
     "SmoothedLAD",
     "SmoothedQuantile",
     "SmoothedRank",
+    "Trait",
 ]
 publish(globals())

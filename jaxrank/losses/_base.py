@@ -1,10 +1,12 @@
 """What a loss offers to the solvers."""
 
 import enum
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrank._base.numerics import divide, slope_of
@@ -16,19 +18,30 @@ class Trait(enum.Flag):
     """What a loss declares about itself. Solvers ask for these, never for a class."""
 
     GRADIENT = enum.auto()
+    """It is differentiable."""
     PROX = enum.auto()
-    PIECEWISE_LINEAR = enum.auto()  # and positively homogeneous: value = mean(score * residual)
-    KINKS = enum.auto()  # a sum of absolute values, the nearest of which it can list
-    PAIRWISE = enum.auto()  # compares residuals, so it ignores a shift of them all
-    QUADRATIC = enum.auto()  # grows as the square of typical residuals, not as their size
-    ROBUST = enum.auto()  # its slope is bounded
-    UNCALIBRATED = enum.auto()  # waits for the scale of the residuals
+    """It is convex and defines `prox_score`."""
+    PIECEWISE_LINEAR = enum.auto()
+    """And positively homogeneous, so that its value is the mean of `score * residual`."""
+    KINKS = enum.auto()
+    """It is a linear term plus a sum of absolute values, and defines `kinks`."""
+    PAIRWISE = enum.auto()
+    """It compares residuals, and so ignores a shift of them all."""
+    QUADRATIC = enum.auto()
+    """It grows as the square of typical residuals, not as their size."""
+    ROBUST = enum.auto()
+    """Its slope is bounded."""
 
 
 class Kinks(NamedTuple):
     """Terms `weight * abs(r[first] - r[second])` of a loss; without `second`, of `r[first]`.
 
-    `score` is a subgradient of the whole loss in which each term has taken its `sign`.
+    Attributes:
+        first: A row for each term.
+        second: Another, or `None`.
+        weight: Of each term.
+        sign: Of what is inside each `abs`: 1 or -1, and either where that is zero.
+        score: For each row, the score of the whole loss in which each term has taken its `sign`.
     """
 
     first: Array
@@ -49,6 +62,9 @@ class Loss(Piece):
     # Keeps `numpy.float64(0.5) * loss` from becoming an array of objects.
     __array_ufunc__ = None
 
+    row_fields: ClassVar[tuple[str, ...]] = ()
+    """The fields that hold a number for each row, and so must follow the rows."""
+
     def __call__(self, residuals: Numeric, sample_weight: Numeric = None) -> Array:
         """The loss of a vector of residuals. Its gradient is a subgradient at ties."""
         residuals = jnp.asarray(residuals)
@@ -59,6 +75,7 @@ class Loss(Piece):
             raise ValueError(f"residuals must be a vector, but have shape {residuals.shape}")
         if sample_weight is not None:
             sample_weight = jnp.asarray(sample_weight, residuals.dtype).reshape(residuals.shape)
+        self._require_rows(len(residuals))
         return self.value(residuals, normalise(sample_weight))
 
     def __mul__(self, factor: Numeric) -> "Loss":
@@ -120,8 +137,25 @@ class Loss(Piece):
             f"only a rank loss has an intercept rule; {type(self).__name__} fits its own"
         )
 
+    @property
+    def _needs_scale(self) -> bool:
+        """Whether it waits for `_calibrate` to give it the scale of the residuals."""
+        return False
+
     def _calibrate(self, scale: Array) -> Self:
         return self
+
+    @property
+    def _rows_given(self) -> dict[str, Numeric]:
+        return {name: getattr(self, name) for name in self.row_fields}
+
+    def _map_rows(self, change: Callable[[Numeric], Numeric]) -> Self:
+        return self._replace(**{name: change(rows) for name, rows in self._rows_given.items()})
+
+    def _require_rows(self, n: int) -> None:
+        for name, rows in self._rows_given.items():
+            if np.shape(rows)[:1] != (n,):
+                raise ValueError(f"{name} has shape {np.shape(rows)}, but there are {n} rows")
 
 
 class Pointwise(Loss):
@@ -185,6 +219,17 @@ class Scaled(Loss):
 
     def _with_intercept(self, rule: str) -> Self:
         return self._replace(loss=self.loss._with_intercept(rule))
+
+    @property
+    def _needs_scale(self) -> bool:
+        return self.loss._needs_scale
+
+    @property
+    def _rows_given(self) -> dict[str, Numeric]:
+        return self.loss._rows_given
+
+    def _map_rows(self, change: Callable[[Numeric], Numeric]) -> Self:
+        return self._replace(loss=self.loss._map_rows(change))
 
     def _calibrate(self, scale: Array) -> Self:
         return self._replace(loss=self.loss._calibrate(scale))

@@ -22,14 +22,15 @@ class Huber(Pointwise):
 
     delta: Numeric = None
 
+    traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC | Trait.ROBUST
+
     def _rules(self) -> Rules:
         if self.delta is not None:
             yield from above("delta", self.delta, 0)
 
     @property
-    def traits(self) -> Trait:
-        traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC | Trait.ROBUST
-        return traits | Trait.UNCALIBRATED if self.delta is None else traits
+    def _needs_scale(self) -> bool:
+        return self.delta is None
 
     def _calibrate(self, scale: Array) -> Self:
         return self._replace(delta=EFFICIENT_DELTA * scale)

@@ -13,10 +13,10 @@ from jaxrank._base.order import (
     Weights,
     explicit,
     hodges_lehmann,
+    nearest_pairs,
     order,
     quantile,
     ranked_weights,
-    smallest,
     take,
     unsort,
 )
@@ -113,19 +113,10 @@ class Rank(Dispersion):
         return mean_scores(self.scores, jnp.zeros_like(levels), levels)
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
-        """Nearly tied pairs are near neighbours in sorted order, so only those are searched."""
-        n = len(residuals)
-        band = n - 1 if count >= self.count_kinks(n) else min(n - 1, 2 + 2 * count // n)
         if weights is not None:
             residuals = jnp.where(weights > 0, residuals, jnp.inf)
         index, ranked, weights, scores = self._ranked(residuals, weights)
-        gaps = jnp.concatenate([ranked[k:] - ranked[:-k] for k in range(1, band + 1)])
-        near = smallest(jnp.where(jnp.isnan(gaps), jnp.inf, gaps), count)
-        # `gaps` lists the pairs one apart, then those two apart, and so on.
-        offsets = np.cumsum([0, *range(n - 1, n - band, -1)], dtype=np.int32)
-        apart = jnp.sum(near[:, None] >= offsets[None, :], axis=1, dtype=jnp.int32)
-        lower = near - take(jnp.asarray(offsets), apart - 1)
-        upper = lower + apart
+        lower, upper = nearest_pairs(ranked, count)
         weight = take(weights, upper) * take(weights, lower)
         first, second = take(index, upper), take(index, lower)
         return Kinks(first, second, weight, jnp.ones_like(weight), unsort(scores, index))

@@ -13,6 +13,7 @@ from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import fit
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import Penalty
+from jaxrank.penalties._base import Term
 
 CELLS = 8  # a concave penalty's prox has a few local minima, and each cell finds one
 
@@ -20,8 +21,8 @@ CELLS = 8  # a concave penalty's prox has a few local minima, and each cell find
 def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
     """The minimiser over `b` of `step * penalty(b) + sum((b - values)**2) / 2`, for a vector.
 
-    A fused penalty, or a group penalty with a concave one, takes a fit with a p x p design, and
-    gives NaN if that does not converge.
+    A sum or a penalty with no prox of its own, such as a fused or a concave group one, takes a fit
+    with a p x p design, and gives NaN if that does not converge.
     """
     values = jnp.asarray(values)
     values = values.astype(jnp.result_type(values, 1.0))
@@ -33,11 +34,13 @@ def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
 
 def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
     majorant, step = penalty.majorant(values), jnp.asarray(step, values.dtype)
-    if penalty._is_convex and majorant.edges is None:
+    if penalty.convex and not majorant.links:
         return majorant.shrink(values, step)
-    if majorant.separable:
-        return jnp.where(
-            majorant.excluded, 0, jnp.sign(values) * _best_size(penalty, jnp.abs(values), step)
+    if type(penalty).proximal is not Penalty.proximal:
+        return penalty.proximal(values, step)
+    if majorant.separable and all(isinstance(term, Term) for term in penalty._terms):
+        return majorant.clip(
+            jnp.where(majorant.excluded, 0, jnp.sign(values) * _best_size(penalty, values, step))
         )
     identity = jnp.eye(len(values), dtype=values.dtype)
     loss = len(values) / jnp.where(step > 0, step, 1) * LeastSquares()
@@ -45,8 +48,9 @@ def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
     return jnp.where(step == 0, values, jnp.where(nearest.converged, nearest.coef, jnp.nan))
 
 
-def _best_size(penalty: Penalty, target: Array, step: Array) -> Array:
-    """The best of zero and the stationary points between zero and `target`."""
+def _best_size(penalty: Penalty, values: Array, step: Array) -> Array:
+    """The best of zero and the stationary points between zero and `values`, within any bounds."""
+    target, sign, clip = jnp.abs(values), jnp.sign(values), penalty.majorant(values).clip
 
     def falls(size: Array) -> Array:
         majorant = penalty.majorant(size)
@@ -61,6 +65,7 @@ def _best_size(penalty: Penalty, target: Array, step: Array) -> Array:
     walls = jnp.outer(jnp.linspace(0, 1, CELLS + 1, dtype=target.dtype), target)
     low, high = bisect(jax.vmap(falls), walls[:-1], walls[1:], jnp.finfo(target.dtype).nmant + 1)
     sizes = jnp.concatenate([walls[:1], jnp.where(low == 0, 0, high)])
+    sizes = jax.vmap(lambda size: sign * clip(sign * size))(sizes)
     return jnp.take_along_axis(sizes, jax.vmap(cost)(sizes).argmin(axis=0)[None, :], axis=0)[0]
 
 

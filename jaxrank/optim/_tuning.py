@@ -75,6 +75,11 @@ def tune(
     require_flag(per_feature, "per_feature")
     recipe = read_recipe(loss, penalty, None, fit_intercept)
     recipe.penalty._require_lams()
+    if loss._rows_given:
+        raise ValueError(
+            f"tune cannot score held-out rows by {type(loss).__name__}, which holds data for the "
+            "training rows: use jaxrank.cross_validate"
+        )
     if not recipe.penalty._terms:
         raise ValueError("tune needs a penalty")
     result = run(
@@ -101,6 +106,7 @@ def _descend(
         Trait.PIECEWISE_LINEAR in recipe.loss.traits
         and structure.l2 is None
         and structure.groups is None
+        and not structure.copies
     ):
         raise ValueError(
             f"with {type(recipe.loss).__name__} the fit is piecewise constant in lam, so its "

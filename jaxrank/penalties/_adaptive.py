@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.penalties._base import Penalty, Term
+from jaxrank.penalties._majorant import Majorant
 
 
 class Adaptive(Penalty):
@@ -33,7 +34,17 @@ class Adaptive(Penalty):
     def _terms(self) -> tuple[Term, ...]:
         return self.penalty._terms
 
-    def _map_terms(self, change: Callable[[Term], Term]) -> Penalty:
+    @property
+    def convex(self) -> bool:
+        return self.penalty.convex
+
+    def value(self, coef: Array) -> Array:
+        return self.penalty.value(coef)
+
+    def majorant(self, coef: Array) -> Majorant:
+        return self.penalty.majorant(coef)
+
+    def _map_terms(self, change: Callable[[Term], Penalty]) -> Penalty:
         return self._replace(penalty=self.penalty._map_terms(change))
 
     def _calibrate(self, pilot: Array) -> Penalty:

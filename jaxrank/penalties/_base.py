@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,20 @@ from jax import Array
 
 from jaxrank._base.numerics import magnitude
 from jaxrank._base.pytree import Numeric, Piece, Rules, above, afresh, is_traced
-from jaxrank.penalties._majorant import Majorant
+from jaxrank.penalties._links import Copy
+from jaxrank.penalties._majorant import Majorant, tangent
 
 
 class Penalty(Piece):
     """The base of all penalties. A penalty can be called on coefficients, and added to another.
 
-    Every penalty takes `lam` first, which a path fills in where it is left unset. By keyword it
-    takes `weights`, a factor for each coefficient: 0 leaves it unpenalised and `inf` excludes it.
-    To write your own, use `Concave`.
+    A built-in penalty takes `lam` first, which a path fills in where it is left unset. By keyword
+    it takes `weights`, a factor for each coefficient: 0 leaves it unpenalised and `inf` excludes
+    it.
+
+    For a function of one coefficient use `Concave`, and for one with a prox, `Proximal`. A subclass
+    lists its numbers as dataclass fields, with `lam: float | None = None` if it is to have a path.
+    It defines `value`, and either `proximal` or `majorant`.
     """
 
     def __call__(self, coef: Numeric) -> Array:
@@ -28,8 +33,9 @@ class Penalty(Piece):
         coef = jnp.asarray(coef)
         coef = coef.astype(jnp.result_type(coef, 1.0))
         self._require_ready()
-        barred = jnp.any(self.majorant(coef).excluded & (coef != 0))
-        return jnp.where(barred, jnp.inf, self.value(coef))
+        majorant = self.majorant(coef)
+        barred = (majorant.excluded & (coef != 0)) | (jnp.abs(majorant.clip(coef) - coef) > 0)
+        return jnp.where(barred.any(), jnp.inf, self.value(coef))
 
     def __add__(self, other: "Penalty") -> "Penalty":
         if not isinstance(other, Penalty):
@@ -37,24 +43,40 @@ class Penalty(Piece):
         return Sum((*self._summands, *other._summands))
 
     @property
+    def convex(self) -> bool:
+        """Whether it is its own majorant, which spares LLA's steps: by default, with a prox."""
+        return type(self).majorant is Penalty.majorant
+
+    def value(self, coef: Array) -> Array:
+        """The penalty, which must not be negative. Any bounds are left to `majorant`."""
+        raise self._lacks("value(self, coef)")
+
+    def proximal(self, values: Array, step: Array) -> Array:
+        """The minimiser of `step * value(b) + sum((b - values)**2) / 2`, if that is convex."""
+        raise self._lacks("proximal(self, values, step) or majorant(self, coef)")
+
+    def majorant(self, coef: Array) -> Majorant:
+        """A `tangent` that, up to a constant, lies above the penalty and touches it at `coef`."""
+        return tangent(coef)._replace(copies=(Copy(self, len(coef)),))
+
+    @property
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
 
     @property
-    def _terms(self) -> tuple["Term", ...]:
+    def _terms(self) -> tuple[Any, ...]:
         """The parts that each have one lam."""
-        raise self._lacks("value(self, coef), and prox(self, values, step) or majorant(self, coef)")
+        return (self,) if hasattr(self, "lam") else ()
 
-    def _map_terms(self, change: Callable[["Term"], "Term"]) -> "Penalty":
-        return change(*self._terms)
+    def _map_terms(self, change: Callable[[Any], "Penalty"]) -> "Penalty":
+        return change(self) if self._terms else self
 
-    def value(self, coef: Array) -> Array:
-        return sum((term.value(coef) for term in self._terms), jnp.zeros((), coef.dtype))
+    def _with(self, **changes: Numeric) -> Self:
+        """The same term with another `lam` or other `weights`."""
+        return self._replace(**changes)
 
-    def majorant(self, coef: Array) -> Majorant:
-        """Convex and, up to a constant, above the penalty and equal to it at `coef`."""
-        free = Majorant(jnp.zeros_like(coef), jnp.zeros(coef.shape, bool))
-        return sum((term.majorant(coef) for term in self._terms), free)
+    def _factors(self, coef: Array) -> tuple[Array, Array]:
+        raise TypeError(f"{type(self).__name__} has no weights to adapt or tune")
 
     def _structure(self, like: Array) -> Majorant:
         """The majorant at zero with unset lams at one: it shows which terms act, and where."""
@@ -68,8 +90,9 @@ class Penalty(Piece):
         return self
 
     @property
-    def _is_convex(self) -> bool:
-        return all(term._convex for term in self._terms)
+    def _set(self) -> "Penalty":
+        """All but the terms whose lam is unset."""
+        return self._map_terms(lambda term: Sum() if term.lam is None else term)
 
     @property
     def _unset(self) -> "Penalty":
@@ -94,12 +117,12 @@ class Penalty(Piece):
 
 
 class Term(Penalty):
-    """A penalty with one lam."""
+    """A penalty with one lam, and a weight for each coefficient."""
 
     lam: Numeric = None
     weights: Numeric = dataclasses.field(default=None, kw_only=True)
 
-    _convex: ClassVar[bool] = True
+    convex = True
     _separable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -116,19 +139,8 @@ class Term(Penalty):
             yield "weights must be a vector", np.ndim(self.weights) == 1
             yield "weights must not be negative or NaN", self.weights >= 0
 
-    @property
-    def _terms(self) -> tuple[Self]:
-        return (self,)
-
-    def _map_terms(self, change: Callable[["Term"], "Term"]) -> "Term":
-        return change(self)
-
     def value(self, coef: Array) -> Array:
         return self.majorant(coef).value(coef)
-
-    def _with(self, **changes: Numeric) -> Self:
-        """The same term with another `lam` or other `weights`."""
-        return self._replace(**changes)
 
     def _sizes(self, coef: Array) -> Array:
         """For each coefficient, the size by which the penalty judges it."""
@@ -159,10 +171,20 @@ class Sum(Penalty):
         return self.parts
 
     @property
+    def convex(self) -> bool:
+        return all(part.convex for part in self.parts)
+
+    def value(self, coef: Array) -> Array:
+        return sum((part.value(coef) for part in self.parts), jnp.zeros((), coef.dtype))
+
+    def majorant(self, coef: Array) -> Majorant:
+        return sum((part.majorant(coef) for part in self.parts), tangent(coef))
+
+    @property
     def _terms(self) -> tuple[Term, ...]:
         return tuple(term for part in self.parts for term in part._terms)
 
-    def _map_terms(self, change: Callable[[Term], Term]) -> "Sum":
+    def _map_terms(self, change: Callable[[Any], Penalty]) -> "Sum":
         return Sum(tuple(part._map_terms(change) for part in self.parts))
 
     @property

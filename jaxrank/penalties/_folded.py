@@ -1,7 +1,5 @@
 """Penalties that are a concave, rising curve in each `abs(b)`."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +11,7 @@ from jaxrank.penalties._majorant import Majorant
 class Folded(Term):
     """A subclass gives the curve. Its tangent, found by autodiff, is the majorant."""
 
-    _convex: ClassVar[bool] = False
+    convex = False
 
     def _curve(self, size: Array) -> Array:
         raise NotImplementedError

@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxrank._base.pytree import Numeric, static
 from jaxrank.penalties._base import Term
-from jaxrank.penalties._majorant import Edges, Majorant
+from jaxrank.penalties._links import Edges
+from jaxrank.penalties._majorant import Majorant
 
 
 class Fused(Term):

@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxrank._base.pytree import Numeric, static
 from jaxrank.penalties._base import Term
-from jaxrank.penalties._majorant import Groups, Majorant
+from jaxrank.penalties._groups import Groups
+from jaxrank.penalties._majorant import Majorant
 
 
 class GroupLasso(Term):

@@ -10,7 +10,8 @@ from jax import Array
 from jaxrank._base.numerics import divide, root
 from jaxrank._base.pytree import Numeric, Rules, afresh
 from jaxrank.penalties._base import Penalty, Term
-from jaxrank.penalties._majorant import Groups, Majorant
+from jaxrank.penalties._groups import Groups
+from jaxrank.penalties._majorant import Majorant
 
 
 class Grouped(Penalty):
@@ -57,12 +58,8 @@ class Grouped(Penalty):
         return self.penalty.weights
 
     @property
-    def _convex(self) -> bool:
-        return self.penalty._convex
-
-    @property
-    def _terms(self) -> tuple[Any, ...]:
-        return (self,)
+    def convex(self) -> bool:
+        return self.penalty.convex
 
     def _with(self, **changes: Numeric) -> Self:
         return self._replace(penalty=self.penalty._with(**changes))

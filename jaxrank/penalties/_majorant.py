@@ -1,91 +1,19 @@
 """The convex majorant, as which every penalty reaches the solvers."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrank._base.numerics import divide, magnitude, root, soft_threshold
-from jaxrank._base.pytree import Pytree
-
-NEWTON_STEPS = 10  # convergence is quadratic; a shortfall would show in the gap
-
-
-class Edges(NamedTuple):
-    """The terms `weight * abs(b[head] - b[tail])`."""
-
-    tail: Array
-    head: Array
-    weight: Array
-
-    def differences(self, coef: Array) -> Array:
-        return coef[self.head] - coef[self.tail]
-
-    def net_flow(self, flow: Array, size: int) -> Array:
-        """The transpose of `differences`."""
-        return jnp.zeros(size, flow.dtype).at[self.head].add(flow).at[self.tail].add(-flow)
-
-    def components(self, joined: Array, size: int) -> Array:
-        """For each coefficient, the first one that it reaches along the `joined` edges."""
-
-        def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            label, _ = state
-            ends = label[self.head], label[self.tail]
-            lowest = jnp.where(joined, jnp.minimum(*ends), size)
-            merged = label.at[ends[0]].min(lowest).at[ends[1]].min(lowest)
-            merged = merged[merged]
-            return merged, jnp.any(merged != label)
-
-        apart = jnp.arange(size, dtype=jnp.int32)
-        return lax.while_loop(lambda state: state[1], merge, (apart, jnp.array(True)))[0]
-
-    def laplacian(self, curvature: Array, size: int) -> Array:
-        """The Hessian of `curvature @ differences(coef)**2 / 2`."""
-        links = jnp.zeros((size, size), curvature.dtype).at[self.head, self.tail].add(curvature)
-        links += links.T
-        return jnp.diag(links.sum(axis=1)) - links
-
-
-class Groups(NamedTuple):
-    """The terms `weight * norm(b[group])`, listed by member. A weight of zero is no member."""
-
-    label: Array
-    weight: Array
-
-    def total(self, values: Array) -> Array:
-        """The sum over each member's group."""
-        members = jnp.where(self.weight > 0, values, 0)
-        return jax.ops.segment_sum(members, self.label, len(values))[self.label]
-
-    def norms(self, values: Array) -> Array:
-        return root(self.total(values**2))
-
-    def shrink(self, values: Array, threshold: Array) -> Array:
-        """The prox, for thresholds that may differ within a group.
-
-        It scales `values` by `norm / (norm + threshold)`, where `norm` is that of the result.
-        Newton's method rises to that norm from zero, in one step if the thresholds are equal.
-        """
-        member = threshold > 0
-        threshold = jnp.where(member, threshold, 1)
-
-        def improve(_: int, norm: Array) -> Array:
-            squares = (values / (norm + threshold)) ** 2
-            total = self.total(squares)
-            return norm + divide(
-                total * (root(total) - 1), self.total(squares / (norm + threshold))
-            )
-
-        alive = self.norms(values / threshold) > 1
-        norm = lax.fori_loop(
-            0, NEWTON_STEPS, lambda k, at: jnp.where(alive, improve(k, at), 0), 0 * values
-        )
-        return jnp.where(member, values * norm / (norm + threshold), values)
+from jaxrank._base.numerics import divide, magnitude, soft_threshold
+from jaxrank._base.pytree import Numeric, Pytree, afresh
+from jaxrank.penalties._groups import Groups
+from jaxrank.penalties._links import Copy, Edges
 
 
 class Majorant(Pytree):
-    """`l1 @ abs(b) + l2 @ b**2 / 2`, plus fused edges and group norms, with `b[excluded] = 0`.
+    """`l1 @ abs(b) + l2 @ b**2 / 2`, plus group norms and links, in a box, with `b[excluded] = 0`.
 
     An absent term is `None`, so that solvers know when they compile what they need not handle.
     """
@@ -95,10 +23,16 @@ class Majorant(Pytree):
     l2: Array | None = None
     edges: Edges | None = None
     groups: Groups | None = None
+    copies: tuple[Copy, ...] = ()
+    box: tuple[Array, Array] | None = None
+
+    @property
+    def links(self) -> tuple[Edges | Copy, ...]:
+        return self.copies if self.edges is None else (self.edges, *self.copies)
 
     @property
     def separable(self) -> bool:
-        return self.edges is None and self.groups is None
+        return not self.links and self.groups is None
 
     @property
     def ridge(self) -> Array:
@@ -117,31 +51,71 @@ class Majorant(Pytree):
             edges = jax.tree.map(jnp.append, self.edges, other.edges)
         l2 = None if self.l2 is None and other.l2 is None else self.ridge + other.ridge
         excluded = self.excluded | other.excluded
-        return Majorant(self.l1 + other.l1, excluded, l2, edges, self.groups or other.groups)
+        box = self.box or other.box
+        if self.box and other.box:
+            box = jnp.maximum(self.box[0], other.box[0]), jnp.minimum(self.box[1], other.box[1])
+        groups, copies = self.groups or other.groups, self.copies + other.copies
+        return Majorant(self.l1 + other.l1, excluded, l2, edges, groups, copies, box)
+
+    def clip(self, values: Array) -> Array:
+        if self.box is None:
+            return values
+        lower, upper = self.box
+        return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
+
+    def at_bound(self, coef: Array) -> Array:
+        return (
+            jnp.zeros_like(self.excluded)
+            if self.box is None
+            else (coef == self.box[0]) | (coef == self.box[1])
+        )
+
+    def unblocked(self, coef: Array, neg_gradient: Array) -> Array:
+        """The part of `neg_gradient` that does not push against a bound."""
+        if self.box is None:
+            return neg_gradient
+        blocked = jnp.where(neg_gradient > 0, coef >= self.box[1], coef <= self.box[0])
+        return jnp.where(blocked, 0, neg_gradient)
+
+    def by_link(self, *vectors: Array) -> Iterator[tuple]:
+        """Each link, with its part of vectors that are laid out as the flow is."""
+        start = 0
+        for link in self.links:
+            yield link, *(vector[start : start + link.size] for vector in vectors)
+            start += link.size
+
+    def net_flow(self, flow: Array) -> Array:
+        parts = (link.net_flow(part, len(self.l1)) for link, part in self.by_link(flow))
+        return sum(parts, jnp.zeros_like(self.l1))
+
+    def join(self, parts: Iterator[Array]) -> Array:
+        """A vector that is laid out as the flow is, from a part for each link."""
+        return jnp.concatenate([self.l1[:0], *parts])
 
     def value(self, coef: Array) -> Array:
         value = self.l1 @ magnitude(coef)
         if self.l2 is not None:
             value += self.l2 @ coef**2 / 2
-        if self.edges is not None:
-            value += self.edges.weight @ magnitude(self.edges.differences(coef))
+        value += sum(link.value(coef) for link in self.links)
         if self.groups is not None:
             members = self.groups.total(jnp.ones_like(coef))
             value += self.groups.weight @ divide(self.groups.norms(coef), members)
         return value
 
     def shrink(self, values: Array, step: Array) -> Array:
-        """The prox of all but the edges."""
+        """The prox of all but the links."""
         values = jnp.where(self.excluded, 0, soft_threshold(values, step * self.l1))
         if self.l2 is not None:
             damping = 1 + step * self.l2
             values, step = values / damping, step / damping
-        if self.groups is not None:
-            values = self.groups.shrink(values, step * self.groups.weight)
-        return values
+        if self.groups is None:
+            return self.clip(values)
+        if self.box is None:
+            return self.groups.shrink(values, step * self.groups.weight)
+        return self.groups.shrink_within(values, step * self.groups.weight, self.clip)
 
     def kkt_residual(self, coef: Array, neg_gradient: Array) -> Array:
-        """What no subgradient at `coef` can balance of `neg_gradient`, edges aside."""
+        """What no subgradient at `coef` can balance of `neg_gradient`, links aside."""
         if self.l2 is not None:
             neg_gradient -= self.l2 * coef
         neg_gradient = jnp.where(
@@ -152,13 +126,12 @@ class Majorant(Pytree):
         neg_gradient = jnp.where(self.excluded, 0, neg_gradient)
         if self.groups is not None:
             norms, weight = self.groups.norms(coef), self.groups.weight
-            at_zero = neg_gradient * (
-                1 - jnp.minimum(divide(weight, self.groups.norms(neg_gradient)), 1)
-            )
+            free = self.unblocked(coef, neg_gradient)
+            at_zero = free * (1 - jnp.minimum(divide(weight, self.groups.norms(free)), 1))
             neg_gradient = jnp.where(
                 norms == 0, at_zero, neg_gradient - weight * divide(coef, norms)
             )
-        return neg_gradient
+        return self.unblocked(coef, neg_gradient)
 
     def quadratic_weights(self, coef: Array) -> Array:
         """The slope over the coefficient: the curvature of Fan and Li's quadratic approximation."""
@@ -171,7 +144,42 @@ class Majorant(Pytree):
     def pad(self, size: int) -> "Majorant":
         """The same majorant on a longer vector, whose added entries are free."""
 
-        def extend(values: Array) -> Array:
-            return jnp.pad(values, (0, size - len(values)))
+        def extend(values: Array, fill: float = 0) -> Array:
+            return jnp.pad(values, (0, size - len(values)), constant_values=values.dtype.type(fill))
 
-        return jax.tree.map(extend, self._replace(edges=None))._replace(edges=self.edges)
+        box = self.box and (extend(self.box[0], -jnp.inf), extend(self.box[1], jnp.inf))
+        padded = jax.tree.map(extend, self._replace(edges=None, copies=(), box=None))
+        return padded._replace(edges=self.edges, copies=self.copies, box=box)
+
+
+def tangent(
+    coef: Array,
+    *,
+    l1: Numeric = 0.0,
+    l2: Numeric = None,
+    lower: Numeric = None,
+    upper: Numeric = None,
+) -> Majorant:
+    """What a penalty's `majorant` returns: `sum(l1 * abs(b) + l2 * b**2 / 2)`, inside bounds.
+
+    Args:
+        coef: The coefficients at which it is taken.
+        l1: Non-negative. This and the rest are one number, or one for each coefficient.
+        l2: Non-negative.
+        lower: May be `-inf`.
+        upper: May be `inf`.
+    """
+
+    def for_each(values: Numeric, name: str) -> Array:
+        if jnp.shape(values) not in ((), coef.shape):
+            raise ValueError(f"{name} has shape {jnp.shape(values)}, for {len(coef)} coefficients")
+        return jnp.broadcast_to(jnp.asarray(afresh(values), coef.dtype), coef.shape)
+
+    box = None
+    if lower is not None or upper is not None:
+        box = (
+            for_each(-jnp.inf if lower is None else lower, "lower"),
+            for_each(jnp.inf if upper is None else upper, "upper"),
+        )
+    ridge = None if l2 is None else for_each(l2, "l2")
+    return Majorant(for_each(l1, "l1"), jnp.zeros(coef.shape, bool), ridge, box=box)

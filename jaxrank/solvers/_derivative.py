@@ -67,16 +67,18 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         problem, linearisation, point = lax.stop_gradient((*given, point))
         majorant = _majorant_at(linearisation, point.coef)
         # A lasso that uses more than n columns is not unique, and has no derivative.
-        lasso = majorant.separable and majorant.l2 is None
+        few = majorant.separable and majorant.box is None
+        lasso = few and majorant.l2 is None
         most = min(problem.p, problem.n + 1) if lasso else problem.p
-        if not majorant.separable or most < 4 * FEW_COLUMNS:
+        if not few or most < 4 * FEW_COLUMNS:
             return differentiate(most)
         dense = for_any_member(jnp.sum(~_held(majorant, point.coef)) > FEW_COLUMNS)
         return lax.cond(dense, partial(differentiate, most), partial(differentiate, FEW_COLUMNS))
 
 
 def _held(majorant: Majorant, coef: Array) -> Array:
-    return (coef == 0) & ((majorant.threshold > 0) | majorant.excluded)
+    """At zero, and staying there. One at a bound moves with it."""
+    return (coef == 0) & ((majorant.threshold > 0) | majorant.excluded) & ~majorant.at_bound(coef)
 
 
 def _follower(
@@ -112,7 +114,7 @@ def _follower(
         return lambda at: _conditions(at, problem, linearisation, step)
 
     linear = jax.linearize(conditions_of((problem, linearisation)), at)[1]
-    invert, lost = _approximate_inverse(linear, at, column_scale)
+    invert, lost = _approximate_inverse(linear, at, column_scale, bool(majorant.copies))
     # Damping may settle only what the fitted values cannot see, as with duplicate columns. If it
     # settles more, the point is short of a vertex or lies on a flat, and has no derivative.
     slopes = (jnp.arange(problem.p) < len(linearisation.anchor)) & ~held
@@ -167,13 +169,13 @@ def _conditions(
         score = problem.loss.score(residuals, problem.weights)
     else:
         score = splitting.update_score(residuals, at.score)
-    neg_gradient = problem.neg_gradient(at.score) - splitting.net_flow(at.flow)
+    neg_gradient = problem.neg_gradient(at.score) - majorant.net_flow(at.flow)
     coef = majorant.shrink(at.coef + splitting.coef_step * neg_gradient, splitting.coef_step)
     return subtract(at, Unknowns(coef, score, splitting.update_flow(at.coef, at.flow)))
 
 
 def _approximate_inverse(
-    linear: Callable[[Unknowns], Unknowns], like: Unknowns, column_scale: Array
+    linear: Callable[[Unknowns], Unknowns], like: Unknowns, column_scale: Array, dense_flow: bool
 ) -> tuple[Callable[[Unknowns], Unknowns], Callable[[Array], Array]]:
     """Invert the linearised conditions, with springs for ties, by eliminating the duals.
 
@@ -185,10 +187,16 @@ def _approximate_inverse(
     # The duals' own block is diagonal or, for pooled ranks, a projection that keeps constants.
     diagonal = linear(Unknowns(zero.coef, zero.score + 1, zero.flow + 1))
 
+    if dense_flow:  # that of a prox can be any matrix
+        identity = jnp.eye(len(like.flow), dtype=column_scale.dtype)
+        block = jax.vmap(lambda flow: linear(zero._replace(flow=flow)).flow, out_axes=1)(identity)
+        softened = jnp.linalg.inv(block + softness * (identity - block))
+
     def solve_duals(error: Unknowns) -> Unknowns:
         pooled = diagonal.score * error.score - linear(zero._replace(score=error.score)).score
         score = error.score / (diagonal.score + tie_softness * (1 - diagonal.score))
         flow = error.flow / (diagonal.flow + softness * (1 - diagonal.flow))
+        flow = softened @ error.flow if dense_flow else flow
         return Unknowns(zero.coef, score + pooled * (1 / tie_softness - 1), flow)
 
     def reduce(error: Unknowns) -> Array:

@@ -44,7 +44,7 @@ def warm_start(problem: Problem, penalty: Penalty, slopes: Array) -> Point:
 
 def for_each_stage(point: Point, lla: LLA, penalty: Penalty) -> Point:
     """A warm start for each of LLA's problems, as each is nearest to its like at the next lam."""
-    if penalty._is_convex:
+    if penalty.convex:
         return point
     # The tangent at zero gives the lasso, which is a start and so no step.
     from_lasso = isinstance(lla.start, str) and lla.start == "lasso"
@@ -74,7 +74,7 @@ def solve(
 ) -> tuple[Point, Outcome]:
     """Minimise under any penalty. LLA takes its first tangent at `anchor`."""
     linearisation = Linearisation.of(penalty, problem, anchor)
-    if penalty._is_convex:
+    if penalty.convex:
         return solve_convex(solver, problem, linearisation, warm)
 
     def stage(state: tuple[Array, Point], given: tuple[Array, Point]) -> tuple[tuple, tuple]:

@@ -30,7 +30,7 @@ class Exact(Staged):
     A few quasi-Newton steps come close. Only the nearest kinks can still change sides, so the
     simplex method solves the small linear programme that keeps those and folds the rest into a
     linear term. What that leaves open (large blocks of ties, wide designs, other rank scores, and
-    ridge, fused and group terms) is finished as by `Newton`.
+    any term but a weighted lasso) is finished as by `Newton`.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
@@ -40,7 +40,8 @@ class Exact(Staged):
     _needs: ClassVar[Trait] = Trait.PIECEWISE_LINEAR
 
     def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
-        linear = majorant.separable and majorant.l2 is None and problem.offers(Trait.KINKS)
+        lasso = majorant.separable and majorant.l2 is None and majorant.box is None
+        linear = lasso and problem.offers(Trait.KINKS)
         # With nearly as many columns as rows, ranks tie in blocks too large for a list of pairs.
         crowded = problem.offers(Trait.PAIRWISE) and 2 * problem.p > problem.n
         return MAX_ROUNDS if linear and not crowded and problem.p <= SMALL_GRAM else 0

@@ -93,8 +93,8 @@ class Newton(Staged):
     """The default for every loss that is not piecewise linear. It accepts any loss and penalty.
 
     For a smooth loss, proximal quasi-Newton steps come first (gradient steps on a wide design or
-    with groups), and usually suffice. Any other problem that is large gets sweeps of `ADMM`. The
-    method of multipliers, with semismooth Newton steps, does the rest.
+    with groups or bounds), and usually suffice. Any other problem that is large gets sweeps of
+    `ADMM`. The method of multipliers, with semismooth Newton steps, does the rest.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
@@ -102,13 +102,13 @@ class Newton(Staged):
     """
 
     def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
-        return 2 if problem.offers(Trait.GRADIENT) and majorant.edges is None else 0
+        return 2 if problem.offers(Trait.GRADIENT) and not majorant.links else 0
 
     def _fast_step(
         self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
     ) -> tuple[FastStep, Candidate]:
         negligible = self._negligible_gradient(problem, majorant, point)
-        if majorant.separable and problem.gram is not None:
+        if majorant.separable and majorant.box is None and problem.gram is not None:
             steps = jnp.minimum(self.max_iter, MAX_APPROACH)
             coef, curvature = secant.approach(problem, majorant, point, negligible, steps)
         else:

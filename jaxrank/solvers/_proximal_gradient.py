@@ -23,7 +23,7 @@ class _Memory(NamedTuple):
 class ProximalGradient(Solver):
     """A first-order method for smooth losses: FISTA with backtracking and restarts.
 
-    It takes every penalty but `Fused`, whose prox has no closed form.
+    It takes a step for each coefficient, and so every penalty but `Fused` and `Proximal`.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
@@ -36,10 +36,10 @@ class ProximalGradient(Solver):
 
     def _check(self, loss: Loss, majorant: Majorant) -> None:
         super()._check(loss, majorant)
-        if majorant.edges is not None:
+        if majorant.links:
             raise TypeError(
-                "ProximalGradient needs a penalty with a closed-form prox, which Fused does not "
-                "offer; leave solver=None to get one that applies"
+                "ProximalGradient needs a penalty with a closed-form prox for each step, which "
+                "Fused and Proximal do not offer; leave solver=None to get one that applies"
             )
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:

@@ -1,7 +1,7 @@
 """The duality gap that every solver must close before a fit counts as converged.
 
-Take a score that is a subgradient of the loss at some residuals, and a flow within the edges'
-weights. By convexity, for any rival coefficients,
+Take a score that is a subgradient of the loss at some residuals, and a feasible flow on the
+links. By convexity, for any rival coefficients,
 
     objective(coef) - objective(rival) <= slack + kkt_residual @ (rival - coef),
 
@@ -31,7 +31,7 @@ class Point(NamedTuple):
 
     coef: Array
     score: Array
-    flow: Array  # on the edges, if there are any
+    flow: Array  # on the links, if there are any
     neg_gradient: Array
     value: Array  # of the loss
     slack: Array  # of the loss
@@ -59,8 +59,8 @@ class Candidate(NamedTuple):
 
 
 def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
-    coef = jnp.where(majorant.excluded, 0, coef)
-    flow = jnp.zeros(0 if majorant.edges is None else len(majorant.edges.weight), coef.dtype)
+    coef = majorant.clip(jnp.where(majorant.excluded, 0, coef))
+    flow = jnp.zeros(sum(link.size for link in majorant.links), coef.dtype)
     residuals = problem.residuals(coef)
     score = problem.loss.score(residuals, problem.weights)
     curvature = problem.score_scale / problem.residual_scale
@@ -127,11 +127,10 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
     modulus = (confinement * majorant.threshold / problem.column_scale) ** 2
     modulus += confinement * radius * majorant.ridge / problem.column_scale**2
     modulus = jnp.minimum(modulus, 1 / eps(neg_gradient))
-    if majorant.edges is not None:
-        flow = jnp.clip(point.flow, -majorant.edges.weight, majorant.edges.weight)
-        differences = majorant.edges.differences(point.coef)
-        slack += (majorant.edges.weight * jnp.sign(differences) - flow) @ differences
-        neg_gradient -= majorant.edges.net_flow(flow, problem.p)
+    for link, flow in majorant.by_link(point.flow):
+        steps = link.steps(radius / problem.score_scale / problem.column_scale**2)
+        flow, miss = link.certify(point.coef, flow, steps)
+        slack, neg_gradient = slack + miss, neg_gradient - link.net_flow(flow, problem.p)
     kkt_residual = majorant.kkt_residual(point.coef, neg_gradient) / problem.column_scale
 
     if problem.gram is None:
@@ -139,6 +138,10 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
     else:
         # The floor keeps dependent columns from magnifying rounding past the tolerance.
         modulus += majorant.excluded + eps(neg_gradient) ** 0.6
+        if (
+            majorant.copies
+        ):  # a prox does not say how it confines, so few rows count as a wide design
+            modulus += jnp.where(jnp.sum(problem.mass > 0) <= problem.p, WIDE_COLLINEARITY, 0)
         metric = problem.gram + jnp.eye(problem.p, dtype=neg_gradient.dtype) * modulus[None, :]
         if (edges := majorant.edges) is not None:
             # A softer edge only loosens the bound, and keeps the factorisation accurate.
@@ -157,6 +160,5 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
 def snap(problem: Problem, majorant: Majorant, coef: Array, noise: Numeric = 0) -> Array:
     """Zero the penalised coefficients that differ from zero by rounding alone."""
     effect = jnp.abs(coef) * problem.column_scale
-    return jnp.where(
-        (effect < 8 * eps(coef) * effect.max() + noise) & (majorant.threshold > 0), 0, coef
-    )
+    rounding = effect < 8 * eps(coef) * effect.max() + noise
+    return majorant.clip(jnp.where(rounding & (majorant.threshold > 0), 0, coef))

@@ -25,9 +25,16 @@ class Linearisation(Pytree):
     @property
     def majorant(self) -> Majorant:
         majorant = self.penalty.majorant(self.anchor).pad(len(self.empty))
-        if majorant.edges is None:
+        if not majorant.links:
             # Nothing can move the coefficient of an empty column, so it is exactly zero.
             majorant = majorant._replace(excluded=majorant.excluded | self.empty)
+        if majorant.box is not None:
+            lower, upper = majorant.box
+            box = (
+                jnp.where(majorant.excluded, -jnp.inf, lower),
+                jnp.where(majorant.excluded, jnp.inf, upper),
+            )
+            majorant = majorant._replace(box=box)
         return majorant if self.columns is None else majorant.take(self.columns)
 
     def slopes(self, coef: Array) -> Array:

@@ -58,7 +58,7 @@ def minimise(
 
         memory, point = lax.cond(work, advance, lambda: (memory, point))
         found = found._replace(point=point)
-        if linearisation.penalty._is_convex:
+        if linearisation.penalty.convex:
             return _State(found, memory, None, state.tangents, ~work)
 
         move, found = follow(problem, linearisation, found, tol, ~work)
@@ -76,8 +76,8 @@ def minimise(
 
     memory = solver._begin(problem, linearisation.majorant, point)
     # Fused minima come from the method of multipliers, and are too rough to extrapolate.
-    smooth = problem.offers(Trait.GRADIENT) and linearisation.majorant.edges is None
-    extrapolates = smooth and not linearisation.penalty._is_convex
+    smooth = problem.offers(Trait.GRADIENT) and not linearisation.majorant.links
+    extrapolates = smooth and not linearisation.penalty.convex
     trend = Trend(point.coef, jnp.zeros_like(linearisation.anchor)) if extrapolates else None
     start = _State(
         Solution.unsolved(point, linearisation), memory, trend, jnp.int32(0), jnp.array(False)

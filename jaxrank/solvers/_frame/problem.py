@@ -78,6 +78,7 @@ class Problem(Pytree):
 
 def pose(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Origin]:
     """Centre the data where that leaves the slopes unchanged, and take their scales."""
+    loss._require_rows(len(data.y))
     X, y, weights = data.X, data.y, normalise(data.sample_weight)
     mass = explicit(weights, y)
     pairwise = Trait.PAIRWISE in loss.traits
@@ -107,6 +108,7 @@ def pose(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Origin]:
     scale = jnp.where(scale > 0, scale, 1)
     # Small residuals are in the probe too, as a redescending loss is flat at the large ones.
     probe = scale * jnp.array([-1, -0.3, -0.1, -1e-2, -1e-4, 1e-4, 1e-2, 0.1, 0.3, 1], y.dtype)
+    probe = jnp.resize(probe, y.shape) if loss._rows_given else probe
     score_scale = jnp.abs(loss._value_and_score(probe, None)[1]).max() + tiny(y)
     least = jnp.abs(loss._value_and_score(probe * eps(y) ** (1 / 3), None)[0]) + tiny(y) ** 2
     return Problem(

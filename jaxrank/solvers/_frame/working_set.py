@@ -52,11 +52,8 @@ def _rounds(
         """Infinite for a column in use, and above one for a column that wants to be."""
         majorant, point = linearisation.anchored(found.anchor).majorant, found.point
         needed = (point.coef != 0) | (majorant.l1 == 0)
-        return jnp.where(
-            majorant.excluded,
-            -1,
-            jnp.where(needed, jnp.inf, jnp.abs(point.neg_gradient) / majorant.l1),
-        )
+        urge = jnp.abs(majorant.unblocked(point.coef, point.neg_gradient)) / majorant.l1
+        return jnp.where(majorant.excluded, -1, jnp.where(needed, jnp.inf, urge))
 
     def is_open(state: tuple[Array, Solution]) -> Array:
         rounds, found = state
@@ -79,7 +76,7 @@ def _rounds(
         others = majorant._replace(excluded=majorant.excluded.at[columns].set(True))
         outside = duality_gap(problem._replace(gram=None), others, point._replace(slack=0 * gap))
         found = found._replace(point=point, gap=gap + outside, anchor=anchor)
-        if not linearisation.penalty._is_convex:
+        if not linearisation.penalty.convex:
             found = follow(problem, linearisation, found, tol)[1]
         return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), found
 

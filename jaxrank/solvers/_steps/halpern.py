@@ -21,7 +21,7 @@ from jaxrank.solvers._steps.splitting import Duals, Splitting
 
 # The copies' steps, relative to the loss's. These suited chains, grids and dense designs alike.
 COEF_RATIO = 4.0
-EDGE_RATIO = 0.4
+LINK_RATIO = 0.4
 # A restart is due once the error has fallen enough, or fallen a little and begun to rise, or the
 # run has taken this share of all sweeps. The figures are those of the PDLP solver.
 ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
@@ -67,7 +67,7 @@ def advance(
 ) -> tuple[Memory, Candidate]:
     """Sweep until one moves the duals by a `negligible` amount, or `limit` have been made."""
     natural = problem.residual_scale / problem.score_scale
-    at_step = partial(Splitting.of, problem, majorant, coef_ratio=COEF_RATIO, edge_ratio=EDGE_RATIO)
+    at_step = partial(Splitting.of, problem, majorant, coef_ratio=COEF_RATIO, link_ratio=LINK_RATIO)
     solve = _linear_solver(at_step(jnp.ones_like(natural)))
 
     def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
@@ -137,7 +137,7 @@ def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:
     """
     problem, majorant = splitting.problem, splitting.majorant
     design, column_scale = problem.design, problem.column_scale
-    if majorant.edges is None and problem.p > 2 * problem.n:
+    if not majorant.links and problem.p > 2 * problem.n:
         softness, root = splitting.coef_step, jnp.sqrt(problem.mass)
         kernel = (design * softness[None, :]) @ design.T * jnp.outer(root, root)
         core = inverse(jnp.eye(problem.n, dtype=root.dtype) + kernel) * jnp.outer(root, root)
@@ -146,7 +146,7 @@ def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:
     hessian = problem.full_gram() * jnp.outer(column_scale, column_scale) + jnp.diag(
         1 / splitting.coef_step
     )
-    if majorant.edges is not None:
-        hessian += majorant.edges.laplacian(1 / splitting.edge_step, problem.p)
+    for link, steps in majorant.by_link(splitting.link_step):
+        hessian += link.laplacian(1 / steps, problem.p)
     inverted = inverse(hessian)
     return lambda target: inverted @ target

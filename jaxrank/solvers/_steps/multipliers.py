@@ -185,7 +185,7 @@ def _newton_solver(
 
     def restoring(coef: Array) -> Array:
         subgradient, flow = splitting.update_penalty(coef, old)
-        return subgradient + splitting.net_flow(flow)
+        return subgradient + splitting.majorant.net_flow(flow)
 
     if splitting.majorant.separable:
         return splitting.linear_solver(

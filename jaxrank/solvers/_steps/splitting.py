@@ -1,7 +1,7 @@
 """The augmented Lagrangian that ADMM and the method of multipliers share.
 
 The residuals, the coefficients and their differences each get a copy, on which the prox of the
-loss, the majorant and the edges acts. Minimising over the copies leaves a smooth function of the
+loss, the majorant and the links acts. Minimising over the copies leaves a smooth function of the
 coefficients, whose gradient is `gradient(update(coef, duals))`.
 """
 
@@ -15,15 +15,15 @@ from jax import Array, lax
 from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Pytree, subtract
 from jaxrank.losses._base import Trait
-from jaxrank.penalties._majorant import Edges, Majorant
+from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius, snap
 from jaxrank.solvers._frame.problem import Problem
 
 
 class Duals(NamedTuple):
     score: Array  # of the loss
-    subgradient: Array  # of the majorant, edges aside
-    flow: Array  # on the edges
+    subgradient: Array  # of the majorant, links aside
+    flow: Array  # on the links
 
 
 class Splitting(Pytree):
@@ -31,7 +31,7 @@ class Splitting(Pytree):
     majorant: Majorant
     step: Array  # of the loss's prox, in residuals per unit of score
     coef_step: Array
-    edge_step: Array
+    link_step: Array
 
     @classmethod
     def of(
@@ -40,25 +40,20 @@ class Splitting(Pytree):
         majorant: Majorant,
         step: Array,
         coef_ratio: float = 1,
-        edge_ratio: float = 1,
+        link_ratio: float = 1,
     ) -> "Splitting":
         """With the penalty's steps at these ratios to the loss's, for standardised columns."""
-        steps, edges = step / problem.column_scale**2, majorant.edges
-        edge_step = steps[:0] if edges is None else steps[edges.head] + steps[edges.tail]
-        return cls(problem, majorant, step, coef_ratio * steps, edge_ratio * edge_step)
+        steps = step / problem.column_scale**2
+        link_step = majorant.join(link.steps(steps) for link in majorant.links)
+        return cls(problem, majorant, step, coef_ratio * steps, link_ratio * link_step)
 
     def first_duals(self, point: Point) -> Duals:
-        neg_gradient = point.neg_gradient - self.net_flow(point.flow)
+        neg_gradient = point.neg_gradient - self.majorant.net_flow(point.flow)
         return Duals(
             point.score,
             neg_gradient - self.majorant.kkt_residual(point.coef, neg_gradient),
             point.flow,
         )
-
-    def net_flow(self, flow: Array) -> Array:
-        if self.majorant.edges is None:
-            return jnp.zeros_like(self.majorant.l1)
-        return self.majorant.edges.net_flow(flow, self.problem.p)
 
     def update_score(self, residuals: Array, score: Array) -> Array:
         loss, weights = self.problem.loss, self.problem.weights
@@ -69,36 +64,37 @@ class Splitting(Pytree):
     def update_penalty(self, coef: Array, duals: Duals) -> tuple[Array, Array]:
         """The next subgradient and flow."""
         shrunk = self.majorant.shrink(coef + self.coef_step * duals.subgradient, self.coef_step)
-        # Away from zero the subgradient is known, and more precise than the prox's difference.
+        # Off the kinks the subgradient is known, and more precise than the prox's difference.
         exact = -self.majorant.kkt_residual(shrunk, jnp.zeros_like(coef))
-        subgradient = jnp.where(shrunk == 0, duals.subgradient + coef / self.coef_step, exact)
+        subgradient = jnp.where(
+            (shrunk == 0) | self.majorant.at_bound(shrunk),
+            duals.subgradient + (coef - shrunk) / self.coef_step,
+            exact,
+        )
         return subgradient, self.update_flow(coef, duals.flow)
 
     def update_flow(self, coef: Array, flow: Array) -> Array:
-        edges = self.majorant.edges
-        if edges is None:
-            return flow
-        flow += edges.differences(coef) / self.edge_step
-        return jnp.where(jnp.abs(flow) < edges.weight, flow, jnp.sign(flow) * edges.weight)
+        parts = self.majorant.by_link(flow, self.link_step)
+        return self.majorant.join(link.update(coef, *given) for link, *given in parts)
 
     def update(self, residuals: Array, coef: Array, duals: Duals) -> Duals:
         return Duals(self.update_score(residuals, duals.score), *self.update_penalty(coef, duals))
 
     def gradient(self, duals: Duals) -> Array:
         return (
-            duals.subgradient + self.net_flow(duals.flow) - self.problem.neg_gradient(duals.score)
+            duals.subgradient
+            + self.majorant.net_flow(duals.flow)
+            - self.problem.neg_gradient(duals.score)
         )
 
     def response(self, coef: Array, fitted: Array) -> Duals:
         """How the duals would answer a move of the coefficients, if the copies stood still."""
-        differences = (
-            coef[:0] if self.majorant.edges is None else self.majorant.edges.differences(coef)
-        )
-        return Duals(-fitted / self.step, coef / self.coef_step, differences / self.edge_step)
+        differences = self.majorant.join(link.differences(coef) for link in self.majorant.links)
+        return Duals(-fitted / self.step, coef / self.coef_step, differences / self.link_step)
 
     def length(self, move: Duals) -> Array:
         """The size of a move of the duals, in units of the score."""
-        square = (self.coef_step @ move.subgradient**2 + self.edge_step @ move.flow**2) / self.step
+        square = (self.coef_step @ move.subgradient**2 + self.link_step @ move.flow**2) / self.step
         if self.problem.offers(Trait.PROX):
             square += self.problem.mass @ move.score**2
         return jnp.sqrt(square)
@@ -112,16 +108,22 @@ class Splitting(Pytree):
         """The point at the copies, where zeros and fusions are exact."""
         problem, majorant = self.problem, self.majorant
         noise = eps(coef) ** 0.75 * size_and_radius(problem, majorant, last)[1]
-        coef = snap(
-            problem,
-            majorant,
-            majorant.shrink(coef + self.coef_step * old.subgradient, self.coef_step),
-            noise,
-        )
+        shrunk = majorant.shrink(coef + self.coef_step * old.subgradient, self.coef_step)
+        links = list(majorant.by_link(old.flow, new.flow, self.link_step))
+        for copy, flow, _, steps in links[len(links) - len(majorant.copies) :]:
+            # The copy has the structure of its prox, and takes on the zeros and bounds of the rest.
+            held = (
+                (shrunk == 0) & ((majorant.threshold > 0) | majorant.excluded)
+            ) | majorant.at_bound(shrunk)
+            shrunk = jnp.where(
+                held, shrunk, shrunk.at[: copy.size].set(copy.nearest(coef, flow, steps))
+            )
+        coef = snap(problem, majorant, shrunk, noise)
         if (edges := majorant.edges) is not None:
-            close = edges.differences(coef) ** 2 < noise**2 * self.edge_step / self.step
-            joined = (edges.weight > 0) & (close | (jnp.abs(new.flow) < edges.weight))
-            coef = _fuse(coef, problem.column_scale, edges, joined)
+            _, _, flow, steps = links[0]
+            close = edges.differences(coef) ** 2 < noise**2 * steps / self.step
+            joined = (edges.weight > 0) & (close | (jnp.abs(flow) < edges.weight))
+            coef = _fuse(coef, problem.column_scale, majorant, edges.components(joined, len(coef)))
         if problem.offers(Trait.PROX):
             residuals += self.step * (old.score - new.score)
         return Candidate(coef, new.score, residuals, new.flow, last.curvature, jnp.array(True))
@@ -160,9 +162,12 @@ class Splitting(Pytree):
         return solve
 
 
-def _fuse(coef: Array, column_scale: Array, edges: Edges, joined: Array) -> Array:
-    """Give each connected set of joined coefficients one value: zero if any of them is zero."""
-    label = edges.components(joined, len(coef))
-    terms = jnp.stack([column_scale**2 * coef, column_scale**2, coef == 0], axis=1)
-    total, mass, zeros = jax.ops.segment_sum(terms, label, len(coef))[label].T
-    return jnp.where(zeros > 0, 0, total / mass)
+def _fuse(coef: Array, column_scale: Array, majorant: Majorant, label: Array) -> Array:
+    """Give the coefficients of each label one value: that of any which is at zero or at a bound."""
+    held = (coef == 0) | majorant.at_bound(coef)
+    terms = jnp.stack([column_scale**2 * coef, column_scale**2], axis=1)
+    total, mass = jax.ops.segment_sum(terms, label, len(coef))[label].T
+    stuck = jax.ops.segment_max(jnp.where(held, coef, -jnp.inf), label, len(coef))[label]
+    return jnp.where(
+        majorant.excluded, 0, majorant.clip(jnp.where(stuck > -jnp.inf, stuck, total / mass))
+    )

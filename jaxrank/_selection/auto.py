@@ -1,0 +1,125 @@
+"""The default criterion: strict where a few effects are strong, and lenient where many are weak."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import bisect, divide
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.curvature import estimate_curvature
+from jaxrank._fitting.entry import run_on
+from jaxrank._fitting.results import Path, warn
+from jaxrank._selection.guard import winsorise
+from jaxrank._selection.profile import Profile, residuals_at, take_profile
+from jaxrank.losses._base import Trait
+
+ENTRY_FEE = 1.25  # times log n, for any model but the empty one; pure noise pays it one time in 20
+PRIOR_ROWS = 30  # the curvature that normal errors would have counts as much as this many rows
+TAIL_ROWS = 25  # a quantile's loss drops by chance twice as far if half this many lie beyond it
+TAIL, FEW_BEYOND = 0.2, 20  # a quantile this far out needs this many rows beyond it
+
+
+def auto(path: Path, X: Any, y: Any) -> Numeric:
+    """Hansen and Yu's gMDL, on the scale of a likelihood for every loss.
+
+    With `R = (loss / empty model's loss)**kappa`, `S = R / (n - df - 1)` and
+    `F = max((1 - R) / (df S), 1)`, it is
+
+    `n log((n - 1) S) + df charge + 1.25 log(n) [df > 0] + 2 min(p / n, 1)**2 log(choose(p, df))`.
+
+    A slope's `charge` is `log(F)` up to `F = e**2`. From there it grows twice as fast until it is
+    `2 log(n)`. `kappa` is `2 loss curvature / variance(score)`, which makes a drop in the first
+    term a chi-squared statistic. With a robust loss, wild responses are first pulled in to ten
+    scales from the path's fits. It warns if fewer than 20 rows lie beyond a tail quantile.
+    """
+    scores, tail, n = run_on(_score, path, X, y)
+    if (
+        not is_traced(scores)
+        and (tail := float(tail)) < TAIL
+        and (rows := tail * float(n)) < FEW_BEYOND - 1e-3
+    ):
+        warn(
+            f"too few rows lie beyond this quantile, about {rows:.0f}, for the choice of columns "
+            "to be reliable; use more rows, or a quantile nearer the median",
+            UserWarning,
+        )
+    return scores
+
+
+def _score(data: Data, path: Path) -> tuple[Array, Array, Array]:
+    data = data._replace(y=winsorise(data, path))
+    profile = take_profile(data, path)
+    n, df, tail = profile.n, profile.df, _tail_share(profile)
+    crowded = profile.saturated | (df > jnp.maximum(2 * (n - 1) / 3, jnp.nanmin(df)))
+    best = jnp.argmin(jnp.where((2 * df <= n) & ~crowded, profile.loss, jnp.inf))
+    power = _power(profile, data, residuals_at(data, path, best), best, tail)
+
+    log_ratio = power * jnp.log(profile.loss / _empty_loss(profile, path._recipe.fit_intercept))
+    spare = jnp.maximum(n - df - 1, 0.5)
+    log_f = jnp.log(jnp.maximum(divide(jnp.expm1(-log_ratio) * spare, df), 1))
+    charge = jnp.maximum(log_f, jnp.minimum(2 * log_f - 2, 2 * jnp.log(n)))
+    fit = n * (log_ratio + jnp.log(jnp.maximum(n - 1, 0.5) / spare))
+    scores = fit + df * charge + ENTRY_FEE * jnp.log(n) * (df > 0) + _multiplicity(profile, path)
+    return jnp.where(crowded, jnp.inf, scores), tail, n
+
+
+def _tail_share(profile: Profile) -> Array:
+    """The share of rows on the emptier side of the fit: a half, but for a quantile."""
+    problem = profile.problem
+    if problem.offers(Trait.PAIRWISE) or not problem.offers(Trait.ROBUST):
+        return jnp.full_like(profile.n, 0.5)
+    far = jnp.full_like(problem.response, 1e6 * problem.residual_scale)
+    low, high = (
+        jnp.abs(problem.mass @ problem.loss.score(way * far, problem.weights)) for way in (-1, 1)
+    )
+    return divide(jnp.minimum(low, high), low + high, 0.5)
+
+
+def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: Array) -> Array:
+    """`kappa`, from the residuals of one fit."""
+    problem, n, df, loss = profile.problem, profile.n, profile.df[index], profile.loss[index]
+    score, centred = (
+        problem.loss.score(residuals, problem.weights),
+        residuals - problem.mass @ residuals,
+    )
+    # By Stein's lemma this is the curvature if the errors are normal, and it needs no density.
+    normal = divide(problem.mass @ (score * centred), problem.mass @ centred**2)
+    measured = estimate_curvature(problem, residuals, data.row_counts, df)
+    rows = 2 * tail * (n - df)
+    curvature = normal * jnp.where(measured > 0, divide(measured, normal), 1) ** (
+        rows / (rows + PRIOR_ROWS)
+    )
+    variance = problem.mass @ score**2
+    if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
+        # The rows that the fit passes through have no one score, and in a tail they would matter.
+        variance = -problem.mass @ jnp.prod(
+            jnp.stack([problem.loss.score(0 * score + way, None) for way in (-1, 1)]), axis=0
+        )
+    power = divide(2 * loss * curvature, variance) / (1 + TAIL_ROWS * (0.5 / tail - 1) / n)
+    return jnp.where(
+        (power > 0) & (loss > profile.least_loss), jnp.minimum(power, 8), 2 / profile.degree
+    )
+
+
+def _empty_loss(profile: Profile, fit_intercept: bool) -> Array:
+    problem, y = profile.problem, profile.problem.response
+    if fit_intercept and not problem.offers(Trait.PAIRWISE):
+        y -= bisect(
+            lambda at: problem.mass @ problem.loss.score(y - at, problem.weights) > 0,
+            y.min(),
+            y.max(),
+        )[0]
+    return jnp.maximum(problem.loss._value_and_score(y, problem.weights)[0], profile.least_loss)
+
+
+def _multiplicity(profile: Profile, path: Path) -> Array:
+    """The cost of naming which columns or groups are in, which matters as p nears n."""
+    shares = profile.candidates.astype(profile.n.dtype)
+    if (groups := path.penalty._structure(shares).groups) is not None:
+        shares = jnp.where(groups.weight > 0, divide(shares, groups.total(shares)), shares)
+    p, k = shares.sum(), (path._slopes != 0) @ shares
+    ways = gammaln(p + 1) - gammaln(k + 1) - gammaln(jnp.maximum(p - k, 0) + 1)
+    return 2 * jnp.minimum(profile.p / profile.n, 1) ** 2 * ways

@@ -1,0 +1,115 @@
+"""What the criteria need to know of a path: each fit's loss and its degrees of freedom."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import divide, eps, tiny
+from jaxrank._base.pytree import Numeric
+from jaxrank._fitting.curvature import estimate_curvature
+from jaxrank._fitting.results import Path
+from jaxrank.losses._base import Trait
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.problem import Problem, pose
+
+WIDE = 0.9  # columns for each row, beyond which a design can be interpolated
+
+
+class Profile(NamedTuple):
+    problem: Problem
+    n: Array
+    candidates: Array  # the columns that may enter
+    loss: Array
+    df: Array
+    least_loss: Array  # that of an exact fit
+
+    @property
+    def p(self) -> Array:
+        return jnp.sum(self.candidates, dtype=self.n.dtype)
+
+    @property
+    def degree(self) -> int:
+        return 2 if self.problem.offers(Trait.QUADRATIC) else 1
+
+    @property
+    def wide(self) -> Array:
+        return self.p > WIDE * self.n
+
+    @property
+    def saturated(self) -> Array:
+        return self.wide & (self.df > jnp.maximum(self.n / jnp.log(self.n), jnp.nanmin(self.df)))
+
+
+def residuals_at(data: Data, path: Path, index: Array) -> Array:
+    return data.y - path.intercept[index] - data.X @ path.coef[index]
+
+
+def take_profile(
+    data: Data, path: Path, curvature: Numeric = None, by_trace: bool = False
+) -> Profile:
+    """Without links, a ridge term or `by_trace` makes `df` a trace in place of a count."""
+    problem, n = pose(data, path.loss, path._recipe.fit_intercept)[0], data.sample_size
+    structure, members = path.penalty._structure(data.X[0]), jnp.arange(len(path))
+
+    def majorant(index: Array) -> Majorant:
+        return path.penalty._fill(path.lams[index]).majorant(path._slopes[index])
+
+    def loss_at(index: Array) -> Array:
+        return path.loss._value_and_score(residuals_at(data, path, index), problem.weights)[0]
+
+    # All exact fits are equally good, whatever their rounding, and none has a logarithm of -inf.
+    degree = 2 if problem.offers(Trait.QUADRATIC) else 1
+    least = eps(n) ** (0.6 * degree) * problem.score_scale * problem.residual_scale + tiny(n)
+    loss = jnp.maximum(lax.map(loss_at, members), least)
+    df = jax.vmap(lambda index: _count(majorant(index), path._slopes[index]))(members)
+
+    if not structure.links and (by_trace or structure.l2 is not None):
+        if curvature is None:
+            best = jnp.argmin(jnp.where(2 * df <= n, loss, jnp.inf))
+            at = residuals_at(data, path, best)
+            curvature = estimate_curvature(
+                problem, at, data.row_counts, jnp.minimum(df[best], n / 2)
+            )
+            rough = problem.score_scale / problem.residual_scale
+            curvature = jnp.where(curvature > 0, curvature, rough)
+
+        def trace(index: Array) -> Array:
+            own, slopes = majorant(index), path._slopes[index]
+            shrinkage = own.quadratic_weights(slopes) if by_trace else own.ridge
+            return _trace(
+                problem, jnp.where(own.at_bound(slopes), 0, slopes), shrinkage / curvature
+            )
+
+        df = lax.map(trace, members)
+    candidates = ~structure.excluded & ~problem.empty[: data.X.shape[1]]
+    return Profile(problem, n, candidates, loss, df, least)
+
+
+def _count(majorant: Majorant, coef: Array) -> Array:
+    counted = (coef != 0) & ~majorant.at_bound(coef)
+    if (edges := majorant.edges) is not None:
+        joined = (edges.differences(coef) == 0) & (edges.weight > 0)
+        counted &= edges.components(joined, len(coef)) == jnp.arange(len(coef))
+    if majorant.copies:  # all that is known of a prox is that it may make sizes equal
+        sizes = jnp.sort(jnp.where(counted, jnp.abs(coef), 0))
+        counted = jnp.diff(sizes, prepend=0) > 64 * eps(coef) * sizes
+    return jnp.sum(counted, dtype=coef.dtype)
+
+
+def _trace(problem: Problem, coef: Array, shrinkage: Array) -> Array:
+    """The trace of the hat matrix on the support, through the smaller of the two Gram matrices."""
+    p, column_scale = len(coef), problem.column_scale[: len(coef)]
+    freedom = divide(coef != 0, jnp.sqrt(shrinkage / column_scale**2 + eps(coef) ** 0.5))
+    if problem.gram is None:
+        scaled = (
+            jnp.sqrt(problem.mass)[:, None]
+            * problem.design[:, :p]
+            * (freedom / column_scale)[None, :]
+        )
+        gram = scaled @ scaled.T
+    else:
+        gram = problem.gram[:p, :p] * jnp.outer(freedom, freedom)
+    return jnp.trace(jnp.linalg.solve(gram + jnp.eye(len(gram), dtype=gram.dtype), gram))

@@ -1,0 +1,53 @@
+"""Bounds, from the data's units to those of the fit, and back without rounding."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrank.penalties import Bounds, Penalty, Sum
+
+
+class Box(NamedTuple):
+    """The lower and the upper bounds on the fit's columns, in the data's units."""
+
+    limits: np.ndarray
+    per_unit: np.ndarray  # a slope of one in the data's units is this in the fit's
+
+    def piece(self) -> Bounds:
+        return Bounds(*(self.limits * self.per_unit))
+
+    def exactly(self, fitted: np.ndarray, restored: np.ndarray) -> np.ndarray:
+        """The restored slopes, on a bound wherever the fitted ones are."""
+        for limit in self.limits:
+            restored = np.where(fitted == limit * self.per_unit, limit, restored)
+        return np.clip(restored, *self.limits)
+
+
+def split_bounds(penalty: Penalty, terms: np.ndarray, columns: np.ndarray) -> tuple[Penalty, Any]:
+    """The penalty without its bounds, and their limits on the fit's columns, or `None`.
+
+    `terms` and `columns` mark what is numeric among the user's terms and the fit's columns.
+    """
+    found = []
+
+    def remove(part: Any) -> Any:
+        if isinstance(part, Bounds):
+            found.append(part)
+        return Sum() if isinstance(part, Bounds) else part
+
+    penalty = jax.tree.map(remove, penalty, is_leaf=lambda part: isinstance(part, Bounds))
+    limits = np.outer([-np.inf, np.inf], np.ones(len(columns)))
+    for part in found:
+        for limit, bound, tighter in zip(
+            limits, (part.lower, part.upper), (np.maximum, np.minimum), strict=True
+        ):
+            if np.ndim(bound) and len(bound) != len(terms):
+                raise ValueError(f"Bounds has {len(bound)} entries for {len(terms)} coefficients")
+            if np.ndim(bound) and np.isfinite(np.asarray(bound)[~terms]).any():
+                raise ValueError(
+                    "Bounds cannot limit a factor's dummies, which depend on its first level: give "
+                    "them infinite bounds, or code the factor as numbers yourself"
+                )
+            limit[columns] = tighter(limit[columns], np.broadcast_to(bound, len(terms))[terms])
+    return penalty, limits if found else None

@@ -1,0 +1,175 @@
+"""Gehan's rank loss, for right-censored times."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._base.inputs import read_array
+from jaxrank._base.numerics import divide, eps, tiny
+from jaxrank._base.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
+from jaxrank._base.pytree import Numeric, Rules, afresh
+from jaxrank.losses._base import Kinks, Loss, Trait
+from jaxrank.losses._isotonic import block_heads, block_mean, isotonic_blocks
+
+MOST_SORTS = 200  # in one prox; a handful are usual
+
+
+class _Ranked(NamedTuple):
+    """The rows in some order."""
+
+    row: Array
+    values: Array
+    mass: Array
+    event: Array
+
+    @property
+    def events_below(self) -> Array:
+        """With half of a row's own mass."""
+        return jnp.cumsum(self.mass * self.event) - self.mass * self.event / 2
+
+    @property
+    def scores(self) -> Array:
+        """A row is charged for the events below it, and an event credited for the rows above."""
+        return self.events_below - self.event * (
+            self.mass.sum() - jnp.cumsum(self.mass) + self.mass / 2
+        )
+
+    def sorted_by(self, key: Array) -> "_Ranked":
+        index = order(key)
+        return _Ranked(*(take(part, index) for part in self))
+
+
+class Gehan(Loss):
+    """The sum over all i, j of `w[i] * w[j] * event[i] * max(r[j] - r[i], 0) / sum(w)**2`.
+
+    With `y` the logarithm of a time, this fits the accelerated failure time model. It is `Rank()`
+    if nothing is censored. The intercept is the Kaplan-Meier median of the residuals or, if their
+    curve never falls to a half, the largest of them, which is then too low.
+
+    Attributes:
+        event: For each row, 1 if its time is that of the event, and 0 if it is censored.
+    """
+
+    event: Numeric
+
+    traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.PAIRWISE | Trait.ROBUST
+    row_fields = ("event",)
+
+    def __post_init__(self) -> None:
+        vars(self)["event"] = 1.0 * read_array(self.event, "event")
+        super().__post_init__()
+
+    def _rules(self) -> Rules:
+        yield "event must be a vector", np.ndim(self.event) == 1
+        yield "event must be 0 or 1 in every row", (self.event == 0) | (self.event == 1)
+        yield (
+            "event must be 1 in some row, as with no events nothing can be fitted",
+            self.event.any(),
+        )
+
+    def value(self, residuals: Array, weights: Weights) -> Array:
+        # Centring keeps a large common offset from costing precision.
+        centred = residuals - quantile(residuals, weights)
+        return (explicit(weights, centred) * self.score(centred, weights)) @ centred
+
+    def score(self, residuals: Array, weights: Weights) -> Array:
+        rows = self._rows(residuals, weights).sorted_by(residuals)
+        ties = block_heads(rows.values != jnp.roll(rows.values, 1))
+        mass, events = (
+            jax.ops.segment_sum(part, ties, len(ties))[ties]
+            for part in (rows.mass, rows.mass * rows.event)
+        )
+        below = take(rows.events_below - rows.mass * rows.event / 2, ties) + events / 2
+        above = rows.mass.sum() - take(jnp.cumsum(rows.mass) - rows.mass, ties) - mass / 2
+        return unsort(below - rows.event * above, rows.row)
+
+    def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
+        rows = self._rows(residuals, weights).sorted_by(residuals)
+        return (rows.mass * rows.scores) @ rows.values, unsort(rows.scores, rows.row)
+
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        rows = self._rows(values, weights)
+        index, heads = _order_of_prox(*lax.stop_gradient((rows, step)))
+        rows = _Ranked(*(take(part, index) for part in rows))
+        rise = (rows.values - take(rows.values, heads)) / step
+        return unsort(rise + block_mean(rows.scores - rise, rows.mass + tiny(step), heads), index)
+
+    def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
+        """A pair is a kink of weight `(event[i] + event[j]) / 2`, plus a linear term."""
+        rows = self._rows(residuals, weights)
+        key = jnp.where(rows.mass > 0, residuals, jnp.inf)
+        rows = rows._replace(values=key).sorted_by(key)
+        lower, upper = nearest_pairs(rows.values, count, rows.event)
+        (first, _, mass, event), other = (
+            _Ranked(*(take(part, at) for part in rows)) for at in (upper, lower)
+        )
+        weight = mass * other.mass * (event + other.event) / 2
+        return Kinks(first, other.row, weight, jnp.ones_like(weight), unsort(rows.scores, rows.row))
+
+    def location(self, residuals: Array, weights: Weights) -> Array:
+        ranked, mass, survival = self._kaplan_meier(residuals, weights)
+        last = jnp.max(jnp.where(mass > 0, jnp.arange(len(mass)), 0))
+        # Where the curve is a half over an interval, its middle is taken, as for a plain median.
+        margin = eps(mass) ** 0.5 / len(mass) + 16 * eps(mass)
+        places = (jnp.minimum(jnp.sum(survival > 0.5 + way * margin), last) for way in (1, -1))
+        return sum(ranked[place] / 2 for place in places)  # type: ignore[return-value]
+
+    def _location_equation(self, residuals: Array, weights: Array) -> Array:
+        ranked, _, survival = self._kaplan_meier(residuals, weights)
+        return 2 * jnp.append(1, survival)[jnp.sum(ranked <= 0)] - 1
+
+    def _kaplan_meier(self, residuals: Array, weights: Weights) -> tuple[Array, Array, Array]:
+        """The sorted residuals, their mass, and the share that survives each."""
+        rows = self._rows(residuals, weights)
+        # A fit ties some pairs up to rounding, and in a tie the event comes first.
+        rounding = eps(residuals) ** 0.75 * quantile(jnp.abs(residuals), weights)
+        rows = rows.sorted_by(residuals - rounding * rows.event)
+        hazard = divide(rows.mass * rows.event, lax.cumsum(rows.mass, reverse=True))
+        return (
+            rows.values,
+            rows.mass,
+            jnp.exp(jnp.cumsum(jnp.log1p(-jnp.minimum(hazard, 1 - eps(hazard))))),
+        )
+
+    def _rows(self, values: Array, weights: Weights) -> _Ranked:
+        event = jnp.asarray(afresh(self.event), values.dtype)
+        return _Ranked(
+            jnp.arange(len(values), dtype=jnp.int32), values, explicit(weights, values), event
+        )
+
+
+def _order_of_prox(rows: _Ranked, step: Array) -> tuple[Array, Array]:
+    """The order of the prox, and where each of its blocks of ties starts.
+
+    In a given order the loss is linear, and the prox is an isotonic regression. Given the events'
+    places, a censored row belongs above those whose place, plus `step` times the events below it,
+    is less than its value. Each of the two lowers the objective, and what neither changes is
+    optimal.
+    """
+
+    def improve(state: tuple) -> tuple:
+        sorts, rows, _, key, before, _ = state
+        rows = rows.sorted_by(key)
+        targets, mass = rows.values - step * rows.scores, rows.mass + tiny(step)
+        heads = isotonic_blocks(targets, mass)
+        places = block_mean(targets, mass, heads)
+        key = jnp.where(rows.event > 0.5, places + step * rows.events_below, rows.values)
+        moved = jnp.abs(places - before) > 4 * eps(step) * (jnp.abs(places) + step)
+        return (
+            sorts + 1,
+            rows,
+            heads,
+            key,
+            places,
+            jnp.any(moved & (rows.mass > 0)) & jnp.any(key[1:] < key[:-1]),
+        )
+
+    unknown = jnp.full_like(rows.values, jnp.inf)
+    start = jnp.int32(0), rows, rows.row, rows.values, unknown, jnp.array(True)
+    _, rows, heads, *_ = lax.while_loop(
+        lambda state: state[-1] & (state[0] < MOST_SORTS), improve, start
+    )
+    return rows.row, heads

@@ -1,0 +1,68 @@
+"""A user's smooth function of the difference of two residuals."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.closures import hoist
+from jaxrank._base.order import Weights, explicit
+from jaxrank._base.pytree import Numeric, Rules, static
+from jaxrank.losses._base import Trait
+from jaxrank.losses._rank import Dispersion
+
+PAIRS_AT_ONCE = 2**17  # a block this size stays in a core's cache
+
+
+class Pairwise(Dispersion):
+    """The sum over i < j of `w[i] * w[j] * function(r[i] - r[j], *params) / sum(w)**2`.
+
+    It takes O(n^2) time and O(n) memory. If the function is not convex, a fit is a stationary
+    point.
+
+    Attributes:
+        function: An even, differentiable JAX function of one difference.
+        params: Its other arguments, by keyword, as for `Smooth`.
+        intercept: `"median"` or `"hodges-lehmann"`, of the residuals. By keyword.
+    """
+
+    function: Callable[..., Numeric] = static()
+    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+
+    traits = Trait.GRADIENT | Trait.PAIRWISE | Trait.QUADRATIC
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        hoist(self, function=1)
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        yield "function must be callable", callable(self.function)
+        yield "params must be a tuple", isinstance(self.params, tuple)
+
+    def value(self, residuals: Array, weights: Weights) -> Array:
+        return self._value_and_score(residuals, weights)[0]
+
+    def score(self, residuals: Array, weights: Weights) -> Array:
+        return self._value_and_score(residuals, weights)[1]
+
+    def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
+        n, mass = len(residuals), explicit(weights, residuals)
+
+        def cost(difference: Array) -> Array:
+            return jnp.asarray(self.function(difference, *self.params), residuals.dtype)
+
+        # A derivative forms each block again, in place of keeping them all.
+        @jax.checkpoint
+        def against_all(block: Array) -> tuple[Array, Array]:
+            differences = block[:, None] - residuals[None, :]
+            both = jax.jvp(jax.vmap(jax.vmap(cost)), (differences,), (jnp.ones_like(differences),))
+            return both[0] @ mass, both[1] @ mass
+
+        blocks = -(-n * n // PAIRS_AT_ONCE)
+        size = -(-n // min(blocks, n))
+        sums = lax.map(against_all, jnp.resize(residuals, (-(-n // size), size)))
+        values, scores = (part.ravel()[:n] for part in sums)
+        return mass @ (values - mass * cost(jnp.zeros_like(mass[0]))) / 2, scores

@@ -1,0 +1,51 @@
+"""Bounds on the coefficients."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrank._base.inputs import read_array
+from jaxrank._base.pytree import Numeric, Rules
+from jaxrank.penalties._base import Penalty
+from jaxrank.penalties._majorant import Majorant, tangent
+
+
+class Bounds(Penalty):
+    """The constraint `lower <= b <= upper`, alone or added to a penalty. It has no lam.
+
+    A bound that binds is met exactly.
+
+    Attributes:
+        lower: One number, or one for each coefficient.
+        upper: Likewise.
+    """
+
+    lower: Numeric = -np.inf
+    upper: Numeric = np.inf
+
+    convex = True
+
+    def __post_init__(self) -> None:
+        for name in ("lower", "upper"):
+            if not isinstance(bound := getattr(self, name), float):
+                vars(self)[name] = 1.0 * read_array(bound, name)
+        super().__post_init__()
+
+    def _rules(self) -> Rules:
+        shapes = {np.shape(self.lower), np.shape(self.upper)} - {()}
+        yield (
+            "the bounds must be numbers, or vectors of one length",
+            (fit := [len(at) for at in shapes] in ([], [1])),
+        )
+        if fit:
+            yield "lower must not be above upper, or NaN", self.lower <= self.upper
+            yield (
+                "the bounds must hold a finite number",
+                (self.lower < np.inf) & (self.upper > -np.inf),
+            )
+
+    def value(self, coef: Array) -> Array:
+        return jnp.zeros((), coef.dtype)
+
+    def majorant(self, coef: Array) -> Majorant:
+        return tangent(coef, lower=self.lower, upper=self.upper)

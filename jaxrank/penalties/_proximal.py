@@ -1,0 +1,46 @@
+"""A convex penalty made from a user's function and its prox."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._base.closures import refuse_closure
+from jaxrank._base.pytree import Numeric, Rules, above, static
+from jaxrank.penalties._base import Penalty
+
+ADVICE = "pass it in params"
+
+
+class Proximal(Penalty):
+    """`function(b, lam, *params)`, for any convex penalty with a known prox.
+
+    A criterion counts the distinct non-zero sizes among the coefficients as its degrees of freedom.
+
+    Attributes:
+        lam: Scales the penalty, which must grow with it. A path fills it in.
+        function: A JAX function of all the coefficients, by keyword. It must not be negative.
+        prox: `prox(values, step, lam, *params)` minimises
+            `step * function(b, lam, *params) + sum((b - values)**2) / 2`. By keyword. The solvers
+            differentiate it, so for `jax.grad` of a fit it must hold no `while_loop`.
+        params: The other arguments of both, by keyword.
+    """
+
+    lam: Numeric = None
+    function: Callable[..., Numeric] = static(kw_only=True)
+    prox: Callable[..., Numeric] = static(kw_only=True)
+    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+
+    def _rules(self) -> Rules:
+        if self.lam is not None:
+            yield from above("lam", self.lam, 0, strict=False)
+        yield "function and prox must be callable", callable(self.function) and callable(self.prox)
+        yield "params must be a tuple", isinstance(self.params, tuple)
+
+    def value(self, coef: Array) -> Array:
+        refuse_closure(self.function, coef, self.lam, *self.params, advice=ADVICE)
+        return jnp.asarray(self.function(coef, self.lam, *self.params), coef.dtype)
+
+    def proximal(self, values: Array, step: Array) -> Array:
+        return jnp.asarray(self.prox(values, step, self.lam, *self.params), values.dtype)
