@@ -5,6 +5,7 @@ from types import ModuleType
 
 from jaxrank import _renamed, criteria, losses, methods, penalties, solvers
 from jaxrank._base.public import publish
+from jaxrank._base.schedule import lockstep
 from jaxrank._fitting.entry import fit, fit_path, residual_scale
 from jaxrank._fitting.objective import Objective
 from jaxrank._fitting.results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
@@ -43,6 +44,7 @@ __all__ = [
     "fit",
     "fit_path",
     "leverage_weights",
+    "lockstep",
     "losses",
     "methods",
     "penalties",

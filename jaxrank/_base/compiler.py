@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jaxlib.version
 
+from jaxrank._base.devices import with_automatic_axes
 from jaxrank._base.pytree import is_traced
 
 OLD_XLA = jaxlib.version.__version__.startswith("0.10.")  # the last for Python 3.11
@@ -64,7 +65,7 @@ def call(function: Callable[..., Any], *arguments: Any, **settings: Hashable) ->
 def _jit(function: Callable[..., Any], settings: dict[str, Any], outermost: bool) -> Any:
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
-        return function(*arguments, **settings)
+        return with_automatic_axes(functools.partial(function, **settings))(*arguments)
 
     # Only the outermost `jit` of a program may carry options.
     return jax.jit(program, compiler_options=OPTIONS if outermost else None)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.devices import varying
 from jaxrank._base.pytree import Numeric
 
 
@@ -67,7 +68,7 @@ def bisect(
         below = is_below(middle)
         return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
-    return lax.fori_loop(0, steps, halve, (low, high))
+    return lax.fori_loop(0, steps, halve, varying((low, high), (low, high)))
 
 
 def cholesky_solve(matrix: Array, target: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.compiler import OLD_XLA
+from jaxrank._base.devices import varying
 from jaxrank._base.numerics import bisect, eps, x64_enabled
-from jaxrank._base.pytree import Numeric, in_turn_on_cpu
+from jaxrank._base.pytree import Numeric
 
 NORMAL_MAD = 0.6744897501960817
 LONG = 10_000  # from this many values, dealing them into buckets pays for itself
@@ -32,6 +33,7 @@ def ranked_weights(weights: Weights, index: Array, like: Array) -> tuple[Array, 
     return weights, mass / mass[-1]
 
 
+@jax.jit
 def order(values: Array) -> Array:
     """Indices that sort `values`, ties by index.
 
@@ -47,7 +49,10 @@ def order(values: Array) -> Array:
     packed = (key & ~mask) | jnp.arange(len(values))
     if OLD_XLA and len(values) >= LONG:
         packed = lax.platform_dependent(
-            packed, values, cpu=in_turn_on_cpu(_deal), default=lambda packed, _: packed
+            packed,
+            values,
+            cpu=jax.custom_batching.sequential_vmap(_deal),
+            default=lambda packed, _: packed,
         )
     return (lax.sort(packed, is_stable=False) & mask).astype(jnp.int32)
 
@@ -68,7 +73,7 @@ def _deal(items: Array, values: Array) -> Array:
         )
         return sizes, lax.dynamic_index_in_dim(sizes, **at)[0]
 
-    sizes, place = lax.scan(add, jnp.zeros(buckets, jnp.int32), bucket)
+    sizes, place = lax.scan(add, varying(jnp.zeros(buckets, jnp.int32), bucket), bucket)
     return unsort(items, take(jnp.cumsum(sizes) - sizes - 1, bucket) + place)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base.compiler import call, is_outermost
+from jaxrank._base.devices import varying
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import own_arithmetic, x64_enabled
 from jaxrank._base.pytree import Numeric, Piece, afresh, is_traced
@@ -33,7 +34,8 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
     with jax.enable_x64(flag or double), own_arithmetic():
         dtype = np.dtype(np.float64 if double else np.float32)
         data = jax.tree.map(lambda leaf: _as_type(leaf, dtype), data)
-        result = call(function, *afresh((data, *_cast(arguments, dtype))), **settings)
+        given = afresh((data, *_cast(arguments, dtype)))
+        result = call(function, *varying(given, given), **settings)
         return jax.device_get(result) if double and not flag else result
 
 

@@ -159,13 +159,3 @@ def for_any_member(flag: jax.Array) -> jax.Array:
 
 
 for_any_member.def_vmap(lambda size, batched, flag: (for_any_member(flag.any()), False))
-
-
-def in_turn_on_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """On a CPU, have `vmap` run the members of a batch one after another.
-
-    In lockstep every loop would run as long as its slowest member. An accelerator has the width to
-    afford that, and a core does not.
-    """
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if on_cpu else function

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.devices import varying
 from jaxrank._base.numerics import cholesky_solve, divide, eps
 from jaxrank.losses._base import Trait
 from jaxrank.solvers._frame.problem import Problem
@@ -55,4 +56,6 @@ def _pursue(problem: Problem, response: Array, usable: Array, steps: Array) -> A
 
     basis = jnp.zeros((MOST_PURSUED, problem.n), response.dtype)
     count = jnp.minimum(steps, jnp.minimum(usable.sum(), MOST_PURSUED).astype(steps.dtype))
-    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), add, (response, basis))[0]
+    return lax.fori_loop(
+        jnp.int32(0), count.astype(jnp.int32), add, varying((response, basis), response)
+    )[0]

@@ -1,21 +1,24 @@
 """The compiled computation behind every fit: one warm-started sweep over a grid."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import own_arithmetic
 from jaxrank._base.order import unsort
 from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.schedule import Schedule
 from jaxrank._fitting.grid import default_grid, product_grid
 from jaxrank._fitting.level import level_direction, level_shift
 from jaxrank._fitting.pilots import pilot_fit, robust_pilot
 from jaxrank._fitting.results import Fit, Path, Recipe, Status
 from jaxrank.losses._base import Trait
 from jaxrank.penalties import Penalty
-from jaxrank.solvers import LLA, _driver
+from jaxrank.solvers import LLA, Solver, _driver
 from jaxrank.solvers._frame.certificate import Point
 from jaxrank.solvers._frame.problem import Origin, Problem, pose
 
@@ -63,39 +66,84 @@ def compute_path(
         lambda leaf: jnp.where(valid, leaf, 0.5), (recipe, start, min_ratio)
     )
     setting = _prepare(safe_data, safe)
+    descending = None
     if lams is None:
         given = setting.problem, setting.penalty, setting.anchor, safe_data.sample_size
         if isinstance(num_lams, tuple):
-            lams = product_grid(*given, num_lams, min_ratio)
+            grid = product_grid(*given, num_lams, min_ratio)
         else:
-            lams = default_grid(*given, num_lams, min_ratio, least_ratio)
-        members, lams = _sweep(setting, safe, lams, start, valid), jnp.where(valid, lams, jnp.nan)
-    elif len(lams) == 1:
-        members = _sweep(setting, safe, lams, start, valid)
-    else:
+            grid = default_grid(*given, num_lams, min_ratio, least_ratio)
+        lams = jnp.where(valid, grid, jnp.nan)
+    elif len(lams) > 1:
         descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
-        members = _sweep(setting, safe, lams[descending], start, valid)
+    members = _sweep(
+        Schedule.current(),
+        _Sweep(
+            setting, safe.solver, lams if descending is None else lams[descending], start, valid
+        ),
+    )
+    if descending is not None:
         members = jax.tree.map(lambda part: unsort(part, descending), members)
     loss, penalty = setting.problem.loss, setting.penalty
     hidden = {"_counts": data.counts, "_shift": members.shift}
     return Path(*members[:5], loss, penalty, recipe, data.sample_weight, None, lams, **hidden)
 
 
-def _sweep(
-    setting: _Setting, recipe: Recipe, lams: Array, start: Array | None, valid: Array
-) -> _Member:
-    problem, penalty, anchor = setting.problem, setting.penalty, setting.anchor
-    solver, lla = _driver.complete(recipe.solver, problem.loss)
+class _Sweep(NamedTuple):
+    setting: _Setting
+    solver: Solver | LLA | None
+    lams: Array
+    start: Array | None
+    valid: Array
 
-    def fit_one(warm: Point, lam: Array) -> tuple[Point, _Member]:
-        usable = valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
-        filled = penalty._fill(jnp.where(usable, lam, 1))
-        warm, outcome = _driver.solve(solver, lla, problem, filled, anchor, warm)
-        return warm, _report(setting, filled, outcome, usable)
+    def fill(self, lam: Array) -> tuple[Penalty, Array]:
+        usable = self.valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
+        return self.setting.penalty._fill(jnp.where(usable, lam, 1)), usable
 
-    start = jnp.zeros_like(anchor) if start is None else start
-    warm = _driver.warm_start(problem, penalty._fill(jnp.ones((), lams.dtype)), start)
-    return lax.scan(fit_one, _driver.for_each_stage(warm, lla, penalty), lams)[1]
+    def solve(self, reporting: bool) -> Any:
+        """For each lam, its member of the path or else all that its derivatives need."""
+        problem, _, penalty, anchor, *_ = self.setting
+        solver, lla = _driver.complete(self.solver, problem.loss)
+
+        def solve_one(warm: Point, lam: Array) -> tuple[Point, Any]:
+            filled, usable = self.fill(lam)
+            stages = _driver.solve(solver, lla, problem, filled, anchor, warm)
+            if not reporting:
+                return stages.point, stages
+            return stages.point, _report(
+                self.setting, filled, _driver.conclude(solver, stages), usable
+            )
+
+        start = jnp.zeros_like(anchor) if self.start is None else self.start
+        warm = _driver.warm_start(problem, penalty._fill(jnp.ones((), self.lams.dtype)), start)
+        return lax.scan(solve_one, _driver.for_each_stage(warm, lla, penalty), self.lams)[1]
+
+    def replay(self, solved: _driver.Stages) -> _Member:
+        """The members again, now with derivatives."""
+        problem, anchor = self.setting.problem, self.setting.anchor
+        solver, lla = _driver.complete(self.solver, problem.loss)
+
+        def replay_one(given: tuple[Array, _driver.Stages]) -> _Member:
+            filled, usable = self.fill(given[0])
+            outcome = _driver.differentiate(solver, lla, problem, filled, anchor, given[1])
+            return _report(self.setting, filled, outcome, usable)
+
+        return lax.map(replay_one, (self.lams, solved))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sweep(schedule: Schedule, sweep: _Sweep) -> _Member:
+    """All lams are scheduled as one, so that no member of a batch waits for another at each."""
+    return schedule.run(partial(_Sweep.solve, reporting=True), sweep)
+
+
+@_sweep.defjvp
+def _sweep_jvp(
+    schedule: Schedule, primals: tuple[_Sweep], tangents: tuple[_Sweep]
+) -> tuple[_Member, _Member]:
+    with own_arithmetic():
+        solved = schedule.run(partial(_Sweep.solve, reporting=False), *primals)
+        return jax.jvp(partial(_Sweep.replay, solved=solved), primals, tangents)
 
 
 def compute_fit(data: Data, recipe: Recipe, start: Array | None = None) -> Fit:

@@ -28,7 +28,7 @@ def solve_afresh(
         Linearisation.of(penalty, problem, zeros),
         solver or complete(None, problem.loss)[0],
     )
-    return solve_convex(solver, problem, linearisation, warm_start(problem, penalty, zeros))[1]
+    return solve_convex(solver, problem, linearisation, warm_start(problem, penalty, zeros))
 
 
 def pilot_fit(problem: Problem, excluded: Array, n: Array | None = None) -> Outcome:

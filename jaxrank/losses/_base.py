@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrank._base.devices import with_automatic_axes
 from jaxrank._base.numerics import divide, slope_of
 from jaxrank._base.order import Weights, explicit, normalise, quantile
 from jaxrank._base.pytree import Numeric, Piece, Rules, above
@@ -76,7 +77,7 @@ class Loss(Piece):
         if sample_weight is not None:
             sample_weight = jnp.asarray(sample_weight, residuals.dtype).reshape(residuals.shape)
         self._require_rows(len(residuals))
-        return self.value(residuals, normalise(sample_weight))
+        return with_automatic_axes(self.value)(residuals, normalise(sample_weight))
 
     def __mul__(self, factor: Numeric) -> "Loss":
         return Scaled(factor, self)

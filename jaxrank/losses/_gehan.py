@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrank._base.devices import varying
 from jaxrank._base.inputs import read_array
 from jaxrank._base.numerics import divide, eps, tiny
 from jaxrank._base.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
@@ -170,6 +171,6 @@ def _order_of_prox(rows: _Ranked, step: Array) -> tuple[Array, Array]:
     unknown = jnp.full_like(rows.values, jnp.inf)
     start = jnp.int32(0), rows, rows.row, rows.values, unknown, jnp.array(True)
     _, rows, heads, *_ = lax.while_loop(
-        lambda state: state[-1] & (state[0] < MOST_SORTS), improve, start
+        lambda state: state[-1] & (state[0] < MOST_SORTS), improve, varying(start, (rows, step))
     )
     return rows.row, heads

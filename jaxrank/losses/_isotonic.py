@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.devices import varying
 from jaxrank._base.order import take
 
 
+@jax.jit
 def isotonic_blocks(values: Array, weights: Array) -> Array:
     """For each place, where its block starts in the non-decreasing fit to `values`."""
     values, weights = lax.stop_gradient((values, weights))
@@ -16,6 +18,7 @@ def isotonic_blocks(values: Array, weights: Array) -> Array:
     return block_heads(starts)
 
 
+@jax.jit
 def block_heads(starts: Array) -> Array:
     """For each place, the last place at or before it that starts a block."""
     places = jnp.where(starts, jnp.arange(len(starts), dtype=jnp.int32), 0)
@@ -24,7 +27,9 @@ def block_heads(starts: Array) -> Array:
 
 def _running_maximum(places: Array) -> Array:
     """On a CPU this loop is one kernel, where `cummax` is seven."""
-    return lax.scan(lambda top, place: (jnp.maximum(top, place),) * 2, jnp.int32(0), places)[1]
+    return lax.scan(
+        lambda top, place: (jnp.maximum(top, place),) * 2, jnp.zeros_like(places[0]), places
+    )[1]
 
 
 def block_mean(values: Array, weights: Array, heads: Array) -> Array:
@@ -73,7 +78,7 @@ def pool_in_turn(values: Array, weights: Array) -> Array:
         )
 
     empty = _Stack(jnp.zeros_like(singles), jnp.int32(0), jnp.int32(1), singles[0], singles[0])
-    stack = lax.fori_loop(0, 2 * n, step, empty)
+    stack = lax.fori_loop(0, 2 * n, step, varying(empty, singles))
     places = jnp.where(jnp.arange(n) <= stack.depth, stack.closed[:, 2].astype(jnp.int32), 0)
     return jnp.zeros(n, bool).at[places].set(True)
 
@@ -88,4 +93,6 @@ def pool_at_once(values: Array, weights: Array) -> Array:
         return starts & ~violates, violates.any()
 
     apart = jnp.ones(len(values), bool)
-    return lax.while_loop(lambda state: state[1], sweep, (apart, jnp.array(True)))[0]
+    return lax.while_loop(
+        lambda state: state[1], sweep, varying((apart, jnp.array(True)), (values, weights))
+    )[0]

@@ -4,9 +4,11 @@
 That is convex and twice differentiable, and its sum over all pairs follows from a recurrence.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.devices import varying
 from jaxrank._base.order import Weights, explicit, order, take, unsort
 from jaxrank._base.pytree import Numeric, Rules, above
 from jaxrank.losses._base import Pointwise, Trait
@@ -92,6 +94,7 @@ class SmoothedRank(Dispersion):
         return value, unsort(sides[0] - sides[1, ::-1], index)
 
 
+@jax.jit
 def _recurrence(decay: Array, gain: Array) -> Array:
     """`x[k] = decay[k] * x[k - 1] + gain[k]` along each row."""
     return lax.platform_dependent(decay, gain, cpu=recur_in_turn, default=recur_by_doubling)
@@ -103,7 +106,7 @@ def recur_in_turn(decay: Array, gain: Array) -> Array:
     def step(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
         return (given[0] * last + given[1],) * 2
 
-    return lax.scan(step, jnp.zeros(len(gain), gain.dtype), (decay.T, gain.T))[1].T
+    return lax.scan(step, jnp.zeros_like(gain.sum(axis=1)), (decay.T, gain.T))[1].T
 
 
 def recur_by_doubling(decay: Array, gain: Array) -> Array:
@@ -120,4 +123,4 @@ def recur_by_doubling(decay: Array, gain: Array) -> Array:
         return live * jnp.roll(decay, span, axis=1), gain + live * jnp.roll(gain, span, axis=1)
 
     levels = gain.shape[1].bit_length()
-    return lax.fori_loop(0, levels, double, (decay, gain))[1] if levels else gain
+    return lax.fori_loop(0, levels, double, varying((decay, gain), gain))[1] if levels else gain

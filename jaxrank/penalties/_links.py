@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.devices import varying
 from jaxrank._base.numerics import magnitude
 from jaxrank._base.pytree import Pytree, static
 
@@ -58,7 +59,9 @@ class Edges(NamedTuple):
             return merged, jnp.any(merged != label)
 
         apart = jnp.arange(size, dtype=jnp.int32)
-        return lax.while_loop(lambda state: state[1], merge, (apart, jnp.array(True)))[0]
+        return lax.while_loop(
+            lambda state: state[1], merge, varying((apart, jnp.array(True)), joined)
+        )[0]
 
     def laplacian(self, curvature: Array, size: int) -> Array:
         """The Hessian of `curvature @ differences(coef)**2 / 2`."""

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxrank.simulation._results import Results
 
 FORMAT = "jaxrank-study"
 VERSION = 1
+TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 
 
 class CheckpointError(ValueError):
@@ -79,30 +81,51 @@ def read(path: Path) -> tuple[dict[str, Any], Record]:
     return header["study"], record
 
 
-def resume(path: Path, study: dict[str, Any], fresh: Record) -> Record:
-    """The stored replicates, if they start as the `fresh` ones of this study do.
-
-    Functions cannot be compared across processes and releases, but what they compute can.
-    """
+def read_study(path: Path, study: dict[str, Any]) -> Record:
+    """The stored replicates, if they have this study's settings."""
     stored, record = read(path)
     for key, value in study.items():
         if stored[key] != value:
             raise CheckpointError(
                 f"{path} is from another study: its {key} is {stored[key]}, not {value}"
             )
-    count = min(len(fresh.status), len(record.status))
-    old, new = record.first(count), fresh.first(count)
-    parts = [("design", old.signatures[:, 0], new.signatures[:, 0])]
-    for k, name in enumerate(study["methods"], 1):
-        parts.append((f"method {name!r}", old.signatures[:, k], new.signatures[:, k]))
-    for k, name in enumerate(study["metrics"]):
-        parts.append((f"metric {name!r}", old.values[..., k], new.values[..., k]))
-    tolerance = 1e-6 if study["dtype"] == "float64" else 1e-3
-    for name, before, now in parts:
-        size = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).mean()
-        if not np.allclose(now, before, tolerance, tolerance * size, equal_nan=True):
-            raise CheckpointError(f"{path} is from another study: its {name} gave other numbers")
     return record
+
+
+def require_same_start(
+    path: Path, study: dict[str, Any], stored: Record, fresh: Record, jittered: Iterator[Record]
+) -> None:
+    """Refuse stored replicates that do not start as the `fresh` ones of this study do.
+
+    Functions cannot be compared across processes and releases, but what they compute can. Sums in
+    another order may tip a fit that is poised between two answers. So a number may differ if it
+    also changes in `jittered`, which are the same replicates on data that are moved by rounding.
+    """
+    count, methods = min(len(fresh.status), len(stored.status)), study["methods"]
+    names = ["design", *(f"method {name!r}" for name in methods)]
+    names += [f"metric {name!r}" for _ in methods for name in study["metrics"]]
+    tolerance = TOLERANCE[study["dtype"]]
+
+    def differs(record: Record) -> np.ndarray:
+        """Replicates by `names`."""
+        theirs, ours = (
+            np.column_stack(
+                [at.signatures, at.values.reshape(count, len(names) - len(methods) - 1)]
+            )
+            for at in (record.first(count), fresh.first(count))
+        )
+        size = np.abs(np.nan_to_num(ours, posinf=0, neginf=0)).sum(axis=0) / max(count, 1)
+        return ~np.isclose(theirs, ours, tolerance, tolerance * size, equal_nan=True)
+
+    unexplained = differs(stored)
+    fits = unexplained[:, : len(methods) + 1]
+    if not fits[:, 0].any() and np.all(2 * fits.sum(axis=0) <= count):
+        while unexplained.any() and (record := next(jittered, None)) is not None:
+            unexplained &= ~differs(record)
+    for place in np.flatnonzero(unexplained.any(axis=0)):
+        raise CheckpointError(
+            f"{path} is from another study: its {names[place]} gave other numbers"
+        )
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:

@@ -13,7 +13,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrank._base.compiler import call
-from jaxrank._base.pytree import in_turn_on_cpu
+from jaxrank._base.numerics import eps
+from jaxrank._base.schedule import ALWAYS_LOCKSTEP
 from jaxrank.simulation._checkpoint import Record
 from jaxrank.simulation._designs import Sample
 
@@ -22,7 +23,10 @@ AXIS = "replicates"
 
 def _over_devices(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
     """Map over the leading axis, with each device looping over its own share at its own pace."""
-    mapped, split = jax.vmap(in_turn_on_cpu(function)), PartitionSpec(AXIS)
+    # On a CPU all of it runs in turn, so that a replicate's rounding does not depend on the others.
+    if mesh.devices.flat[0].platform == "cpu" and not ALWAYS_LOCKSTEP.value:
+        function = jax.custom_batching.sequential_vmap(function)
+    mapped, split = jax.vmap(function), PartitionSpec(AXIS)
     return jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
 
@@ -47,6 +51,18 @@ def draw(
 
     samples, signatures = _over_devices(draw_one, mesh)(start + jnp.arange(size))
     return samples, _gather(signatures, mesh)
+
+
+def _jitter(samples: Sample, seed: Array) -> Sample:
+    """The data, moved by a few units of rounding."""
+
+    def move(values: Array, key: Array) -> Array:
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            return values
+        return values * (1 + 4 * eps(values) * jax.random.normal(key, values.shape, values.dtype))
+
+    keys = jax.random.split(jax.random.key(seed))
+    return samples._replace(X=move(samples.X, keys[0]), y=move(samples.y, keys[1]))
 
 
 def apply(samples: Sample, method: Callable[..., Any], mesh: Mesh) -> Any:
@@ -84,8 +100,11 @@ def run_chunk(
     start: int,
     size: int,
     mesh: Mesh,
+    jitter: int,
 ) -> Record:
     samples, signatures = call(draw, design, np.uint32(seed), np.int32(start), size=size, mesh=mesh)
+    if jitter:
+        samples = call(_jitter, samples, np.uint32(jitter))
     seen = Sample(samples.X, samples.y, sample_weight=samples.sample_weight)
     # Each result is fetched before the next is begun, so devices never queue two collectives.
     fits = (call(apply, seen, method=method, mesh=mesh) for method in methods)

@@ -22,6 +22,7 @@ from jaxrank.simulation._designs import Sample
 from jaxrank.simulation._errors import as_tree
 from jaxrank.simulation._results import Results
 
+JITTERS = 12  # tries at tipping a replicate that differs from its checkpoint
 WRITING_SHARE = 0.05  # of the time, at most; a long study then skips some checkpoints
 
 Functions = Mapping[str, Callable[..., Any]] | Sequence[Callable[..., Any]]
@@ -77,9 +78,9 @@ def run_study(
     size = mesh.size * max(2, -(-min(chunk_size, replicates) // mesh.size))
     generator, functions = as_tree(design), (tuple(methods.values()), tuple(metrics.values()))
 
-    def compute(start: int) -> Record:
+    def compute(start: int, jitter: int = 0) -> Record:
         with jax.enable_x64(dtype == "float64"):
-            return run_chunk(generator, *functions, seed, start, size, mesh).first(
+            return run_chunk(generator, *functions, seed, start, size, mesh, jitter).first(
                 replicates - start
             )
 
@@ -93,6 +94,8 @@ def run_study(
         chunk, done, saved, next_save = compute(0), 0, 0, 0.0
         if path is not None:
             stored = _resume(path, study, chunk, leads)
+            jittered = (compute(0, jitter) for jitter in range(1, JITTERS + 1))
+            _checkpoint.require_same_start(path, study, stored, chunk, jittered)
             saved = len(stored.status)
             chunk = stored.first(replicates) if saved >= len(chunk.status) else chunk
         while True:
@@ -133,7 +136,7 @@ def _resume(path: Path, study: dict[str, Any], fresh: Record, leads: bool) -> Re
     stored, problem = fresh.first(0), None
     try:
         if leads and path.exists():
-            stored = _checkpoint.resume(path, study, fresh)
+            stored = _checkpoint.read_study(path, study)
         elif leads and not path.parent.is_dir():
             raise FileNotFoundError(f"the checkpoint's folder {path.parent} does not exist")
     except (CheckpointError, OSError) as error:

@@ -1,6 +1,5 @@
 """From a problem and a penalty to a certified, differentiable solution."""
 
-from functools import partial
 from typing import NamedTuple
 
 import chex
@@ -8,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import choose, in_turn_on_cpu
+from jaxrank._base.pytree import choose
+from jaxrank._base.schedule import Schedule
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.penalties._base import Penalty
 from jaxrank.solvers._derivative import Unknowns, differentiable
@@ -20,6 +20,13 @@ from jaxrank.solvers._frame.solver import Solver
 from jaxrank.solvers._frame.working_set import set_sizes, solve_by_sets
 from jaxrank.solvers._lla import LLA
 from jaxrank.solvers._newton import Newton
+
+
+class Stages(NamedTuple):
+    """What a convex problem ended on; for LLA, with a leading axis over its problems."""
+
+    point: Point
+    gap: Array
 
 
 class Outcome(NamedTuple):
@@ -54,30 +61,31 @@ def for_each_stage(point: Point, lla: LLA, penalty: Penalty) -> Point:
 
 def solve_convex(
     solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
-) -> tuple[Point, Outcome]:
+) -> Outcome:
+    """One convex problem on its own, with derivatives."""
+    point, gap = Schedule.current().run(_solve, solver, problem, linearisation, point)
+    converged = gap <= solver._tolerance(gap)
+    return Outcome(*differentiable(problem, linearisation, point, converged), gap, converged)
+
+
+def _solve(solver: Solver, problem: Problem, linearisation: Linearisation, point: Point) -> Stages:
     """Solve under one majorant, or until stationary under one that follows the coefficients."""
     majorant = linearisation.majorant
     solver._check(problem.loss, majorant)
     chex.assert_shape([problem.response, point.score], (problem.n,))
     chex.assert_shape([majorant.l1, majorant.excluded, point.coef], (problem.p,))
-    # Behind a `jit` of its own it is traced once, however often it is batched.
-    point, gap, *_ = in_turn_on_cpu(jax.jit(partial(solve_by_sets)))(
-        *lax.stop_gradient((solver, problem, linearisation, point))
-    )
-    converged = gap <= solver._tolerance(gap)
-    solution, loss = differentiable(problem, linearisation, point, converged)
-    return point, Outcome(solution, loss, gap, converged)
+    return Stages(*solve_by_sets(solver, problem, linearisation, point)[:2])
 
 
 def solve(
     solver: Solver, lla: LLA, problem: Problem, penalty: Penalty, anchor: Array, warm: Point
-) -> tuple[Point, Outcome]:
-    """Minimise under any penalty. LLA takes its first tangent at `anchor`."""
+) -> Stages:
+    """Minimise under any penalty, without derivatives. LLA takes its first tangent at `anchor`."""
     linearisation = Linearisation.of(penalty, problem, anchor)
     if penalty.convex:
-        return solve_convex(solver, problem, linearisation, warm)
+        return _solve(solver, problem, linearisation, warm)
 
-    def stage(state: tuple[Array, Point], given: tuple[Array, Point]) -> tuple[tuple, tuple]:
+    def stage(state: tuple[Array, Point], given: tuple[Array, Point]) -> tuple[tuple, Stages]:
         (anchor, before), (follows, stored) = state, given
         tangent = linearisation._replace(anchor=anchor, follows=follows)
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
@@ -86,15 +94,44 @@ def solve(
         if problem.offers(Trait.GRADIENT) and set_sizes(problem, tangent.majorant):
             # These steps run on the columns that their start picks, so no other lam may pick them.
             resume &= ~follows
-        point = choose(resume, stored, before)
-        point, outcome = solve_convex(solver, problem, tangent, point)
-        return (outcome.solution.coef[: len(anchor)], point), (point, outcome)
+        found = _solve(solver, problem, tangent, choose(resume, stored, before))
+        return (found.point.coef[: len(anchor)], found.point), found
 
-    follows = (jnp.arange(len(warm.coef)) > 0) & (lla.steps is None)
     first = jax.tree.map(lambda part: part[0], warm)
-    warm, outcomes = lax.scan(stage, (anchor, first), (follows, warm))[1]
-    # The estimator is defined by all of its steps, so each must have been solved.
-    solution = jax.tree.map(lambda part: part[-1], outcomes.solution)
-    converged = outcomes.converged.all()
-    gap = jnp.where(converged, outcomes.gap[-1], outcomes.gap.max())
-    return warm, Outcome(solution, outcomes.loss[-1], gap, converged)
+    return lax.scan(stage, (anchor, first), (_follows(lla, warm), warm))[1]
+
+
+def _follows(lla: LLA, stages: Point) -> Array:
+    return (jnp.arange(len(stages.coef)) > 0) & (lla.steps is None)
+
+
+def conclude(solver: Solver, stages: Stages) -> Outcome:
+    """The estimator is defined by all of its steps, so each must have been solved."""
+    point, gap = stages
+    converged = jnp.all(gap <= solver._tolerance(gap))
+    if gap.ndim:
+        point, gap = (
+            jax.tree.map(lambda part: part[-1], point),
+            jnp.where(converged, gap[-1], gap.max()),
+        )
+    return Outcome(Unknowns(point.coef, point.score, point.flow), point.value, gap, converged)
+
+
+def differentiate(
+    solver: Solver, lla: LLA, problem: Problem, penalty: Penalty, anchor: Array, stages: Stages
+) -> Outcome:
+    """`conclude`, with the derivatives that pass through every stage."""
+    linearisation = Linearisation.of(penalty, problem, anchor)
+
+    def stage(anchor: Array, given: tuple[Array, Stages]) -> tuple[Array, tuple[Unknowns, Array]]:
+        follows, (point, gap) = given
+        tangent = linearisation._replace(anchor=anchor, follows=follows)
+        solution, loss = differentiable(problem, tangent, point, gap <= solver._tolerance(gap))
+        return solution.coef[: len(anchor)], (solution, loss)
+
+    if penalty.convex:
+        solution, loss = stage(anchor, (linearisation.follows, stages))[1]
+    else:
+        found = lax.scan(stage, anchor, (_follows(lla, stages.point), stages))[1]
+        solution, loss = jax.tree.map(lambda part: part[-1], found)
+    return conclude(solver, stages)._replace(solution=solution, loss=loss)

@@ -175,9 +175,8 @@ def test_paths_and_selection_under_jit_and_vmap_trace_once(x64):
     assert fits.lam[0] == pytest.approx(alone.lam)
 
 
-def test_lockstep_batches_lower_for_cuda_and_agree(monkeypatch):
+def test_lockstep_batches_lower_for_cuda_and_agree():
     """On an accelerator a batch is solved in lockstep, so that is the program exported here."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     Xs, ys = map(np.stack, zip(*(make_data(33, 4, seed) for seed in range(3)), strict=True))
     path = jax.jit(jax.vmap(lambda X, y: jaxrank.fit_path(X, y, Rank(), SCAD(), num_lams=5).coef))
     fit = jax.jit(jax.vmap(lambda X, y: jaxrank.fit(X, y, Rank(), L1(0.05)).objective))

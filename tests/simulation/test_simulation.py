@@ -170,8 +170,7 @@ def test_pieces_serve_both_precisions():
 
 
 @pytest.mark.parametrize("double", [False, True])
-def test_a_chunk_lowers_for_cuda(monkeypatch, double):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_a_chunk_lowers_for_cuda(double):
     mesh = jax.sharding.Mesh(np.array(jax.devices()), (_chunks.AXIS,))
 
     @jax.jit
@@ -185,3 +184,30 @@ def test_a_chunk_lowers_for_cuda(monkeypatch, double):
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module
+
+
+def test_a_checkpoint_survives_sums_in_another_order(tmp_path):
+    def method(order, bias=0.0):
+        def fit(X, y):
+            rounding = y[order].sum() - y[:30].sum() - y[30:].sum()
+            # One replicate in five is poised, and rounding alone tips it.
+            return y.mean() + jnp.where(y[0] > 3.5, rounding > 0, 0) + bias * (y[1] > 4)
+
+        return {"mean": fit}
+
+    rows, file = np.arange(60), tmp_path / "study.npz"
+    study = lambda methods, count, file: (
+        run_study(
+            Design(60, test_rows=0),
+            methods,
+            {"own": lambda fit, _: fit},
+            count,
+            checkpoint=file,
+            progress=False,
+        ).values
+    )
+    first = study(method(rows), 60, file)
+    assert np.abs(study(method(rows[::-1]), 60, None) - first).max() > 0.5
+    np.testing.assert_array_equal(study(method(rows[::-1]), 60, file), first)
+    with pytest.raises(CheckpointError, match="method 'mean' gave other numbers"):
+        study(method(rows, 0.01), 60, file)

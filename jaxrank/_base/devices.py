@@ -1,0 +1,128 @@
+"""Working inside JAX's ways to shard: meshes of automatic or explicit axes, and `shard_map`."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+Tree = TypeVar("Tree")
+
+WERE_EXPLICIT = jax.make_user_context(())
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
+    types = [leaf.aval for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return frozenset().union(
+        *(
+            at.manual_axis_type.varying if hasattr(at, "manual_axis_type") else at.vma
+            for at in types
+        )
+    )
+
+
+def varying(tree: Tree, like: Any) -> Tree:
+    """`tree`, marked as differing between devices where `like` does, as a loop's start must be."""
+    if not (axes := varying_axes(like)):
+        return tree
+    mark = partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary  # type: ignore[attr-defined]
+    return jax.tree.map(
+        lambda leaf: mark(jnp.asarray(leaf), tuple(sorted(axes - varying_axes(leaf)))), tree
+    )
+
+
+def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Inside a `shard_map`, run a function that has no derivatives without those marks."""
+    if not varying_axes(arguments):
+        return function(*arguments)
+    whole = PartitionSpec()
+
+    def afresh(*arguments: Any) -> Tree:
+        return function(
+            *jax.tree.map(lambda leaf: jnp.stack([leaf])[0], arguments)
+        )  # results have no mark
+
+    unmarked = jax.shard_map(
+        afresh, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False
+    )
+    return varying(unmarked(*arguments), arguments)
+
+
+def with_automatic_axes(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Leave any explicit axes of the mesh to the compiler, as few gathers have a rule for them."""
+    mesh = jax.sharding.get_abstract_mesh()
+    explicit = tuple(
+        name
+        for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True)
+        if kind == AxisType.Explicit
+    )
+    if not explicit:
+        return function
+
+    def automatic(*arguments: Any) -> Tree:
+        with WERE_EXPLICIT(explicit):
+            return function(*arguments)
+
+    return jax.sharding.auto_axes(automatic, axes=explicit, out_sharding=PartitionSpec())
+
+
+def with_explicit_axes(
+    function: Callable[..., Tree], axes: tuple[str, ...], *arguments: Array
+) -> Tree:
+    """Undo `with_automatic_axes` for one call, or `vmap` would not let it be split."""
+    if not axes:
+        return function(*arguments)
+    whole = PartitionSpec()
+    return jax.sharding.explicit_axes(function, axes=axes, in_sharding=(whole,) * len(arguments))(
+        *arguments
+    )
+
+
+def split_batch(
+    function: Callable[..., list[Array]],
+    size: int,
+    batched: Sequence[bool],
+    arguments: Sequence[Array],
+) -> list[Array]:
+    """`function(size, *arguments)`, with a share of the batch for each device of the mesh.
+
+    The compiler cannot split a loop over members, so on its own it gives every device all of them.
+    """
+    shardings = [
+        jax.typeof(part).sharding for part, has in zip(arguments, batched, strict=True) if has
+    ]
+    mesh = max(
+        [jax.sharding.get_abstract_mesh(), *(at.mesh for at in shardings)],
+        key=lambda mesh: mesh.size,
+    )
+    kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
+    explicit = next((at.spec[0] for at in shardings if at.spec and at.spec[0]), None)
+    axes = explicit or tuple(name for name, kind in kinds.items() if kind == AxisType.Auto)
+    devices = math.prod(mesh.shape[name] for name in ([axes] if isinstance(axes, str) else axes))
+    if not explicit and not 1 < devices <= size:
+        return on_each_device(partial(function, size), *arguments)
+
+    share, split = -(-size // devices), PartitionSpec(axes)
+    specs = tuple(split if has else PartitionSpec() for has in batched)
+
+    def lay_out(part: Array, spec: PartitionSpec) -> Array:
+        if explicit:
+            return jax.sharding.reshard(part, NamedSharding(mesh, spec))
+        return jnp.concatenate([part, part[: share * devices - size]]) if spec else part
+
+    free = {name for name, kind in kinds.items() if kind != AxisType.Manual}
+    shared = jax.shard_map(
+        partial(function, share),
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=split,
+        axis_names=free,
+        check_vma=False,
+    )
+    outputs = varying(shared(*map(lay_out, arguments, specs)), arguments)
+    return [part[:size] if size % devices else part for part in outputs]
