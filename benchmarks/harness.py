@@ -10,6 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+PACKAGES = {"sparseLTS": "robustHD"} | {
+    name: name for name in ("glmnet", "hqreg", "ncvreg", "conquer", "penAFT")
+}
+
 
 class MissingPeer(Exception):
     pass
@@ -40,10 +44,10 @@ def diabetes():
     return (X - X.mean(axis=0)) / X.std(axis=0), y
 
 
-def clock(function):
-    """The result, the seconds of the first call, and the least of up to 30 more in 3 seconds."""
+def clock(function, most=30):
+    """The result, the first call's seconds, and the least of `most` more or 3 seconds' worth."""
     seconds = []
-    while len(seconds) < 2 or (len(seconds) <= 30 and sum(seconds[1:]) < 3):
+    while len(seconds) < 2 or (len(seconds) <= most and sum(seconds[1:]) < 3):
         began = time.perf_counter()
         result = jax.block_until_ready(function())
         seconds.append(time.perf_counter() - began)
@@ -55,16 +59,19 @@ def require(module):
         raise MissingPeer(f"{module} is not installed")
 
 
-def run_r(peer, X, y, lams=(), extra=()):
+def run_r(peer, X, y, lams=(), extra=(), most=30):
     """The seconds that a peer in peers.R took, and its coefficients as one vector."""
-    package = "glmnet" if peer == "glmnet" else "quantreg"
+    package = PACKAGES.get(peer, "quantreg")
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise MissingPeer(f"R's {package} is not installed")
     with tempfile.TemporaryDirectory() as folder:
         for name, values in {"X": X, "y": y, "lams": lams, "extra": extra}.items():
             np.asarray(values, float).tofile(Path(folder, name))
-        subprocess.run(["Rscript", Path(__file__).with_name("peers.R"), peer, folder], check=True)
+        subprocess.run(
+            ["Rscript", Path(__file__).with_name("peers.R"), peer, package, folder, str(most)],
+            check=True,
+        )
         result = np.fromfile(Path(folder, "result"))
     return result[0], result[1:]
 

@@ -1,7 +1,7 @@
 # Time one peer on the arrays in a folder. It writes the seconds, then the coefficients by fit.
 arguments <- commandArgs(TRUE)
 peer <- arguments[1]
-folder <- arguments[2]
+folder <- arguments[3]
 read <- function(name) {
   file <- file.path(folder, name)
   readBin(file, "double", file.size(file) / 8)
@@ -12,7 +12,7 @@ lams <- read("lams")
 extra <- read("extra")
 n <- nrow(X)
 p <- ncol(X)
-suppressMessages(library(if (peer == "glmnet") "glmnet" else "quantreg", character.only = TRUE))
+suppressMessages(library(arguments[2], character.only = TRUE))
 
 if (peer %in% c("pairs", "weighted", "fused")) {
   # Forming the pairs is not timed.
@@ -35,15 +35,19 @@ run <- switch(peer,
     rows <- split(seq_len(n), rep(seq_len(n / extra), each = extra))
     sapply(rows, function(k) rq.fit.br(cbind(X[k, ], 1), y[k])$coefficients)
   },
+  sparseLTS = function() {
+    set.seed(1)
+    sparseLTS(X, y, lambda = 2 * lams, mode = "lambda", normalize = FALSE)$raw.coefficients
+  },
   glmnet = function() {
     fit <- glmnet(X, y, lambda = lams, standardize = FALSE)
     rbind(as.matrix(fit$beta), fit$a0)
   }
 )
 
-# The best of up to 30 runs in 3 seconds, as for jaxrank; a slow peer runs once.
+# The best of the runs in 3 seconds, as for jaxrank; a slow peer runs once.
 seconds <- c()
-while (length(seconds) < 30 && sum(seconds) < 3) {
+while (length(seconds) < as.integer(arguments[4]) && sum(seconds) < 3) {
   began <- Sys.time()
   coef <- run()
   seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))

@@ -1,7 +1,7 @@
 """Published methods and their rivals, each one call from data to a `Fit`, and safe to `vmap`.
 
-They fit `X` and `y` as given, as the papers do. Each is a few lines of the public API, so copy one
-to vary it. `lams`, `criterion` and `sample_weight` are as in `fit_path` and `select`.
+They fit `X` and `y` as given, as the papers do. Most are a few lines of the public API, so copy
+one to vary it. `lams`, `criterion` and `sample_weight` are as in `fit_path` and `select`.
 """
 
 from functools import partial
@@ -11,14 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank import criteria
-from jaxrank._base.inputs import column_names, count_rows, read_data, read_vector
+from jaxrank._base.inputs import (
+    as_key,
+    column_names,
+    count_rows,
+    read_data,
+    read_vector,
+    require_flag,
+)
+from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._fitting.entry import fit, fit_path, read_recipe
+from jaxrank._fitting.entry import fit, fit_path, read_lams, read_recipe, report
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.choice import Criterion, select
+from jaxrank._selection.high_breakdown import find_start, mm_recipe, trimmed_fit
 from jaxrank._selection.search import tuning_free_start
-from jaxrank.losses import LAD, Huber, LeastSquares, Loss, Rank
+from jaxrank.losses import LAD, Bisquare, Huber, LeastSquares, Loss, Rank
 from jaxrank.losses._scores import Scores
 from jaxrank.penalties import L1, SCAD, Atan, Fused, Penalty
 from jaxrank.solvers import LLA
@@ -29,10 +38,12 @@ __all__ = [
     "lad_atan",
     "lad_lasso",
     "least_squares",
+    "mm",
     "oracle",
     "rank_based",
     "rank_lasso",
     "rank_scad",
+    "sparse_lts",
     "tuning_free",
     "weighted_wilcoxon_scad",
 ]
@@ -144,6 +155,76 @@ def tuning_free(
         return lasso._named(column_names(X))
     path = fit_path(X, y, Rank(), penalty, solver=onward.solver, sample_weight=sample_weight)
     return select(path, X, y, criterion)._resting_on(lasso.status)
+
+
+def sparse_lts(
+    X: Any,
+    y: Any,
+    *,
+    keep: Numeric = 0.75,
+    lams: Any = None,
+    seed: Numeric = 0,
+    reweight: bool = True,
+    sample_weight: Any = None,
+) -> Fit:
+    """The lasso on the rows that it fits best (Alfons, Croux and Gelper, 2013).
+
+    The raw fit minimises the mean of `r**2 / 2` over the best `floor((n + 1) * keep)` rows, plus
+    `lam * sum(abs(b))`. `converged` means a stationary point: the exact lasso on a subset that is
+    the best for its own coefficients. The search tries 384 starts, and cannot promise the global
+    minimum.
+
+    Args:
+        X: The design.
+        y: The response.
+        keep: From 0.5 to 1. The fit survives up to `1 - keep` of the rows being bad in any way.
+        lams: Of these, or of ten by default, that with the lowest BIC of the trimmed scale is used.
+        seed: An integer or a JAX key, for the starts.
+        reweight: Whether to refit on all the rows within 2.24 scales of the raw fit.
+        sample_weight: As in `fit`. Rows are trimmed by their share of the weight.
+    """
+    require_flag(reweight, "reweight")
+    lams = None if lams is None else read_lams(lams, 1).reshape(-1)
+    data = read_data(X, y, sample_weight)
+    result = run(trimmed_fit, data, _read_keep(keep), lams, as_key(seed), reweight=bool(reweight))
+    report(result)
+    return result._named(column_names(X))
+
+
+def mm(
+    X: Any,
+    y: Any,
+    penalty: Penalty | None = SCAD(),
+    *,
+    keep: Numeric = None,
+    lams: Any = None,
+    criterion: Criterion = "auto",
+    seed: Numeric = 0,
+    sample_weight: Any = None,
+) -> Fit:
+    """The penalised MM estimator: a bisquare fit of 95% efficiency, from a high-breakdown start.
+
+    The start is the S-estimate on the columns that `sparse_lts` keeps, and `fit.loss.c` is 4.685
+    times its scale. The criterion leaves out the rows beyond that, so they cannot drive it.
+    `converged` means a stationary point. `keep` is 0.75 by default. With no penalty it
+    is 0.5, and this is the ordinary MM estimator.
+    """
+    data, recipe = read_data(X, y, sample_weight), read_recipe(Bisquare(), penalty, None, True)
+    recipe = mm_recipe(
+        recipe, find_start(data, recipe, seed, None if keep is None else _read_keep(keep))
+    )
+    given = X, y, recipe.loss, recipe.penalty
+    if lams is None and not recipe.penalty._unset._terms:
+        return fit(*given, solver=recipe.solver, sample_weight=sample_weight)
+    return select(
+        fit_path(*given, lams, solver=recipe.solver, sample_weight=sample_weight), X, y, criterion
+    )
+
+
+def _read_keep(keep: Numeric) -> Numeric:
+    if not is_traced(keep) and not 0.5 <= keep <= 1:
+        raise ValueError(f"keep must be from 0.5 to 1, but is {keep}")
+    return 1.0 * keep
 
 
 def lad_lasso(

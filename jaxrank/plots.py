@@ -95,7 +95,7 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
     """Residuals in robust scales against `robust_distances`, the ten worst outliers numbered.
 
     Points beyond 2.5 scales are outliers. Those that also lie right of the vertical line are bad
-    leverage points, which only leverage weights can resist.
+    leverage points, which `loss="mm"` resists. With that loss all of its `outliers_` are numbered.
 
     Args:
         model: A `Fit`, or a fitted `RobustRegressor`.
@@ -109,8 +109,11 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
         if len(factors) == len(X.columns):
             raise ValueError("leverage is measured in the numeric columns, and X has only factors")
         X = X[[name for place, name in enumerate(X.columns) if place not in factors]]
-    sizes = np.abs(residuals - np.median(residuals))
-    residuals /= np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
+    sizes, flags = (
+        np.abs(residuals - np.median(residuals)),
+        getattr(model, "outliers_", None) is not None,
+    )
+    residuals /= model.scale_ if flags else np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
     distances, cutoff = map(np.asarray, distances_and_cutoff(X))
     outlying, far = np.abs(residuals) > _OUTLYING, distances > cutoff
     ax = ax or pyplot.subplots(layout="constrained")[1]
@@ -129,7 +132,9 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
                 label=label,
                 markersize=5,
             )
-    for row in np.argsort(-np.abs(residuals))[: min(_MOST_LABELS, outlying.sum())]:
+    for row in np.argsort(-np.abs(residuals))[
+        : outlying.sum() if flags else min(_MOST_LABELS, outlying.sum())
+    ]:
         place = distances[row], residuals[row]
         ax.annotate(str(row), place, xytext=(4, 2), textcoords="offset points", fontsize="x-small")
     for level in (-_OUTLYING, _OUTLYING):

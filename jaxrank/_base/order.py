@@ -168,3 +168,12 @@ def nearest_pairs(ranked: Array, count: int, marks: Array | None = None) -> tupl
     apart = jnp.sum(near[:, None] >= offsets[None, :], axis=1, dtype=jnp.int32)
     lower = near - take(jnp.asarray(offsets), apart - 1)
     return lower, lower + apart
+
+
+def robust_scale(centred: Array, weights: Weights) -> Array:
+    """The MAD or, if most values are zero as in a dummy, the like of it for the others."""
+    sizes = jnp.abs(centred)
+    nonzero = explicit(weights, sizes) @ (sizes > 0).astype(sizes.dtype)
+    mad, of_others = (quantile(sizes, weights, level) for level in (0.5, 1 - nonzero / 2))
+    scale = jnp.where(nonzero > 0.6, mad / NORMAL_MAD, of_others * jnp.sqrt(nonzero))
+    return jnp.where(scale > 0, scale, 1)

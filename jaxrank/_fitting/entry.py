@@ -136,7 +136,7 @@ def fit_path(
         if not 0 < min_ratio <= 1:
             raise ValueError(f"min_ratio must be above 0 and at most 1, but is {min_ratio}")
         min_ratio = float(min_ratio)
-    lams = None if lams is None else _read_lams(lams, unset)
+    lams = None if lams is None else read_lams(lams, unset)
     start = _read_start(warm_start, data.X.shape[1])
     path = run(compute_path, data, recipe, lams, start, min_ratio, num_lams=num_lams)
     report(path)
@@ -164,7 +164,7 @@ def _read_start(start: Any, p: int) -> Numeric:
     return 1.0 * read_vector(coef, "warm_start", p, of="columns")
 
 
-def _read_lams(lams: Any, unset: int) -> Numeric:
+def read_lams(lams: Any, unset: int) -> Numeric:
     lams = 1.0 * read_array(lams, "lams")
     if not lams.ndim or not lams.size or lams.shape[1:] not in ((), (unset,)):
         raise ValueError(

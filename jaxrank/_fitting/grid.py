@@ -57,10 +57,12 @@ def default_grid(
     count: int,
     min_ratio: Numeric,
     least_ratio: Numeric = 0,
+    least_strength: Numeric = 0,
 ) -> Array:
     """`count` lams, evenly spaced in logarithm, for an LLA that starts at `anchor`.
 
-    Without `min_ratio`, the last is no less than `least_ratio` of the first.
+    Without `min_ratio`, the last is no less than `least_ratio` of the first, nor than where the
+    penalty balances a gradient of `least_strength`.
     """
     p, zeros = len(anchor), jnp.zeros_like(anchor)
     column_scale, unit = problem.column_scale[:p], jnp.ones_like(n)
@@ -135,8 +137,10 @@ def default_grid(
     top = jnp.where(violated, top, 1)
     if min_ratio is None:
         floor = _floor(problem, steepest, n, endless.excluded | fixed.excluded)
-        bottom = _last_positive(lambda lam: floor - strength(lam), unit)
-        bottom = jnp.minimum(bottom, top * WIDE_RATIO)
+        bottom = _last_positive(
+            lambda lam: jnp.maximum(floor, least_strength) - strength(lam), unit
+        )
+        bottom = jnp.minimum(bottom, top * jnp.where(least_strength > floor, 0.35, WIDE_RATIO))
         min_ratio = jnp.where(violated, jnp.maximum(bottom / top, least_ratio), TALL_RATIO)
     return top * min_ratio ** jnp.asarray(np.linspace(0, 1, count), unit.dtype)
 

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import own_arithmetic
-from jaxrank._base.order import unsort
+from jaxrank._base.numerics import eps, own_arithmetic
+from jaxrank._base.order import quantile, unsort
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank._base.schedule import Schedule
 from jaxrank._fitting.grid import default_grid, product_grid
 from jaxrank._fitting.level import level_direction, level_shift
 from jaxrank._fitting.pilots import pilot_fit, robust_pilot
 from jaxrank._fitting.results import Fit, Path, Recipe, Status
+from jaxrank.losses import LeastSquares
 from jaxrank.losses._base import Trait
 from jaxrank.penalties import Penalty
 from jaxrank.solvers import LLA, Solver, _driver
@@ -32,6 +33,7 @@ class _Setting(NamedTuple):
     origin: Origin
     penalty: Penalty
     anchor: Array  # where LLA takes its first tangent
+    start: Array  # where the solver begins
     pilots_converged: Array  # whether every pilot fit converged
     level: Array | None  # the direction in which a pairwise loss with no intercept gets its level
 
@@ -65,22 +67,23 @@ def compute_path(
     safe, start, min_ratio = jax.tree.map(
         lambda leaf: jnp.where(valid, leaf, 0.5), (recipe, start, min_ratio)
     )
-    setting = _prepare(safe_data, safe)
+    setting = _prepare(safe_data, safe, start)
     descending = None
     if lams is None:
-        given = setting.problem, setting.penalty, setting.anchor, safe_data.sample_size
+        problem, least_strength = setting.problem, jnp.zeros_like(data.y[0])
+        if problem.offers(Trait.REDESCENDING):
+            problem, least_strength = _near_start(safe_data, setting, recipe.fit_intercept)
+        given = problem, setting.penalty, setting.anchor, safe_data.sample_size
         if isinstance(num_lams, tuple):
             grid = product_grid(*given, num_lams, min_ratio)
         else:
-            grid = default_grid(*given, num_lams, min_ratio, least_ratio)
+            grid = default_grid(*given, num_lams, min_ratio, least_ratio, least_strength)
         lams = jnp.where(valid, grid, jnp.nan)
     elif len(lams) > 1:
         descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
     members = _sweep(
         Schedule.current(),
-        _Sweep(
-            setting, safe.solver, lams if descending is None else lams[descending], start, valid
-        ),
+        _Sweep(setting, safe.solver, lams if descending is None else lams[descending], valid),
     )
     if descending is not None:
         members = jax.tree.map(lambda part: unsort(part, descending), members)
@@ -93,7 +96,6 @@ class _Sweep(NamedTuple):
     setting: _Setting
     solver: Solver | LLA | None
     lams: Array
-    start: Array | None
     valid: Array
 
     def fill(self, lam: Array) -> tuple[Penalty, Array]:
@@ -102,19 +104,17 @@ class _Sweep(NamedTuple):
 
     def solve(self, reporting: bool) -> Any:
         """For each lam, its member of the path or else all that its derivatives need."""
-        problem, _, penalty, anchor, *_ = self.setting
+        problem, _, penalty, anchor, start, *_ = self.setting
         solver, lla = _driver.complete(self.solver, problem.loss)
 
         def solve_one(warm: Point, lam: Array) -> tuple[Point, Any]:
             filled, usable = self.fill(lam)
             stages = _driver.solve(solver, lla, problem, filled, anchor, warm)
+            warm = warm if problem.offers(Trait.REDESCENDING) else stages.point
             if not reporting:
-                return stages.point, stages
-            return stages.point, _report(
-                self.setting, filled, _driver.conclude(solver, stages), usable
-            )
+                return warm, stages
+            return warm, _report(self.setting, filled, _driver.conclude(solver, stages), usable)
 
-        start = jnp.zeros_like(anchor) if self.start is None else self.start
         warm = _driver.warm_start(problem, penalty._fill(jnp.ones((), self.lams.dtype)), start)
         return lax.scan(solve_one, _driver.for_each_stage(warm, lla, penalty), self.lams)[1]
 
@@ -168,32 +168,56 @@ def _is_feasible(penalty: Penalty, like: Array) -> Array | bool:
     return jnp.all((structure.box[0] <= structure.box[1]) & ~outside)
 
 
-def _prepare(data: Data, recipe: Recipe) -> _Setting:
+def _prepare(data: Data, recipe: Recipe, start: Array | None) -> _Setting:
     loss, penalty, anchor = recipe.loss, recipe.penalty, jnp.zeros_like(data.X[0])
     structure = penalty._structure(anchor)
     _refuse_dense_systems(len(data.y), len(anchor), structure.separable)
     excluded, pilots_converged = structure.excluded, jnp.array(True)
-    if loss._needs_scale:
-        _, scale, pilots_converged = robust_pilot(data, recipe.fit_intercept, excluded)
-        loss = loss._calibrate(scale)
+    first = recipe.solver.start if isinstance(recipe.solver, LLA) else "lasso"
+    if not isinstance(first, str) and first.shape != anchor.shape:
+        raise ValueError(f"LLA's start has {len(first)} entries for {len(anchor)} columns")
+    redescends = Trait.REDESCENDING in loss.traits
+    if redescends and start is None and not isinstance(first, str):
+        start = first
+    if loss._needs_scale or (redescends and start is None):
+        slopes, scale, pilots_converged = robust_pilot(data, recipe.fit_intercept, excluded)
+        loss = loss._calibrate(scale) if loss._needs_scale else loss
+        start = slopes if redescends and start is None else start
+    start = jnp.zeros_like(anchor) if start is None else start
     problem, origin = pose(data, loss, recipe.fit_intercept)
-    if penalty._needs_pilot:
+    if penalty._needs_pilot and redescends:
+        penalty = penalty._calibrate(start)
+    elif penalty._needs_pilot:
         pilot = pilot_fit(problem, excluded, data.sample_size)
         penalty = penalty._calibrate(pilot.solution.coef[: len(anchor)])
         pilots_converged &= pilot.converged
 
-    start = recipe.solver.start if isinstance(recipe.solver, LLA) else "lasso"
-    if not isinstance(start, str):
-        if start.shape != anchor.shape:
-            raise ValueError(f"LLA's start has {len(start)} entries for {len(anchor)} columns")
-        anchor = start
-    elif start == "unpenalised" and not penalty.convex:
+    if not isinstance(first, str):
+        anchor = first
+    elif first == "unpenalised" and not penalty.convex:
         pilot = pilot_fit(problem, excluded)
         anchor = pilot.solution.coef[: len(anchor)]
         pilots_converged &= pilot.converged
     blind = problem.offers(Trait.PAIRWISE) and not recipe.fit_intercept
     level = level_direction(problem, origin, excluded) if blind else None
-    return _Setting(problem, origin, penalty, anchor, pilots_converged, level)
+    return _Setting(problem, origin, penalty, anchor, start, pilots_converged, level)
+
+
+def _near_start(data: Data, setting: _Setting, fit_intercept: bool) -> tuple[Problem, Array]:
+    """For a redescending loss's grid: least squares on the rows that the start fits, and the floor.
+
+    To the loss itself, the empty model's residuals may all be outliers.
+    """
+    problem, residuals, n = setting.problem, data.y - data.X @ setting.start, data.sample_size
+    residuals -= fit_intercept * quantile(residuals, problem.weights)
+    shares = problem.loss._row_weights(residuals, problem.weights) + eps(residuals)
+    near = data._replace(sample_weight=data.weights * shares)
+    p = jnp.sum(~problem.empty, dtype=n.dtype)
+    noise = jnp.sqrt(problem.mass @ (shares * residuals) ** 2 * jnp.log(p) / n)
+    # Its gradient is only about that of the loss, so it is raised to be sure of an empty top.
+    return pose(near, LeastSquares() * (1.5 * problem.mass @ shares), fit_intercept)[
+        0
+    ], 0.7 * noise * (p > n)
 
 
 def _refuse_dense_systems(n: int, p: int, separable: bool) -> None:

@@ -45,13 +45,13 @@ def pilot_fit(problem: Problem, excluded: Array, n: Array | None = None) -> Outc
 
 
 class RobustPilot(NamedTuple):
-    residuals: Array
+    coef: Array
     scale: Array
     converged: Array
 
 
 def robust_pilot(data: Data, fit_intercept: bool, excluded: Array | None = None) -> RobustPilot:
-    """The residuals of a LAD pilot, and their scale."""
+    """The slopes of a LAD pilot, and the scale of its residuals."""
     excluded = jnp.zeros(data.X.shape[1], bool) if excluded is None else excluded
     problem, _ = pose(data, LAD(), fit_intercept)
     n = data.sample_size
@@ -65,4 +65,6 @@ def robust_pilot(data: Data, fit_intercept: bool, excluded: Array | None = None)
     exactly = scale < eps(scale) ** 0.5 * problem.residual_scale
     winsorised = problem.mass @ jnp.minimum(magnitude(residuals), problem.residual_scale)
     fallback = jnp.maximum(winsorised, eps(scale) ** 0.25 * problem.residual_scale)
-    return RobustPilot(residuals, jnp.where(exactly, fallback, scale), pilot.converged)
+    return RobustPilot(
+        pilot.solution.coef[: len(excluded)], jnp.where(exactly, fallback, scale), pilot.converged
+    )

@@ -69,10 +69,14 @@ def alike(sample: Sample) -> Equations:
     variance = problem.mass @ score**2 * sample.n / sample.spare
     if _is_quantile(problem):
         variance = _quantile_variance(problem)
-    hessian, meat = (
-        curvature * sample.gram(problem.mass),
-        variance * sample.gram(sample.squared_weights),
-    )
+    shares = jnp.ones_like(residuals)
+    if problem.offers(
+        Trait.REDESCENDING
+    ):  # a row that the loss rejects says nothing, however far out its x
+        shares = problem.loss._row_weights(residuals, problem.weights)
+        shares /= problem.mass @ shares
+    hessian = curvature * sample.gram(shares * problem.mass)
+    meat = variance * sample.gram(shares * sample.squared_weights)
     if problem.offers(Trait.PAIRWISE):
         density, influence = _location(sample)
         last = jnp.zeros_like(meat[0]).at[-1].set(1)

@@ -7,13 +7,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import bisect, divide
+from jaxrank._base.numerics import bisect, divide, eps
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Path, warn
 from jaxrank._selection.guard import winsorise
-from jaxrank._selection.profile import Profile, residuals_at, take_profile
+from jaxrank._selection.profile import Profile, residuals_at, take_profile, without_rejected
 from jaxrank.losses._base import Trait
 
 ENTRY_FEE = 1.25  # times log n, for any model but the empty one; pure noise pays it one time in 20
@@ -50,7 +50,7 @@ def auto(path: Path, X: Any, y: Any) -> Numeric:
 
 
 def _score(data: Data, path: Path) -> tuple[Array, Array, Array]:
-    data = data._replace(y=winsorise(data, path))
+    data = without_rejected(data._replace(y=winsorise(data, path)), path)
     profile = take_profile(data, path)
     n, df, tail = profile.n, profile.df, _tail_share(profile)
     crowded = profile.saturated | (df > jnp.maximum(2 * (n - 1) / 3, jnp.nanmin(df)))
@@ -88,7 +88,7 @@ def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: A
     # By Stein's lemma this is the curvature if the errors are normal, and it needs no density.
     normal = divide(problem.mass @ (score * centred), problem.mass @ centred**2)
     measured = estimate_curvature(problem, residuals, data.row_counts, df)
-    rows = 2 * tail * (n - df)
+    rows = 1 / eps(n) if problem.offers(Trait.GRADIENT) else 2 * tail * (n - df)
     curvature = normal * jnp.where(measured > 0, divide(measured, normal), 1) ** (
         rows / (rows + PRIOR_ROWS)
     )
@@ -106,13 +106,16 @@ def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: A
 
 def _empty_loss(profile: Profile, fit_intercept: bool) -> Array:
     problem, y = profile.problem, profile.problem.response
+    loss = problem.loss._value_and_score(y, problem.weights)[0]
     if fit_intercept and not problem.offers(Trait.PAIRWISE):
-        y -= bisect(
+        # `y` is centred on its median, which may be the better level for a loss that is not convex.
+        level = bisect(
             lambda at: problem.mass @ problem.loss.score(y - at, problem.weights) > 0,
             y.min(),
             y.max(),
         )[0]
-    return jnp.maximum(problem.loss._value_and_score(y, problem.weights)[0], profile.least_loss)
+        loss = jnp.minimum(loss, problem.loss.value(y - level, problem.weights))
+    return jnp.maximum(loss, profile.least_loss)
 
 
 def _multiplicity(profile: Profile, path: Path) -> Array:

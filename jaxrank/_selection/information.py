@@ -9,7 +9,7 @@ from jaxrank._base.inputs import Data
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Path
-from jaxrank._selection.profile import take_profile
+from jaxrank._selection.profile import take_profile, without_rejected
 
 
 def bic(path: Path, X: Any, y: Any) -> Numeric:
@@ -49,7 +49,7 @@ def gcv(path: Path, X: Any, y: Any, *, curvature: Numeric = None) -> Numeric:
 
 
 def _score(data: Data, path: Path, curvature: Numeric = None, *, name: str) -> Array:
-    profile = take_profile(data, path, curvature, by_trace=name == "gcv")
+    profile = take_profile(without_rejected(data, path), path, curvature, by_trace=name == "gcv")
     n, p, loss, df = profile.n, profile.p, profile.loss, profile.df
     log_scale = jnp.log(loss) / profile.degree
     extended = 2 * n * log_scale + df * (jnp.log(n) + 2 * jnp.log(jnp.maximum(p, 1)))

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import divide, eps, tiny
+from jaxrank._base.order import normalise, quantile
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.results import Path
@@ -41,6 +42,16 @@ class Profile(NamedTuple):
     @property
     def saturated(self) -> Array:
         return self.wide & (self.df > jnp.maximum(self.n / jnp.log(self.n), jnp.nanmin(self.df)))
+
+
+def without_rejected(data: Data, path: Path) -> Data:
+    """Drop the rows that a redescending loss rejects at its start, so no fit gains by them."""
+    start = getattr(path._recipe.solver, "start", "")
+    if Trait.REDESCENDING not in path.loss.traits or isinstance(start, str):
+        return data
+    weights, residuals = normalise(data.sample_weight), data.y - data.X @ start
+    residuals -= path._recipe.fit_intercept * quantile(residuals, weights)
+    return data.repeated(path.loss._row_weights(residuals, weights) > 0)
 
 
 def residuals_at(data: Data, path: Path, index: Array) -> Array:

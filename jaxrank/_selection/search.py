@@ -79,11 +79,8 @@ def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, R
 def wide_floor(data: Data, recipe: Recipe) -> Numeric:
     """The share of its top at which a wide grid ends, or zero to leave it to the default."""
     # Only for these does the top of the grid say where noise begins; a ridge's lies far above.
-    if (
-        not _is_folded(recipe.penalty)
-        or recipe.penalty._needs_pilot
-        or Trait.PIECEWISE_LINEAR not in recipe.loss.traits
-    ):
+    kinked = Trait.PIECEWISE_LINEAR in recipe.loss.traits
+    if not _is_folded(recipe.penalty) or recipe.penalty._needs_pilot or not kinked:
         return 0.0
     xp: Any = jnp if is_traced(data) else np
     weights = np.ones(len(data.y)) if data.sample_weight is None else data.sample_weight

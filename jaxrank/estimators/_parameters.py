@@ -22,6 +22,7 @@ NAMED: dict[str, dict[str, Any]] = {
         "lad": losses.LAD(),
         "huber": losses.Huber(),
         "least_squares": losses.LeastSquares(),
+        "mm": losses.Bisquare(),  # `fit` finds its start and its scale
         "gehan": losses.Gehan([1]),  # `fit` brings the events
     },
     "penalty": {

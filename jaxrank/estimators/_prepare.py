@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from sklearn.utils.validation import check_array, column_or_1d
 
@@ -21,10 +22,11 @@ from jaxrank._fitting.pilots import robust_pilot
 from jaxrank._fitting.results import Recipe, Result, warn_if_unconverged
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.folds import Folds, read_folds
+from jaxrank._selection.high_breakdown import find_start, mm_recipe
 from jaxrank.estimators._bounds import Box, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, numeric_terms
 from jaxrank.estimators._factors import Levels, find_levels, read_frame
-from jaxrank.estimators._units import Rows, Units, standard_units
+from jaxrank.estimators._units import Rows, Units, robust_units, standard_units
 from jaxrank.losses._base import Trait
 
 
@@ -89,16 +91,27 @@ def prepare(
     )
     data = data._replace(X=coding.design)
     units = standard_units(data, recipe.fit_intercept, model.standardise)
+    high_breakdown = isinstance(model.loss, str) and model.loss == "mm"
+    if high_breakdown and model.standardise:
+        units = robust_units(data, recipe.fit_intercept, numeric, units)
     data = units.apply(data)
     if model.leverage and numeric.any():
         leverage = leverage_weights(data.X[:, numeric], sample_weight=data.sample_weight, seed=seed)
         data = data._replace(sample_weight=data.sample_weight * np.asarray(leverage))
     data = Data(*map(rows.pad, data))
 
-    free_level = recipe.fit_intercept or Trait.PAIRWISE in recipe.loss.traits
-    pilot = run(robust_pilot, data, fit_intercept=free_level)
-    warn_if_unconverged(~pilot.converged)
-    scale = float(pilot.scale)
+    if high_breakdown:
+        start = jax.device_get(find_start(data, recipe, seed))
+        scale = float(start.scale)
+        recipe = mm_recipe(recipe, start, scale if model.standardise else 1.0)
+    else:
+        pilot = run(
+            robust_pilot,
+            data,
+            fit_intercept=recipe.fit_intercept or Trait.PAIRWISE in recipe.loss.traits,
+        )
+        warn_if_unconverged(~pilot.converged)
+        scale = float(pilot.scale)
     if model.standardise:
         units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
     box = None if limits is None else Box(limits, units.x_scale / units.y_scale)

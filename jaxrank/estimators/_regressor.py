@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxrank._base.inputs import column_names, require_same_columns, require_share
+from jaxrank._base.inputs import column_names, read_array, require_same_columns, require_share
 from jaxrank._fitting.level import warn_if_off_centre
 from jaxrank._fitting.results import CONVERGENCE_CATEGORY
 from jaxrank._selection.choice import Choice
@@ -28,6 +28,7 @@ from jaxrank.estimators._parameters import (
 from jaxrank.estimators._prepare import Prepared, prepare, read_columns
 from jaxrank.estimators._summary import Summary, summarise
 
+OUTLYING = 2.5  # scales, as in Rousseeuw and van Zomeren (1990)
 PIECES = ("loss", "penalty", "solver")
 
 
@@ -42,7 +43,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     model as a whole, and is reported by a dummy for each level but the first.
 
     Args:
-        loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, `"gehan"`, or an object from
+        loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, `"mm"`, `"gehan"`, or an object from
             `jaxrank.losses`.
         penalty: `"scad"`, `"mcp"`, `"atan"`, `"hard"`, `"lasso"` or `"l1"`, `"adaptive_lasso"`,
             `"ridge"`, `"elastic_net"`, `"fused"`, an object from `jaxrank.penalties`, or `None`.
@@ -71,6 +72,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         scores_: The criterion at each lam, or `None`.
         score_errors_: Its standard error if it is cross-validation, or `None`.
         scale_: The robust scale of the residuals, in the units of `y`.
+        outliers_: With `loss="mm"`, which rows lie over 2.5 times `scale_` from the fit. Else
+            `None`.
         converged_: Whether the chosen fit converged.
         at_edge_: Whether `lam_` is at an edge of the grid.
         n_features_in_: The number of columns.
@@ -161,6 +164,13 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
         self._store(ready, jax.device_get(choice))
+        self.outliers_ = None
+        if isinstance(self.loss, str) and self.loss == "mm":
+            fitted = (
+                dummies(read_columns(X, ready.levels, False), *self._coding) @ self.coef_
+                + self.intercept_
+            )
+            self.outliers_ = np.abs(np.ravel(read_array(y, "y")) - fitted) > OUTLYING * self.scale_
         return self
 
     def predict(self, X: Any) -> np.ndarray:

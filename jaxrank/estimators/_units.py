@@ -2,10 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 
 from jaxrank._base.inputs import Data
+from jaxrank._base.order import normalise, quantile, robust_scale
+from jaxrank._base.precision import run
 
 ROW_STEPS = (32, 128, 256)  # beyond these, eight sizes to each doubling
 
@@ -47,6 +50,21 @@ def standard_units(data: Data, centre: bool, standardise: bool) -> Units:
     largest[largest == 0] = 1
     scale = largest * np.sqrt(np.average(((X - x_centre) / largest) ** 2, 0, weights))
     return Units(x_centre, np.where(scale > 0, scale, 1), y_centre, 1.0)
+
+
+def robust_units(data: Data, centre: bool, numeric: np.ndarray, usual: Units) -> Units:
+    """The `usual` units, with medians and robust scales for the numeric columns."""
+    centres, scales = run(_medians_and_scales, data, centre=centre)
+    return usual._replace(
+        x_centre=np.where(numeric, centres, usual.x_centre),
+        x_scale=np.where(numeric, scales, usual.x_scale),
+    )
+
+
+def _medians_and_scales(data: Data, centre: bool) -> tuple[jax.Array, jax.Array]:
+    weights = normalise(data.sample_weight)
+    centres = centre * jax.vmap(quantile, (1, None))(data.X, weights)
+    return centres, jax.vmap(robust_scale, (1, None))(data.X - centres[None, :], weights)
 
 
 class Rows(NamedTuple):

@@ -2,6 +2,7 @@
 
 from jaxrank._base.public import publish
 from jaxrank.losses._base import Kinks, Loss, Scaled, Trait
+from jaxrank.losses._bisquare import Bisquare
 from jaxrank.losses._custom import Nonsmooth, Smooth
 from jaxrank.losses._gehan import Gehan
 from jaxrank.losses._huber import Huber
@@ -13,6 +14,7 @@ from jaxrank.losses._smoothed import SmoothedLAD, SmoothedQuantile, SmoothedRank
 
 __all__ = [
     "LAD",
+    "Bisquare",
     "Gehan",
     "Huber",
     "Kinks",

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.devices import with_automatic_axes
-from jaxrank._base.numerics import divide, slope_of
+from jaxrank._base.numerics import divide, slope_of, tiny
 from jaxrank._base.order import Weights, explicit, normalise, quantile
 from jaxrank._base.pytree import Numeric, Piece, Rules, above
 
@@ -32,6 +32,8 @@ class Trait(enum.Flag):
     """It grows as the square of typical residuals, not as their size."""
     ROBUST = enum.auto()
     """Its slope is bounded."""
+    REDESCENDING = enum.auto()
+    """Its slope returns to zero, so a path takes each lam from one robust start."""
 
 
 class Kinks(NamedTuple):
@@ -116,6 +118,11 @@ class Loss(Piece):
     def location(self, residuals: Array, weights: Weights) -> Array:
         """The intercept of a pairwise loss, which the fit leaves open. By default, the median."""
         return quantile(residuals, weights)
+
+    def _row_weights(self, residuals: Array, weights: Weights) -> Array:
+        """The weights under which least squares has the same gradient: score over residual."""
+        residuals = jnp.where(jnp.abs(residuals) < tiny(residuals), tiny(residuals), residuals)
+        return self.score(residuals, weights) / residuals
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
         """Both at once, with ties broken in whichever way is cheapest."""

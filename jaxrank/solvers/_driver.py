@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.order import quantile
 from jaxrank._base.pytree import choose
 from jaxrank._base.schedule import Schedule
 from jaxrank.losses._base import Loss, Trait
@@ -46,6 +47,8 @@ def complete(solver: Solver | LLA | None, loss: Loss) -> tuple[Solver, LLA]:
 def warm_start(problem: Problem, penalty: Penalty, slopes: Array) -> Point:
     problem, penalty, slopes = lax.stop_gradient((problem, penalty, slopes))
     coef = jnp.where(problem.empty, 0, jnp.pad(slopes, (0, problem.p - len(slopes))))
+    if problem.offers(Trait.REDESCENDING) and problem.p > len(slopes):
+        coef = coef.at[-1].set(quantile(problem.residuals(coef), problem.weights))
     return starting_point(problem, Linearisation.of(penalty, problem, slopes).majorant, coef)
 
 

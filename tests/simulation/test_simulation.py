@@ -197,8 +197,8 @@ def test_a_checkpoint_survives_sums_in_another_order(tmp_path):
 
     rows, file = np.arange(60), tmp_path / "study.npz"
     study = lambda methods, count, file: (
-        run_study(
-            Design(60, test_rows=0),
+        sim.run_study(
+            sim.Design(60, test_rows=0),
             methods,
             {"own": lambda fit, _: fit},
             count,
@@ -209,5 +209,5 @@ def test_a_checkpoint_survives_sums_in_another_order(tmp_path):
     first = study(method(rows), 60, file)
     assert np.abs(study(method(rows[::-1]), 60, None) - first).max() > 0.5
     np.testing.assert_array_equal(study(method(rows[::-1]), 60, file), first)
-    with pytest.raises(CheckpointError, match="method 'mean' gave other numbers"):
+    with pytest.raises(sim.CheckpointError, match="method 'mean' gave other numbers"):
         study(method(rows, 0.01), 60, file)

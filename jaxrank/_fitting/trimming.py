@@ -1,0 +1,208 @@
+"""The search for the rows on which a lasso fits best (Alfons, Croux and Gelper, 2013).
+
+A subset is a vector of weights, so all starts share one design, and a step for all is one product.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special, stats
+
+from jaxrank._base.inputs import Data
+from jaxrank._base.numerics import divide, eps
+from jaxrank._base.order import order, quantile, robust_scale, smallest, take, unsort
+from jaxrank.losses import LeastSquares
+from jaxrank.penalties import tangent
+from jaxrank.solvers._frame.certificate import starting_point
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._steps import fista, secant
+
+# For each round: one in how many starts it keeps, its concentration steps, and the gradient steps
+# in each. Most starts are told from the best after two.
+ROUNDS = ((1, 2, 12), (8, 5, 20), (64, 10, 50))
+NEWTON_COLUMNS = 32  # up to here a lasso is solved outright, whatever the columns' correlation
+SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
+CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
+DIRECTIONS = 48  # enough to meet any cluster that holds a tenth of the rows
+WINSORISED = 2.0  # scales, in the correlations that set the top of a grid
+
+
+class Trimmer(NamedTuple):
+    """Least squares on robustly centred data, with the share of the mass that a subset holds."""
+
+    problem: Problem
+    share: Array
+    x_centre: Array
+
+    @classmethod
+    def of(cls, data: Data, keep: Array, fit_intercept: bool) -> "Trimmer":
+        mass, n = data.weights / data.weights.sum(), data.sample_size
+        centres = (
+            jax.vmap(quantile, (1, None))(jnp.column_stack([data.X, data.y]), mass) * fit_intercept
+        )
+        X, y = data.X - centres[None, :-1], data.y - centres[-1]
+        X = jnp.column_stack([X, jnp.full_like(y, fit_intercept)])
+        scales = jax.vmap(robust_scale, (1, None))(jnp.column_stack([X[:, :-1], y]), mass)
+        empty, unit = mass @ X**2 == 0, scales[-1]
+        problem = Problem(
+            X,
+            y,
+            mass,
+            LeastSquares(),
+            scales.at[-1].set(1),
+            empty,
+            None,
+            unit,
+            unit,
+            eps(y) * unit**2,
+        )
+        return cls(
+            problem, jnp.minimum(jnp.floor((n + 1) * keep + 64 * eps(n) * n) / n, 1), centres[:-1]
+        )
+
+    def nearest(self, distances: Array, share: Array | float) -> Array:
+        """Weights on the nearest rows that hold this share of the mass."""
+        index = order(distances)
+        mass = take(self.problem.mass, index)
+        room = share - jnp.cumsum(mass) + mass
+        rounding = 4 * eps(mass) ** 0.75
+        return unsort(
+            jnp.where(room > mass - rounding, mass, jnp.where(room > rounding, room, 0)), index
+        )
+
+    def trim(self, coef: Array) -> tuple[Array, Array]:
+        """The best subset for these coefficients, and its mean squared residual."""
+        squares = self.problem.residuals(coef) ** 2
+        subset = self.nearest(squares, self.share)
+        return subset, subset @ jnp.where(subset > 0, squares, 0) / self.share
+
+    def scale(self, coef: Array) -> Array:
+        """The trimmed residuals' size, made consistent for normal errors."""
+        edge = special.ndtri((1 + jnp.minimum(self.share, 1 - eps(coef))) / 2)
+        variance = 1 - 2 * edge * stats.norm.pdf(edge) / self.share
+        return (
+            jnp.sqrt(self.trim(coef)[1] / variance) + eps(coef) ** 0.6 * self.problem.residual_scale
+        )
+
+    def inliers(self, coef: Array) -> Array:
+        return self.problem.mass * (
+            jnp.abs(self.problem.residuals(coef)) <= CUTOFF * self.scale(coef)
+        )
+
+    def lasso(
+        self, subset: Array, l1: Array, coef: Array, bound: Array, steps: int
+    ) -> tuple[Array, Array]:
+        """Some steps towards the lasso on a subset. `bound` is FISTA's, on the curvature."""
+        problem = self.problem._replace(weights=subset / subset.sum())
+        majorant = tangent(coef, l1=l1)._replace(excluded=problem.empty)
+        negligible = eps(coef) ** 0.5 * problem.score_scale
+        if problem.p > min(NEWTON_COLUMNS, problem.n // 2):
+            return fista.descend(problem, majorant, coef, bound, negligible, steps)[:2]
+        problem = problem._replace(gram=problem.full_gram())
+        point = starting_point(problem, majorant, coef)
+        return secant.approach(problem, majorant, point, negligible, 1)[0], bound
+
+    def central(self, key: Array) -> "Trimmer":
+        """The same on the rows that are least outlying in `X`, along the directions of some rows.
+
+        Among many columns a lasso can fit a far cluster cheaply, so no residual gives it away.
+        """
+        problem, mass = self.problem, self.problem.mass
+        X = problem.design[:, :-1] / problem.column_scale[None, :-1]
+        rows = _draw(key, mass, min(DIRECTIONS, problem.n))
+
+        def along(row: Array) -> Array:
+            places = X @ X[row]
+            places = places.at[row].set(jnp.nan) - quantile(places, mass)
+            return (
+                jnp.nan_to_num(jnp.abs(places))
+                / robust_scale(jnp.nan_to_num(places), mass)
+                * (mass[row] > 0)
+            )
+
+        kept = self.nearest(lax.map(along, rows).max(axis=0), self.share)
+        return self._replace(
+            problem=problem._replace(weights=kept / kept.sum()), share=(1 + self.share) / 2
+        )
+
+    def top(self, penalty_scale: Array) -> Array:
+        """About the lam that empties the model, from winsorised columns and responses."""
+        problem = self.problem
+        limits = WINSORISED * problem.column_scale[None, :-1], WINSORISED * problem.residual_scale
+        X, y = (
+            jnp.clip(part, -at, at)
+            for part, at in zip((problem.design[:, :-1], problem.response), limits, strict=True)
+        )
+        return 1.25 * jnp.abs((problem.mass * y) @ X / penalty_scale).max()
+
+    def search(self, l1: Array, key: Array, starts: int) -> Array:
+        """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
+        l1, problem = jnp.append(l1, 0), self.problem
+        if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
+            return self._race(self._starts(key, starts), l1, ROUNDS)
+        row_key, key = jax.random.split(key)
+        rows = _draw(row_key, problem.mass, most)
+        mass = jnp.sign(problem.mass[rows])
+        few = problem._replace(
+            design=problem.design[rows], response=problem.response[rows], weights=mass / mass.sum()
+        )
+        best = self._replace(problem=few).search(l1[:-1], key, starts)
+        return self._race(self.trim(best)[0][None, :], l1, ROUNDS[-1:])
+
+    def _starts(self, key: Array, count: int) -> Array:
+        """The rows central in y, in X and in both; then a few random rows, or one's neighbours."""
+        problem = self.problem
+        X, y = (
+            problem.design / problem.column_scale[None, :],
+            problem.response / problem.residual_scale,
+        )
+        far_x = jnp.mean(X**2, axis=1)
+        central = jax.vmap(self.nearest, (0, None))(jnp.stack([y**2, far_x, far_x + y**2]), 0.6)
+
+        luck = jax.random.exponential(key, (count - 3, problem.n), y.dtype)
+        luck = divide(luck, problem.mass[None, :], jnp.inf)
+        turn = jnp.arange(count - 3) % 4
+        sizes = jnp.array([3, 3, min(problem.p + 1, 10), 1])[turn]
+        last = jnp.take_along_axis(
+            jnp.sort(luck), jnp.minimum(sizes, problem.n)[:, None] - 1, axis=1
+        )
+        few = ((luck <= last) & (luck < jnp.inf)).astype(y.dtype)
+        apart = (
+            far_x[None, :]
+            - 2 * (few @ X) @ X.T / problem.p
+            + (y[None, :] - (few @ y)[:, None]) ** 2 / 4
+        )
+        near = jax.vmap(self.nearest, (0, None))(apart, 0.5)
+        return jnp.concatenate([central, jnp.where((sizes == 1)[:, None], near, few)])
+
+    def _race(self, subsets: Array, l1: Array, rounds: tuple[tuple[int, int, int], ...]) -> Array:
+        count = len(subsets)
+        coefs = jnp.zeros((count, self.problem.p), l1.dtype)
+        state = subsets, coefs, jnp.full(count, 4, l1.dtype), jnp.zeros(count, l1.dtype)
+        for place, (one_in, concentrations, steps) in enumerate(rounds):
+
+            def concentrate(_: int, state: tuple, steps: int = steps) -> tuple:
+                coef, bound = self.lasso(state[0], l1, *state[1:3], steps)
+                subset, square = self.trim(coef)
+                return (
+                    subset,
+                    coef,
+                    bound,
+                    jnp.nan_to_num(square / 2 + l1 @ jnp.abs(coef), nan=jnp.inf),
+                )
+
+            best = jnp.argsort(state[3])[: max(count // one_in, 1)]
+            state = jax.tree.map(lambda part, best=best: part[best], state)
+            state = lax.fori_loop(
+                0, concentrations + (place == 0), jax.vmap(concentrate, (None, 0)), state
+            )
+        return state[1][jnp.argmin(state[3])]
+
+
+def _draw(key: Array, mass: Array, count: int) -> Array:
+    """Rows at random, by their mass and without replacement."""
+    return smallest(
+        divide(jax.random.exponential(key, mass.shape, mass.dtype), mass, jnp.inf), count
+    )

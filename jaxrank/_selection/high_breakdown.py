@@ -1,0 +1,194 @@
+"""Sparse least trimmed squares along a grid, and the start that it gives an MM estimator."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._base.inputs import Data, as_key
+from jaxrank._base.numerics import cholesky_solve, divide, eps
+from jaxrank._base.order import quantile, smallest
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.schedule import Schedule
+from jaxrank._fitting.paths import compute_fit
+from jaxrank._fitting.results import Fit, Recipe, Status
+from jaxrank._fitting.trimming import Trimmer
+from jaxrank.losses import Bisquare, LeastSquares
+from jaxrank.losses._bisquare import EFFICIENT_C
+from jaxrank.penalties import L1
+from jaxrank.solvers import LLA
+
+LTS_STARTS, MM_STARTS = 384, 32
+LTS_LAMS, MM_LAMS = 10, 5
+MOST_CONCENTRATIONS = 100
+REWEIGHTED_STEPS = 200
+S_STEPS = 60
+BREAKDOWN_C = 1.54764  # in scales: the bisquare whose mean is half its maximum under normal errors
+
+
+class RobustStart(NamedTuple):
+    coef: Array
+    scale: Array
+
+
+def _grid(trimmer: Trimmer, penalty_scale: Array, n: Array, count: int) -> Array:
+    p = jnp.sum(~trimmer.problem.empty[:-1], dtype=n.dtype)
+    ratio = jnp.where(2 * p < n, 0.002, 0.03).astype(n.dtype)
+    return trimmer.top(penalty_scale) * ratio ** jnp.asarray(np.linspace(0, 1, count), n.dtype)
+
+
+def _best(trimmer: Trimmer, coefs: Array, n: Array) -> Array:
+    """The place of the lowest BIC of the trimmed scale, which sees nothing of the bad rows."""
+    p, df = (
+        jnp.sum(~trimmer.problem.empty[:-1], dtype=n.dtype),
+        jnp.sum(coefs[:, :-1] != 0, axis=1, dtype=n.dtype),
+    )
+    wide = 2 * p >= n
+    scores = 2 * n * jnp.log(jax.vmap(trimmer.scale)(coefs)) + df * (
+        jnp.log(n) + wide * 2 * jnp.log(p + 1)
+    )
+    return jnp.argmin(
+        jnp.where(wide & (df > jnp.maximum(n / jnp.log(n), df.min())), jnp.inf, scores)
+    )
+
+
+def trimmed_fit(data: Data, keep: Array, lams: Array | None, key: Array, reweight: bool) -> Fit:
+    """Sparse LTS at the best of the lams, as the exact lasso on its rows."""
+    subset, lam, slopes, settled = Schedule.current().run(
+        partial(_find_subset, reweight=reweight), data, keep, lams, key
+    )
+    if lams is not None:
+        lam = lams[jnp.argmin(jnp.abs(lams - lam))]  # which has its derivative
+    fit = _lasso(data, subset, lam, slopes)
+    return fit._resting_on(jnp.where(settled, 0, Status.MAX_ITER).astype(fit.status.dtype))
+
+
+def _lasso(data: Data, subset: Array, lam: Array, slopes: Array) -> Fit:
+    shares = divide(subset * data.weights.sum(), data.weights)
+    shares = lax.stop_gradient(jnp.where(shares > 1 - eps(shares) ** 0.5, 1, shares))
+    return compute_fit(data.repeated(shares), Recipe(LeastSquares(), L1(lam), None, True), slopes)
+
+
+def _find_subset(
+    data: Data, keep: Array, lams: Array | None, key: Array, reweight: bool
+) -> tuple[Array, ...]:
+    trimmer, n, ones = Trimmer.of(data, keep, True), data.sample_size, jnp.ones_like(data.X[0])
+    lams = _grid(trimmer, ones, n, LTS_LAMS) if lams is None else lams
+
+    def at_lam(lam: Array) -> tuple[Array, Array]:
+        raw = trimmer.search(lam * ones, key, LTS_STARTS)
+        if not reweight or len(lams) == 1:
+            return raw, raw
+        return raw, trimmer.lasso(
+            trimmer.inliers(raw), jnp.append(lam * ones, 0), raw, 4 * ones[0], REWEIGHTED_STEPS
+        )[0]
+
+    raws, judged = lax.map(at_lam, lams)
+    best = _best(trimmer, judged, n)
+
+    def concentrate(state: tuple) -> tuple:
+        """The search only came close. Exact steps end on a subset that is its own best."""
+        steps, coef, _ = state
+        subset = trimmer.trim(coef)[0]
+        fit = _lasso(data, subset, lams[best], coef[:-1])
+        residuals = trimmer.problem.response - trimmer.problem.design[:, :-1] @ fit.coef
+        coef = jnp.append(fit.coef, subset @ residuals / subset.sum())
+        own = subset @ (residuals - coef[-1]) ** 2 / trimmer.share
+        return (
+            steps + 1,
+            coef,
+            own > trimmer.trim(coef)[1] * (1 + eps(own) ** 0.75) + trimmer.problem.least_size,
+        )
+
+    start = jnp.int32(0), raws[best], jnp.array(True)
+    _, coef, moving = lax.while_loop(
+        lambda state: state[2] & (state[0] < MOST_CONCENTRATIONS), concentrate, start
+    )
+    return (
+        trimmer.inliers(coef) if reweight else trimmer.trim(coef)[0],
+        lams[best],
+        coef[:-1],
+        ~moving,
+    )
+
+
+def find_start(data: Data, recipe: Recipe, seed: Numeric, keep: Numeric = None) -> RobustStart:
+    n, p = data.X.shape
+    if not is_traced(data):
+        n = n if data.sample_weight is None else np.count_nonzero(data.sample_weight)
+        p = np.count_nonzero(np.any(data.X, axis=0))
+    sparse = bool(recipe.penalty._terms)
+    if not sparse and n <= 2 * p:
+        raise ValueError(f"MM without a penalty needs n > 2p, but X has {n} rows and {p} columns")
+    keep = (0.75 if sparse else 0.5 + (p + 1) / (2 * n)) if keep is None else keep
+    return run(
+        _robust_start, data, keep, as_key(seed), fit_intercept=recipe.fit_intercept, sparse=sparse
+    )
+
+
+def _robust_start(
+    data: Data, keep: Array, key: Array, fit_intercept: bool, sparse: bool
+) -> RobustStart:
+    """The S-estimate on the columns that sparse LTS keeps, reached from that fit; and its scale."""
+    n = data.sample_size
+
+    def search(data: Data, keep: Array, key: Array) -> Array:
+        trimmer = Trimmer.of(data, keep, fit_intercept)
+        scales = trimmer.problem.column_scale[:-1]
+        if not sparse:
+            return trimmer.search(0 * scales, key, LTS_STARTS)
+        lams = _grid(trimmer, scales, data.sample_size, MM_LAMS + 1)[1:]
+        central = trimmer.central(key)
+
+        def candidate(place: Array) -> Array:
+            rows = trimmer._replace(
+                problem=trimmer.problem._replace(
+                    weights=jnp.where(place % 2, central.problem.mass, trimmer.problem.mass)
+                ),
+                share=jnp.where(place % 2, central.share, trimmer.share),
+            )
+            return rows.search(lams[place // 2] * scales, jax.random.fold_in(key, place), MM_STARTS)
+
+        coefs = lax.map(candidate, jnp.arange(2 * MM_LAMS))
+        return coefs[_best(trimmer, coefs, data.sample_size)]
+
+    coef, problem = (
+        Schedule.current().run(search, data, keep, key),
+        Trimmer.of(data, keep, fit_intercept).problem,
+    )
+    used = (coef != 0).at[-1].set(fit_intercept)
+    columns = smallest(-used.astype(n.dtype), min(problem.p, problem.n))
+    units = lax.stop_gradient(divide(used, problem.column_scale))[columns]
+    design, y, mass = problem.design[:, columns] * units[None, :], problem.response, problem.mass
+    # As in robustbase, each coefficient takes one row's worth from the mean that defines the scale.
+    target = 0.5 * jnp.maximum(1 - used.sum() / n, 0.1) * BREAKDOWN_C**2 / 6
+    least = eps(n) ** 0.25 * 1e-3 * problem.residual_scale
+    bounded = Bisquare(BREAKDOWN_C)
+
+    def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        slopes, scale = state
+        residuals = y - design @ slopes
+        scale = jnp.maximum(
+            scale * jnp.sqrt(bounded.value(residuals / scale, mass) / target + eps(n)), least
+        )
+        weighted = design.T * (mass * bounded._row_weights(residuals / scale, None))[None, :]
+        gram = weighted @ design + eps(n) ** 0.6 * jnp.eye(len(slopes), dtype=n.dtype)
+        return (slopes + cholesky_solve(gram, weighted @ residuals), scale), None
+
+    slopes = lax.stop_gradient(divide(coef[columns], units))
+    scale = lax.stop_gradient(1.5 * quantile(jnp.abs(y - design @ slopes), mass) + least)
+    slopes, scale = lax.scan(refine, (slopes, scale), length=S_STEPS)[0]
+    return RobustStart(jnp.zeros_like(coef).at[columns].set(slopes * units)[:-1], scale)
+
+
+def mm_recipe(recipe: Recipe, start: RobustStart, unit: Numeric = 1.0) -> Recipe:
+    """The efficient bisquare fit from a start, for a response that is measured in `unit`."""
+    coef = start.coef / unit
+    inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
+    loss = Bisquare()._replace(c=EFFICIENT_C * start.scale / unit)
+    penalty = recipe.penalty._calibrate(coef) if recipe.penalty._needs_pilot else recipe.penalty
+    return recipe._replace(loss=loss, penalty=penalty, solver=LLA(inner)._replace(start=coef))
