@@ -17,7 +17,9 @@ from harness import make_data, markdown
 LOAD = "import sys, time, numpy; data = numpy.load(sys.argv[1]); X, y = data['X'], data['y']\n"
 ESTIMATOR = "from jaxrank.estimators import RobustRegressor\nbegan = time.perf_counter()\n"
 SCRIPTS = {
-    "skglm's `MCPRegression()`": "from skglm import MCPRegression\nbegan = time.perf_counter()\nMCPRegression(0.1).fit(X, y)",
+    "skglm's `MCPRegression()`": (
+        "from skglm import MCPRegression\nbegan = time.perf_counter()\nMCPRegression(0.1).fit(X, y)"
+    ),
     "`RobustRegressor()`": ESTIMATOR + "RobustRegressor().fit(X, y)",
     '`RobustRegressor(lam="cv")`': ESTIMATOR + "RobustRegressor(lam='cv').fit(X, y)",
     "`fit_path` and `select`": (

@@ -38,7 +38,8 @@ class Data(NamedTuple):
 
     def repeated(self, times: Numeric) -> "Data":
         """Each row so many times, as in a fold or a draw."""
-        return self._replace(sample_weight=self.weights * times, counts=self.row_counts * times)
+        counts = self.row_counts if self.counts is None else self.counts
+        return self._replace(sample_weight=self.weights * times, counts=counts * times)
 
 
 def count_rows(weights: Numeric, kind: str) -> Numeric:

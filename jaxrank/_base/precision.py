@@ -1,5 +1,6 @@
 """Run a function in the precision that its data call for."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.compiler import call, is_outermost
+from jaxrank._base.compiler import LEAN, call, is_compiled, is_outermost, is_rehearsal
 from jaxrank._base.devices import varying
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import own_arithmetic, x64_enabled
@@ -18,16 +19,25 @@ Result = TypeVar("Result")
 ROUNDING_LIMIT = 1e-3  # float32 may blur a column by this share of its range
 
 
-def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings: Any) -> Result:
+def run(
+    function: Callable[..., Result],
+    data: Data,
+    *arguments: Any,
+    lean: Callable[[Result], Any] | None = None,
+    **settings: Any,
+) -> Result:
     """Call `function(data, *arguments, **settings)`, compiled, with numbers of one floating type.
 
     Concrete data get float64 unless they are float32 already, whatever JAX's x64 flag says. With
     the flag off such results come back as NumPy arrays, which JAX would otherwise truncate.
+
+    Outside a transform, a function with `lean` is first compiled without the solvers' finishing
+    stage, which is half of it and rarely needed. Its result stands if `lean(result)` is all true.
     """
     floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
     double = not floats or any(map(_needs_float64, data[:2]))
-    flag = x64_enabled()
-    if double and not flag and not is_outermost((data, arguments)):
+    flag, outermost = x64_enabled(), is_outermost((data, arguments))
+    if double and not flag and not outermost:
         double = False
         _require_float32_suffices(data)
 
@@ -35,8 +45,24 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
         dtype = np.dtype(np.float64 if double else np.float32)
         data = jax.tree.map(lambda leaf: _as_type(leaf, dtype), data)
         given = afresh((data, *_cast(arguments, dtype)))
-        result = call(function, *varying(given, given), **settings)
+        given, result = varying(given, given), None
+        if lean is not None and outermost and not is_compiled(function, *given, **settings):
+            result = call(_without_finish(function), *given, **settings)
+        if result is None or not (
+            lean is None or is_rehearsal() or np.all(lean(jax.device_get(result)))
+        ):
+            result = call(function, *given, **settings)
         return jax.device_get(result) if double and not flag else result
+
+
+@functools.cache
+def _without_finish(function: Callable[..., Result]) -> Callable[..., Result]:
+    @functools.wraps(function)
+    def lean(*arguments: Any, **settings: Any) -> Result:
+        with LEAN(True):
+            return function(*arguments, **settings)
+
+    return lean
 
 
 def _needs_float64(values: Numeric) -> bool:

@@ -143,13 +143,8 @@ def subtract(left: Tree, right: Tree) -> Tree:
 
 
 def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`change(tree)` if the condition holds, and otherwise `tree`.
-
-    Under `vmap`, `cond` always runs both branches. This loop runs only if some member needs it.
-    """
-    return jax.lax.while_loop(
-        lambda state: state[0], lambda state: (False, change(state[1])), (condition, tree)
-    )[1]
+    """`change(tree)` if the condition holds, and otherwise `tree`."""
+    return jax.lax.cond(condition, change, lambda same: same, tree)
 
 
 @jax.custom_batching.custom_vmap

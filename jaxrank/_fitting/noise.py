@@ -18,13 +18,12 @@ def noise_gradient(problem: Problem, n: Array, p: Array, excluded: Array) -> Arr
     """
     usable = ~jnp.pad(excluded, (0, problem.p - len(excluded))) & ~problem.empty
     response = problem.response - (problem.mass @ problem.response) * _is_centred(problem, excluded)
-    if problem.gram is None or problem.p >= problem.n:
-        # Each column that fits only noise takes `factor**2 / n` of what is left, so few may.
-        factor = jnp.sqrt(2 * jnp.log(p + 1))
-        residuals = _pursue(problem, response, usable, n / factor**2)
-    else:
-        factor = jnp.sqrt(n / jnp.maximum(n - p, 1))
-        residuals = _project(problem, problem.gram, response, usable)
+    # Each column that fits only noise takes `factor**2 / n` of what is left, so few may.
+    factor, tall = jnp.sqrt(2 * jnp.log(p + 1)), (n > p + 1) & (problem.gram is not None)
+    residuals = _pursue(problem, response, usable, jnp.where(tall, 0, n / factor**2))
+    if problem.gram is not None:
+        factor = jnp.where(tall, jnp.sqrt(n / jnp.maximum(n - p, 1)), factor)
+        residuals = jnp.where(tall, _project(problem, problem.gram, response, usable), residuals)
     score = problem.loss.score(residuals, problem.weights)
     exact = problem.mass @ residuals**2 < eps(n) * problem.residual_scale**2
     return jnp.where(exact, 0, factor * jnp.sqrt(problem.mass @ score**2 / n))

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base import progress
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import eps, own_arithmetic
 from jaxrank._base.order import quantile, unsort
-from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.pytree import Numeric, Pytree, choose, static
 from jaxrank._base.schedule import Schedule
 from jaxrank._fitting.grid import default_grid, product_grid
 from jaxrank._fitting.level import level_direction, level_shift
@@ -55,7 +56,9 @@ def compute_path(
     min_ratio: Numeric = None,
     least_ratio: Numeric = 0,
     num_lams: int | tuple[int, ...] = 0,
+    ticks: bool = False,
 ) -> Path:
+    """With both `lams` and `num_lams`, the default grid stands in for any lams that are NaN."""
     valid = (
         recipe._is_valid()
         & _is_clean(data, start, min_ratio)
@@ -69,7 +72,7 @@ def compute_path(
     )
     setting = _prepare(safe_data, safe, start)
     descending = None
-    if lams is None:
+    if num_lams:
         problem, least_strength = setting.problem, jnp.zeros_like(data.y[0])
         if problem.offers(Trait.REDESCENDING):
             problem, least_strength = _near_start(safe_data, setting, recipe.fit_intercept)
@@ -78,12 +81,16 @@ def compute_path(
             grid = product_grid(*given, num_lams, min_ratio)
         else:
             grid = default_grid(*given, num_lams, min_ratio, least_ratio, least_strength)
-        lams = jnp.where(valid, grid, jnp.nan)
+        lams = jnp.where(
+            valid, grid if lams is None else jnp.where(jnp.isnan(lams), grid, lams), jnp.nan
+        )
     elif len(lams) > 1:
         descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
     members = _sweep(
         Schedule.current(),
-        _Sweep(setting, safe.solver, lams if descending is None else lams[descending], valid),
+        _Sweep(
+            setting, safe.solver, lams if descending is None else lams[descending], valid, ticks
+        ),
     )
     if descending is not None:
         members = jax.tree.map(lambda part: unsort(part, descending), members)
@@ -92,11 +99,12 @@ def compute_path(
     return Path(*members[:5], loss, penalty, recipe, data.sample_weight, None, lams, **hidden)
 
 
-class _Sweep(NamedTuple):
+class _Sweep(Pytree):
     setting: _Setting
     solver: Solver | LLA | None
     lams: Array
     valid: Array
+    ticks: bool = static()  # whether each lam moves a progress bar
 
     def fill(self, lam: Array) -> tuple[Penalty, Array]:
         usable = self.valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
@@ -110,6 +118,8 @@ class _Sweep(NamedTuple):
         def solve_one(warm: Point, lam: Array) -> tuple[Point, Any]:
             filled, usable = self.fill(lam)
             stages = _driver.solve(solver, lla, problem, filled, anchor, warm)
+            if self.ticks:
+                jax.debug.callback(progress.tick, stages.gap)
             warm = warm if problem.offers(Trait.REDESCENDING) else stages.point
             if not reporting:
                 return warm, stages
@@ -143,7 +153,11 @@ def _sweep_jvp(
 ) -> tuple[_Member, _Member]:
     with own_arithmetic():
         solved = schedule.run(partial(_Sweep.solve, reporting=False), *primals)
-        return jax.jvp(partial(_Sweep.replay, solved=solved), primals, tangents)
+        members, changes = jax.jvp(partial(_Sweep.replay, solved=solved), primals, tangents)
+    # Under `vmap`, JAX takes it on trust that a rule puts the batch on the axis that its function
+    # does, which is the first. A choice by one of the schedule's results moves it there.
+    any_flag = solved.gap.max() > 0
+    return jax.tree.map(lambda part: jnp.where(any_flag, part, part), members), changes
 
 
 def compute_fit(data: Data, recipe: Recipe, start: Array | None = None) -> Fit:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrank._base.compiler import brief
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import eps, magnitude
 from jaxrank._base.order import NORMAL_MAD, quantile
@@ -50,6 +51,7 @@ class RobustPilot(NamedTuple):
     converged: Array
 
 
+@brief
 def robust_pilot(data: Data, fit_intercept: bool, excluded: Array | None = None) -> RobustPilot:
     """The slopes of a LAD pilot, and the scale of its residuals."""
     excluded = jnp.zeros(data.X.shape[1], bool) if excluded is None else excluded

@@ -22,7 +22,7 @@ from jaxrank.solvers._steps import fista, secant
 # For each round: one in how many starts it keeps, its concentration steps, and the gradient steps
 # in each. Most starts are told from the best after two.
 ROUNDS = ((1, 2, 12), (8, 5, 20), (64, 10, 50))
-NEWTON_COLUMNS = 32  # up to here a lasso is solved outright, whatever the columns' correlation
+NEWTON_COLUMNS = 33  # up to here a lasso is solved outright, whatever the columns' correlation
 SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
 CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
 DIRECTIONS = 48  # enough to meet any cluster that holds a tenth of the rows

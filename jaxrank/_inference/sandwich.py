@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrank._base.compiler import brief
 from jaxrank._base.distributions import t_critical
 from jaxrank._base.inputs import Data, read_groups, require_choice
 from jaxrank._base.numerics import divide, eps, null_projector, root
@@ -79,6 +80,7 @@ def analyse(
     return run_on(_sandwich, fit, X, y, read_groups(groups, len(y)), 1.0 * level, robust=robust)
 
 
+@brief
 def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: bool) -> Analysis:
     slopes, p, fit_intercept = fit._slopes, len(fit.coef), fit._recipe.fit_intercept
     majorant = fit.penalty.majorant(slopes)

@@ -1,13 +1,16 @@
 """The default criterion: strict where a few effects are strong, and lenient where many are weak."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy import stats
+from jax.scipy.special import gammaln, ndtri
 
+from jaxrank._base.compiler import brief
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import bisect, divide, eps
+from jaxrank._base.numerics import bisect, divide
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
@@ -17,7 +20,8 @@ from jaxrank._selection.profile import Profile, residuals_at, take_profile, with
 from jaxrank.losses._base import Trait
 
 ENTRY_FEE = 1.25  # times log n, for any model but the empty one; pure noise pays it one time in 20
-PRIOR_ROWS = 30  # the curvature that normal errors would have counts as much as this many rows
+PRIOR_ROWS = 100  # the power that normal errors would give counts as much as this many rows
+WILCOXON, MOST_POWER = 6 / math.pi, 8
 TAIL_ROWS = 25  # a quantile's loss drops by chance twice as far if half this many lie beyond it
 TAIL, FEW_BEYOND = 0.2, 20  # a quantile this far out needs this many rows beyond it
 
@@ -49,6 +53,7 @@ def auto(path: Path, X: Any, y: Any) -> Numeric:
     return scores
 
 
+@brief
 def _score(data: Data, path: Path) -> tuple[Array, Array, Array]:
     data = without_rejected(data._replace(y=winsorise(data, path)), path)
     profile = take_profile(data, path)
@@ -81,27 +86,23 @@ def _tail_share(profile: Profile) -> Array:
 def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: Array) -> Array:
     """`kappa`, from the residuals of one fit."""
     problem, n, df, loss = profile.problem, profile.n, profile.df[index], profile.loss[index]
-    score, centred = (
-        problem.loss.score(residuals, problem.weights),
-        residuals - problem.mass @ residuals,
-    )
-    # By Stein's lemma this is the curvature if the errors are normal, and it needs no density.
-    normal = divide(problem.mass @ (score * centred), problem.mass @ centred**2)
-    measured = estimate_curvature(problem, residuals, data.row_counts, df)
-    rows = 1 / eps(n) if problem.offers(Trait.GRADIENT) else 2 * tail * (n - df)
-    curvature = normal * jnp.where(measured > 0, divide(measured, normal), 1) ** (
-        rows / (rows + PRIOR_ROWS)
-    )
-    variance = problem.mass @ score**2
+    variance = problem.mass @ problem.loss.score(residuals, problem.weights) ** 2
     if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
         # The rows that the fit passes through have no one score, and in a tail they would matter.
-        variance = -problem.mass @ jnp.prod(
-            jnp.stack([problem.loss.score(0 * score + way, None) for way in (-1, 1)]), axis=0
-        )
-    power = divide(2 * loss * curvature, variance) / (1 + TAIL_ROWS * (0.5 / tail - 1) / n)
-    return jnp.where(
-        (power > 0) & (loss > profile.least_loss), jnp.minimum(power, 8), 2 / profile.degree
+        low, high = (problem.loss.score(jnp.full_like(residuals, way), None) for way in (-1, 1))
+        variance = -problem.mass @ (low * high)
+    measured = divide(
+        2 * loss * estimate_curvature(problem, residuals, data.row_counts, df), variance
     )
+    known = (measured > 0) & (loss > profile.least_loss)
+    if problem.offers(Trait.GRADIENT):
+        power = jnp.where(known, measured, 2 / profile.degree)
+    else:
+        # A density is hard to estimate, so it is drawn towards what normal errors would give.
+        normal = 2 * stats.norm.pdf(ndtri(tail)) ** 2 / (tail * (1 - tail))
+        normal, rows = WILCOXON if problem.offers(Trait.PAIRWISE) else normal, 2 * tail * (n - df)
+        power = normal * jnp.where(known, measured / normal, 1) ** (rows / (rows + PRIOR_ROWS))
+    return jnp.minimum(power, MOST_POWER) / (1 + TAIL_ROWS * (0.5 / tail - 1) / n)
 
 
 def _empty_loss(profile: Profile, fit_intercept: bool) -> Array:

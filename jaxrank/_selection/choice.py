@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrank._base.compiler import brief
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, warn
 from jaxrank._selection.auto import auto
-from jaxrank._selection.cross_validation import FROM_FOLDS, cross_validate, cv, cv_1se
+from jaxrank._selection.cross_validation import FROM_FOLDS, cv, cv_1se, validate
 from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
 from jaxrank.solvers._frame.problem import pose
 
@@ -68,7 +69,7 @@ def choose_fit(path: Path, X: Any, y: Any, criterion: Criterion) -> Choice:
     if not any(plain is known for known in FROM_FOLDS):
         scores = rule(path, X, y)
         return Choice(_lowest(path, X, y, scores), path, scores)
-    folds = cross_validate(path, X, y, **options)
+    folds = validate(path, X, y, **options)
     best = _lowest(path, X, y, FROM_FOLDS[plain](folds))._resting_on(folds.status)
     return Choice(best, path, folds.mean, folds.standard_error)
 
@@ -100,6 +101,8 @@ def _lowest(path: Path, X: Any, y: Any, scores: Numeric) -> Fit:
     kept = xp.asarray(path._slopes) != 0
     as_floor = xp.all(kept[index] == kept[last]) & ~xp.all(kept[last]) & (lams[last].sum() > 0)
     as_floor &= ~at_edge & xp.any(lams.min(axis=0) < highest)
+    if xp is np and as_floor and isinstance(X, np.ndarray):  # which may spare a compilation
+        as_floor = np.any(X[:, ~kept[last]])
     if X is not None and y is not None and (xp is jnp or as_floor):
         cut_short = as_floor & xp.asarray(run_on(_leaves_signal, path[last], X, y))
         if xp is np and cut_short:
@@ -114,6 +117,7 @@ def _lowest(path: Path, X: Any, y: Any, scores: Numeric) -> Fit:
     return best._replace(at_edge=at_edge, status=status)
 
 
+@brief
 def _leaves_signal(data: Data, fit: Fit) -> Array:
     """Whether the penalty holds a column at zero against a gradient that noise cannot explain."""
     data, fit = lax.stop_gradient((data, fit))

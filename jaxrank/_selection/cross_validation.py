@@ -1,13 +1,15 @@
 """K-fold cross-validation. A fold is a set of zero weights, so all folds share one program."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.inputs import Data, as_key, read_data, read_groups
+from jaxrank._base import progress
+from jaxrank._base.compiler import brief, is_outermost
+from jaxrank._base.inputs import Data, read_data, read_groups
 from jaxrank._base.numerics import divide
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
@@ -34,6 +36,15 @@ class CrossValidation(NamedTuple):
     status: Numeric
 
 
+class _Fits(NamedTuple):
+    coef: Numeric
+    intercept: Numeric
+    status: Numeric
+
+
+Refit: TypeAlias = Callable[[Data, Numeric], Path]
+
+
 def cross_validate(
     path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0, groups: Any = None
 ) -> CrossValidation:
@@ -52,31 +63,62 @@ def cross_validate(
     """
     if not isinstance(path, Path):
         raise TypeError(f"cross_validate needs a Path, not {type(path).__name__}")
-    weights, groups = path._sample_weight, read_groups(groups, len(y))
+    return validate(path, X, y, folds=folds, seed=seed, groups=groups)
+
+
+def validate(
+    path: Path,
+    X: Any,
+    y: Any,
+    *,
+    folds: Any = 5,
+    seed: Numeric = 0,
+    groups: Any = None,
+    refit: Refit | None = None,
+) -> CrossValidation:
+    """`refit` gives the path on some data at some lams, by a program that is already compiled."""
+    data = read_data(X, y, path._sample_weight)._replace(counts=path._counts)
+    groups = read_groups(groups, len(data.y))
     folds = read_folds(folds, X, y, groups)
-    known = weights is not None and not is_traced(weights)
-    used = np.asarray(weights) > 0 if known else np.ones(len(y), bool)
+    known = data.sample_weight is not None and not is_traced(data.sample_weight)
+    used = np.asarray(data.sample_weight) > 0 if known else np.ones(len(data.y), bool)
     require_rows(folds, used, groups, 2 if Trait.PAIRWISE in path.loss.traits else 1)
     if isinstance(folds, int):
-        data = read_data(X, y, weights)
-        folds = run(deal, data, groups, as_key(seed), count=folds)
-    result = run_on(_cross_validate, path, X, y, folds)
+        folds = run(deal, data, groups, seed, count=folds)
+    if refit is None or not is_outermost((path, data, folds)):
+        result = run_on(_fit_and_score, path, X, y, folds)
+    else:
+        with progress.bar("folds", len(folds.train) * len(path)):
+            fits = [refit(data.repeated(np.asarray(rows)), path.lams) for rows in folds.train]
+        parts = (np.stack([getattr(fit, name) for fit in fits]) for name in _Fits._fields)
+        result = run_on(_score, path, X, y, folds.test, _Fits(*parts))
     warn_if_unconverged(result.status, "fits to the folds")
     return result
 
 
-def _cross_validate(data: Data, path: Path, folds: Folds) -> CrossValidation:
-    def hold_out(fold: Folds) -> tuple[Array, Array, Array]:
-        held = data.weights * fold.test
-        fits = compute_path(data.repeated(fold.train), path._recipe, path.lams)
+def _fit_and_score(data: Data, path: Path, folds: Folds) -> CrossValidation:
+    def refit(rows: Array) -> _Fits:
+        fits = compute_path(data.repeated(rows), path._recipe, path.lams)
+        return _Fits(fits.coef, fits.intercept, fits.status)
+
+    return _score(data, path, folds.test, lax.map(refit, folds.train))
+
+
+@brief
+def _score(data: Data, path: Path, tests: Array, fits: _Fits) -> CrossValidation:
+    def score_fold(given: tuple[Array, _Fits]) -> Array:
+        held, fits = given
         fractions = jnp.where(held.sum() > 0, held / held.sum(), 1 / len(held))
 
-        def score(member: tuple[Array, Array]) -> Array:
-            return path.loss._value_and_score(data.y - member[0] - data.X @ member[1], fractions)[0]
+        def score(fit: _Fits) -> Array:
+            return path.loss._value_and_score(
+                data.y - fit.intercept - data.X @ fit.coef, fractions
+            )[0]
 
-        return lax.map(score, (fits.intercept, fits.coef)), fits.status, held.sum()
+        return lax.map(score, fits)
 
-    losses, status, sizes = lax.map(hold_out, folds)
+    held = tests * data.weights[None, :]
+    losses, status, sizes = lax.map(score_fold, (held, fits)), fits.status, held.sum(axis=1)
     fractions = sizes / sizes.sum()
     mean = fractions @ losses
     variance = divide(

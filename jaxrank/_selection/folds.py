@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.inputs import Data, find_missing
+from jaxrank._base.compiler import brief
+from jaxrank._base.inputs import Data, as_key, find_missing
 from jaxrank._base.pytree import Numeric, is_traced
 
 KINDS = (
@@ -90,13 +91,14 @@ def require_rows(folds: Folds | int, used: np.ndarray, groups: Numeric, least: i
         raise ValueError(f"with this loss every fold needs {least} rows, but one has {smallest}")
 
 
-def deal(data: Data, groups: Array | None, key: Array, count: int) -> Folds:
+@brief
+def deal(data: Data, groups: Array | None, seed: Array, count: int) -> Folds:
     """Random folds, each with as many rows, or whole groups, as the next."""
     sizes = data.weights
     if groups is not None:
         sizes = jax.ops.segment_sum(sizes, groups, len(sizes))
     # Rows of no weight are dealt last, so that they cannot leave a fold empty.
-    luck = jnp.where(sizes == 0, 2, jax.random.uniform(key, sizes.shape, jnp.float32))
+    luck = jnp.where(sizes == 0, 2, jax.random.uniform(as_key(seed), sizes.shape, jnp.float32))
     labels = jnp.argsort(jnp.argsort(luck)) % count
     test = jax.nn.one_hot(labels if groups is None else labels[groups], count, dtype=sizes.dtype).T
     return Folds(1 - test, test)

@@ -1,5 +1,6 @@
 """From data and a rule for lam to a fit. Nothing here needs the values, so it all batches."""
 
+from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -8,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._base import progress
+from jaxrank._base.compiler import rehearsal
 from jaxrank._base.inputs import Data, count_rows
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._fitting.entry import fit_to, report, run_on
+from jaxrank._fitting.entry import fit_to, lean_test, report, run_on
 from jaxrank._fitting.paths import compute_path
-from jaxrank._fitting.results import Fit, Recipe
+from jaxrank._fitting.results import Fit, Path, Recipe
 from jaxrank._selection.choice import CRITERIA, Choice, choose_fit
 from jaxrank._selection.cross_validation import FROM_FOLDS
 from jaxrank._selection.guard import winsorise
@@ -47,14 +50,39 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **folding: 
             return Choice(lasso)
         rule = "ebic"
 
-    floor = wide_floor(data, recipe)
-    path = run(compute_path, data, recipe, None, None, None, floor, num_lams=NUM_LAMS)
+    refit = _path_program(data, recipe)
+    with progress.bar("path", NUM_LAMS):
+        path = refit(data, None)
     report(path)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
-        rule = partial(CRITERIA[rule], seed=seed, **folding)
+        rule = partial(CRITERIA[rule], seed=seed, refit=refit, **folding)
     judged = data.y if rule == "auto" else run_on(winsorise, path, data.X, data.y)  # it has its own
     choice = choose_fit(path, data.X, judged, rule)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
+
+
+def _path_program(data: Data, recipe: Recipe) -> Callable[[Data, Numeric], Path]:
+    """From data, and lams or `None` for the default grid, to a path: one program serves both."""
+    floor, lean = wide_floor(data, recipe), lean_test(data, recipe.loss)
+    settings = {"num_lams": NUM_LAMS, "ticks": progress.is_verbose(), "lean": lean}
+
+    def compute(data: Data, lams: Numeric) -> Path:
+        lams = np.full(NUM_LAMS, np.nan) if lams is None else lams
+        return run(compute_path, data, recipe, lams, None, None, floor, **settings)
+
+    return compute
+
+
+def rehearse(data: Data, recipe: Recipe, rule: Any) -> None:
+    """Start to compile what `search` will need for data of this shape, while other work goes on."""
+    if not recipe.penalty._unset._terms or not isinstance(rule, str) or rule not in CRITERIA:
+        return
+    with rehearsal():
+        path = _path_program(data, recipe)(data, None)
+        if rule != "auto":
+            run_on(winsorise, path, data.X, data.y)
+        if CRITERIA[rule] not in FROM_FOLDS:
+            CRITERIA[rule](path, data.X, data.y)
 
 
 def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, Recipe]:
@@ -81,7 +109,7 @@ def wide_floor(data: Data, recipe: Recipe) -> Numeric:
     # Only for these does the top of the grid say where noise begins; a ridge's lies far above.
     kinked = Trait.PIECEWISE_LINEAR in recipe.loss.traits
     if not _is_folded(recipe.penalty) or recipe.penalty._needs_pilot or not kinked:
-        return 0.0
+        return np.zeros(())
     xp: Any = jnp if is_traced(data) else np
     weights = np.ones(len(data.y)) if data.sample_weight is None else data.sample_weight
     n = (count_rows(weights, "auto") if data.counts is None else data.counts).sum()

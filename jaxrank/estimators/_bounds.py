@@ -14,9 +14,6 @@ class Box(NamedTuple):
     limits: np.ndarray
     per_unit: np.ndarray  # a slope of one in the data's units is this in the fit's
 
-    def piece(self) -> Bounds:
-        return Bounds(*(self.limits * self.per_unit))
-
     def exactly(self, fitted: np.ndarray, restored: np.ndarray) -> np.ndarray:
         """The restored slopes, on a bound wherever the fitted ones are."""
         for limit in self.limits:

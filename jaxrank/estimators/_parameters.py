@@ -45,7 +45,7 @@ def read_parameters(model: Any) -> Recipe:
     for name, table in NAMED.items():
         if isinstance(given := getattr(model, name), str) and given not in table:
             raise ValueError(f"{name} must be an object or one of {list(table)}, not {given!r}")
-    for name in ("leverage", "standardise", "positive"):
+    for name in ("leverage", "standardise", "positive", "verbose"):
         require_flag(getattr(model, name), name)
     require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
     require_choice(model.cov_type, "cov_type", COV_TYPES)
@@ -67,6 +67,10 @@ def read_parameters(model: Any) -> Recipe:
     elif not callable(lam) and not (isinstance(lam, str) and lam in rules):
         raise ValueError(f"lam must be a number, a function or one of {rules}, not {lam!r}")
     return recipe
+
+
+def is_mm(model: Any) -> bool:
+    return isinstance(model.loss, str) and model.loss == "mm"
 
 
 def with_event(loss: losses.Loss, given: Any, event: Any) -> losses.Loss:

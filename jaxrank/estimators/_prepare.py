@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from jaxrank._base.inputs import (
@@ -17,38 +18,47 @@ from jaxrank._base.inputs import (
     read_vector,
     refuse_too_large,
 )
-from jaxrank._base.precision import run
-from jaxrank._fitting.pilots import robust_pilot
+from jaxrank._fitting.entry import run_pilot
 from jaxrank._fitting.results import Recipe, Result, warn_if_unconverged
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.folds import Folds, read_folds
 from jaxrank._selection.high_breakdown import find_start, mm_recipe
+from jaxrank._selection.search import rehearse
 from jaxrank.estimators._bounds import Box, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, numeric_terms
 from jaxrank.estimators._factors import Levels, find_levels, read_frame
-from jaxrank.estimators._units import Rows, Units, robust_units, standard_units
+from jaxrank.estimators._padding import Layout
+from jaxrank.estimators._parameters import is_mm
+from jaxrank.estimators._units import Units, robust_units, standard_units
 from jaxrank.losses._base import Trait
+from jaxrank.penalties import Bounds
 
 
 class Prepared(NamedTuple):
     data: Data
     recipe: Recipe
-    folds: Any
-    groups: np.ndarray | None
+    folding: dict[str, Any]  # the folds and the groups, on the padded rows
     units: Units
     levels: Levels
     coding: Coding
-    scale: float  # of the residuals, in the units of y
-    term_scale: np.ndarray  # of each dummy or column that the user sees
-    weight_kind: str | None  # how any weights were read
     box: Box | None
+    scale: float  # of the residuals, in the units of y
+    details: dict[str, Any]  # for the summary and the plots
 
     def restore(self, result: Result) -> np.ndarray:
         """The user's coefficients and then the intercept, along the first axis."""
-        restored = self.units.restore(result.coef, result.intercept)
+        coef = result.coef[..., : len(self.coding.sources)]
+        restored = self.units.restore(coef, result.intercept)
         if self.box is not None:
-            restored[:-1] = self.box.exactly(result.coef, restored[:-1].T).T
+            restored[:-1] = self.box.exactly(coef, restored[:-1].T).T
         return self.coding.report @ restored
+
+    @property
+    def report(self) -> Any:
+        """The linear part of `restore`, from the padded slopes and then the intercept."""
+        p, padded = len(self.coding.sources), self.data.X.shape[1]
+        real = sparse.eye_array(padded + 1, format="csr")[np.append(np.arange(p), padded)]
+        return self.coding.report @ self.units.matrix @ real
 
 
 def read_columns(X: Any, levels: Levels, kept: Any = True) -> np.ndarray:
@@ -64,75 +74,80 @@ def read_columns(X: Any, levels: Levels, kept: Any = True) -> np.ndarray:
 def prepare(
     model: Any, recipe: Recipe, seed: int, X: Any, y: Any, sample_weight: Any, groups: Any
 ) -> Prepared:
-    data, levels, rows = _read(X, y, sample_weight, model.weight_kind)
-    groups, folds = read_groups(groups, len(rows.kept)), model.folds
-    if model.lam in ("cv", "cv_1se"):
-        folds = read_folds(folds, X, np.asarray(y), groups)
-    if isinstance(folds, Folds):
-        folds = Folds(*(rows.lay_out(side.T).T for side in folds))
-    groups = None if groups is None else read_groups(rows.lay_out(groups, "edge"), rows.padded)
-
-    counted = model.weight_kind != "relative" and np.array_equal(data.counts, data.sample_weight)
-    kind = "counts" if counted else "relative"
-
-    terms = data._replace(X=dummies(data.X, levels, model.fit_intercept))
-    term_scale = standard_units(terms, model.fit_intercept, model.standardise).x_scale
+    data, levels, kept = _read(X, y, sample_weight, model.weight_kind)
+    details = _describe(model, data, levels, weighted=sample_weight is not None)
     coding = code(data.X, data.sample_weight, levels, model.fit_intercept, model.standardise)
     numeric = ~np.isin(coding.sources, list(levels))
-    penalty, limits = split_bounds(
-        recipe.penalty, numeric_terms(data.X.shape[1], levels, model.fit_intercept), numeric
+    terms = numeric_terms(data.X.shape[1], levels, model.fit_intercept)
+    penalty, limits = split_bounds(recipe.penalty, terms, numeric)
+    recipe = recipe._replace(
+        penalty=by_factor(penalty, coding.sources),
+        fit_intercept=recipe.fit_intercept or bool(levels),
     )
-    recipe.loss._require_rows(len(rows.kept))
-    recipe = Recipe(
-        recipe.loss._map_rows(lambda values: rows.lay_out(np.asarray(values))),
-        by_factor(penalty, coding.sources),
-        recipe.solver,
-        recipe.fit_intercept or bool(levels),
-    )
-    data = data._replace(X=coding.design)
-    units = standard_units(data, recipe.fit_intercept, model.standardise)
-    high_breakdown = isinstance(model.loss, str) and model.loss == "mm"
-    if high_breakdown and model.standardise:
-        units = robust_units(data, recipe.fit_intercept, numeric, units)
-    data = units.apply(data)
-    if model.leverage and numeric.any():
-        leverage = leverage_weights(data.X[:, numeric], sample_weight=data.sample_weight, seed=seed)
-        data = data._replace(sample_weight=data.sample_weight * np.asarray(leverage))
-    data = Data(*map(rows.pad, data))
 
-    if high_breakdown:
+    layout = Layout.of(kept, len(numeric), recipe, model.lam)
+    folding = _lay_out_folds(model, layout, X, y, groups)
+    recipe = layout.lay_out_recipe(recipe, len(numeric))
+    data, units = _standardise(model, data._replace(X=coding.design), recipe, numeric, seed)
+    data = Data(*map(layout.pad, data))
+
+    if is_mm(model):
         start = jax.device_get(find_start(data, recipe, seed))
         scale = float(start.scale)
         recipe = mm_recipe(recipe, start, scale if model.standardise else 1.0)
     else:
-        pilot = run(
-            robust_pilot,
-            data,
-            fit_intercept=recipe.fit_intercept or Trait.PAIRWISE in recipe.loss.traits,
-        )
+        if limits is None:
+            rehearse(data, recipe, model.lam)
+        pilot = run_pilot(data, recipe.fit_intercept or Trait.PAIRWISE in recipe.loss.traits)
         warn_if_unconverged(~pilot.converged)
         scale = float(pilot.scale)
     if model.standardise:
         units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
     box = None if limits is None else Box(limits, units.x_scale / units.y_scale)
     if box is not None:
-        recipe = recipe._replace(penalty=recipe.penalty + box.piece())
-    return Prepared(
-        data,
-        recipe,
-        folds,
-        groups,
-        units,
-        levels,
-        coding,
-        scale,
-        term_scale,
-        None if sample_weight is None else kind,
-        box,
-    )
+        lower, upper = box.limits * box.per_unit
+        bounds = Bounds(layout.widen(lower, -np.inf), layout.widen(upper, np.inf))
+        recipe = recipe._replace(penalty=recipe.penalty + bounds)
+    return Prepared(data, recipe, folding, units, levels, coding, box, scale, details)
 
 
-def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, Levels, Rows]:
+def _describe(model: Any, data: Data, levels: Levels, weighted: bool) -> dict[str, Any]:
+    terms = data._replace(X=dummies(data.X, levels, model.fit_intercept))
+    details = {
+        "n": float(data.counts.sum()),
+        "x_scale": standard_units(terms, model.fit_intercept, model.standardise).x_scale,
+        "coding": (levels, model.fit_intercept),
+    }
+    counted = model.weight_kind != "relative" and np.array_equal(data.counts, data.sample_weight)
+    return details | {"weights": "counts" if counted else "relative"} if weighted else details
+
+
+def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> dict[str, Any]:
+    """Folds are read on the user's own rows, before any are dropped or added."""
+    groups, folds = read_groups(groups, len(layout.kept)), model.folds
+    if model.lam in ("cv", "cv_1se"):
+        folds = read_folds(folds, X, np.asarray(y), groups)
+    if isinstance(folds, Folds):
+        folds = Folds(*(layout.lay_out(side.T).T for side in folds))
+    if groups is not None:
+        groups = read_groups(layout.lay_out(groups, "edge"), layout.rows)
+    return {"folds": folds, "groups": groups}
+
+
+def _standardise(
+    model: Any, data: Data, recipe: Recipe, numeric: np.ndarray, seed: int
+) -> tuple[Data, Units]:
+    units = standard_units(data, recipe.fit_intercept, model.standardise)
+    if is_mm(model) and model.standardise:
+        units = robust_units(data, recipe.fit_intercept, numeric, units)
+    data = units.apply(data)
+    if model.leverage and numeric.any():
+        leverage = leverage_weights(data.X[:, numeric], sample_weight=data.sample_weight, seed=seed)
+        data = data._replace(sample_weight=data.sample_weight * np.asarray(leverage))
+    return data, units
+
+
+def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, Levels, np.ndarray]:
     """The rows with weight, as floats, with the place of its level in each column of a factor."""
     if y is None:
         raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
@@ -148,5 +163,5 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     return (
         Data(*(np.asarray(part, float)[weights > 0] for part in parts)),
         levels,
-        Rows(weights > 0),
+        weights > 0,
     )

@@ -1,7 +1,8 @@
 """The estimator."""
 
-import contextvars
+import contextlib
 import inspect
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxrank._base import progress
 from jaxrank._base.inputs import column_names, read_array, require_same_columns, require_share
 from jaxrank._fitting.level import warn_if_off_centre
 from jaxrank._fitting.results import CONVERGENCE_CATEGORY
@@ -19,6 +21,7 @@ from jaxrank._selection.search import search
 from jaxrank.estimators._coding import dummies, term_names
 from jaxrank.estimators._errors import Pending
 from jaxrank.estimators._parameters import (
+    is_mm,
     nested,
     read_parameters,
     read_seed,
@@ -60,7 +63,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         folds: For `"cv"` and `"cv_1se"`: a count, a label for each row, a scikit-learn splitter, or
             a list of `(train, test)` row numbers.
         solver: As in `jaxrank.fit`.
-        random_state: Seeds the folds, the leverage weights and the tuning-free rule.
+        random_state: Seeds the folds, the leverage weights, MM's starts and the tuning-free rule.
+        verbose: Whether to say when it compiles, and show progress bars over the path and the
+            folds.
 
     Attributes:
         coef_: The slopes, in the data's units and the order of `get_feature_names_out()`.
@@ -96,6 +101,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         folds: Any = 5,
         solver: Any = None,
         random_state: Any = 0,
+        verbose: bool = False,
     ) -> None:
         self.loss = loss
         self.penalty = penalty
@@ -110,6 +116,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.folds = folds
         self.solver = solver
         self.random_state = random_state
+        self.verbose = verbose
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the standard errors, and never the data that they come from.
@@ -118,7 +125,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A parameter that is newer than the pickle gets its default.
+        # A parameter or attribute that is newer than the pickle gets its default.
+        state = state | {"outliers_": state.get("outliers_")} if "coef_" in state else state
         parameters = inspect.signature(RobustRegressor).parameters
         super().__setstate__({name: at.default for name, at in parameters.items()} | state)
 
@@ -155,22 +163,18 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         """
         recipe, seed = read_parameters(self), read_seed(self.random_state)
         recipe = recipe._replace(loss=with_event(recipe.loss, self.loss, event))
-        context = contextvars.copy_context()
-        context.run(CONVERGENCE_CATEGORY.set, ConvergenceWarning)
-        ready = context.run(prepare, self, recipe, seed, X, y, sample_weight, groups)
-        folding = {"folds": ready.folds, "groups": ready.groups}
-        choice = context.run(search, ready.data, ready.recipe, self.lam, seed, **folding)
+        with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
+            ready = prepare(self, recipe, seed, X, y, sample_weight, groups)
+            choice = search(ready.data, ready.recipe, self.lam, seed, **ready.folding)
         warn_if_off_centre(choice.fit, ready.data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
         self._store(ready, jax.device_get(choice))
         self.outliers_ = None
-        if isinstance(self.loss, str) and self.loss == "mm":
-            fitted = (
-                dummies(read_columns(X, ready.levels, False), *self._coding) @ self.coef_
-                + self.intercept_
-            )
-            self.outliers_ = np.abs(np.ravel(read_array(y, "y")) - fitted) > OUTLYING * self.scale_
+        if is_mm(self):
+            terms = dummies(read_columns(X, ready.levels, False), *self._coding)
+            residuals = np.ravel(read_array(y, "y")) - terms @ self.coef_ - self.intercept_
+            self.outliers_ = np.abs(residuals) > OUTLYING * self.scale_
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -221,7 +225,6 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     def _store(self, ready: Prepared, choice: Choice) -> None:
         fit, path, scores, self.score_errors_ = choice
-        data, report = ready.data, ready.coding.report
         restored = ready.restore(fit)
         self.coef_, self.intercept_, self.scale_ = restored[:-1], float(restored[-1]), ready.scale
         self.lam_ = np.asarray(fit.lam, float)[()]
@@ -233,21 +236,19 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.coef_path_, self.intercept_path_ = restored[:, :-1], restored[:, -1]
         self.scores_ = None if scores is None else np.asarray(scores)
 
-        kind = "robust" if fit.loss._rows_given else self.cov_type
-        self._details: dict[str, Any] = {
-            "n": float(data.counts.sum()),
-            "x_scale": ready.term_scale,
-            "coding": (ready.levels, self.fit_intercept),
-            "assumes": kind if ready.groups is None else "groups",
-        }
-        if ready.weight_kind:
-            self._details["weights"] = ready.weight_kind
-        sources = ready.coding.sources
-        names = list(
-            getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[sources].tolist()
-        )
-        self._pending = Pending(
-            fit, data, ready.groups, self.cov_type, report @ ready.units.matrix, names
-        )
+        groups, kind = ready.folding["groups"], "robust" if fit.loss._rows_given else self.cov_type
+        self._details = ready.details | {"assumes": kind if groups is None else "groups"}
+        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        sources = names[ready.coding.sources].tolist()
+        self._pending = Pending(fit, ready.data, groups, self.cov_type, ready.report, sources)
         for stale in ("_inference", "standard_errors_"):
             self.__dict__.pop(stale, None)
+
+
+@contextlib.contextmanager
+def _in_scikit_learns_terms() -> Iterator[None]:
+    token = CONVERGENCE_CATEGORY.set(ConvergenceWarning)
+    try:
+        yield
+    finally:
+        CONVERGENCE_CATEGORY.reset(token)

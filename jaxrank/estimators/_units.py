@@ -10,8 +10,6 @@ from jaxrank._base.inputs import Data
 from jaxrank._base.order import normalise, quantile, robust_scale
 from jaxrank._base.precision import run
 
-ROW_STEPS = (32, 128, 256)  # beyond these, eight sizes to each doubling
-
 
 class Units(NamedTuple):
     x_centre: np.ndarray
@@ -65,22 +63,3 @@ def _medians_and_scales(data: Data, centre: bool) -> tuple[jax.Array, jax.Array]
     weights = normalise(data.sample_weight)
     centres = centre * jax.vmap(quantile, (1, None))(data.X, weights)
     return centres, jax.vmap(robust_scale, (1, None))(data.X - centres[None, :], weights)
-
-
-class Rows(NamedTuple):
-    """The rows with weight, padded so that data of similar sizes share a program."""
-
-    kept: np.ndarray
-
-    @property
-    def padded(self) -> int:
-        n = int(self.kept.sum())
-        step = 2 ** max(n.bit_length() - 4, 0)
-        return min((size for size in ROW_STEPS if size >= n), default=-(-n // step) * step)
-
-    def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
-        return np.pad(values, [(0, self.padded - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
-
-    def lay_out(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
-        """Values for the user's rows, on the rows that are fitted."""
-        return self.pad(values[self.kept], mode)

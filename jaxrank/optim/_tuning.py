@@ -114,6 +114,7 @@ def _descend(
         )
 
     def held_out_loss(logs: Array, start: Array) -> tuple[Array, Fit]:
+        logs = logs.astype(zeros.dtype)  # a line search may have promoted them
         factors = iter(jnp.exp(logs))
 
         def rescale(term: Term) -> Term:

@@ -100,7 +100,7 @@ def run_chunk(
     start: int,
     size: int,
     mesh: Mesh,
-    jitter: int,
+    jitter: int = 0,
 ) -> Record:
     samples, signatures = call(draw, design, np.uint32(seed), np.int32(start), size=size, mesh=mesh)
     if jitter:

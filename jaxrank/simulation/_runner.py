@@ -78,9 +78,9 @@ def run_study(
     size = mesh.size * max(2, -(-min(chunk_size, replicates) // mesh.size))
     generator, functions = as_tree(design), (tuple(methods.values()), tuple(metrics.values()))
 
-    def compute(start: int, jitter: int = 0) -> Record:
+    def compute(start: int, **jitter: int) -> Record:
         with jax.enable_x64(dtype == "float64"):
-            return run_chunk(generator, *functions, seed, start, size, mesh, jitter).first(
+            return run_chunk(generator, *functions, seed, start, size, mesh, **jitter).first(
                 replicates - start
             )
 
@@ -94,7 +94,7 @@ def run_study(
         chunk, done, saved, next_save = compute(0), 0, 0, 0.0
         if path is not None:
             stored = _resume(path, study, chunk, leads)
-            jittered = (compute(0, jitter) for jitter in range(1, JITTERS + 1))
+            jittered = (compute(0, jitter=jitter) for jitter in range(1, JITTERS + 1))
             _checkpoint.require_same_start(path, study, stored, chunk, jittered)
             saved = len(stored.status)
             chunk = stored.first(replicates) if saved >= len(chunk.status) else chunk

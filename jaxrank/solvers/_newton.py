@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrank._base.pytree import when
+from jaxrank._base.compiler import LEAN
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -17,6 +17,7 @@ MAX_APPROACH = 40
 MAX_DESCENT = 500
 LARGE_ORDER = 200  # of Newton's system; from here on, sweeps that reuse one inverse are faster
 SWEEPS_PER_ORDER = 10  # in each of two tries, which then costs about 40 Newton steps
+GIVEN_UP = 2**30  # iterations, which is past any limit
 BOLDNESS = 10  # the gap of a sweep is about its move, so a first try needs less of a margin
 
 
@@ -66,22 +67,24 @@ class Staged(Solver):
             method, tries = self._sweep, 2
         done = memory.iterations
 
-        def fast(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
+        def fast() -> tuple[_Memory, Candidate]:
             fast_step, candidate = method(problem, majorant, point, memory.fast_step, done == 0)
             return memory._replace(iterations=done + 1, fast_step=fast_step), candidate
 
-        def fallback(_: tuple[_Memory, Candidate]) -> tuple[_Memory, Candidate]:
+        def fallback() -> tuple[_Memory, Candidate]:
             used, augmented, candidate = multipliers.advance(
                 problem, majorant, point, memory.augmented, done == tries, self.max_iter - done
             )
             return memory._replace(iterations=done + used, augmented=augmented), candidate
 
-        state = memory, Candidate.plain(point.coef, point, point.curvature)
-        return (
-            when(done >= tries, fallback, when(done < tries, fast, state))
-            if tries
-            else fallback(state)
-        )
+        if not tries:
+            return fallback()
+        if LEAN.value:
+            after, candidate = fast()
+            return after._replace(
+                iterations=jnp.where(done + 1 < tries, done + 1, GIVEN_UP)
+            ), candidate
+        return lax.cond(done < tries, fast, fallback)
 
 
 def _order(problem: Problem, majorant: Majorant) -> int:

@@ -38,8 +38,8 @@ class ProximalGradient(Solver):
         super()._check(loss, majorant)
         if majorant.links:
             raise TypeError(
-                "ProximalGradient needs a penalty with a closed-form prox for each step, which "
-                "Fused and Proximal do not offer; leave solver=None to get one that applies"
+                "ProximalGradient needs a penalty with a closed-form prox, which Fused does not "
+                "offer, nor Proximal for unequal steps; leave solver=None to get one that applies"
             )
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:

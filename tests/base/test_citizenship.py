@@ -33,7 +33,7 @@ def test_results_survive_export():
     program = jax.export.export(jax.jit(results))(X, Y)
     path, best, folds = jax.export.deserialize(program.serialize()).call(X, Y)
     assert path.converged.all() and best.converged and folds.losses.shape == (2, 3)
-    np.testing.assert_array_equal(best.coef, path.coef[2])
+    np.testing.assert_array_equal(best.coef, path.coef[np.argmax(path.lams == best.lam)])
 
 
 def test_a_function_may_close_over_a_tracer(x64):

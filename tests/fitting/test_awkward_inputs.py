@@ -215,7 +215,7 @@ def test_data_frames(library):
             with pytest.raises(ValueError, match=f"missing value .* row 3, column '{name}'"):
                 fit(convert(frame.assign(**{name: frame[name].mask(frame.index == 3)})))
         with pytest.raises(ValueError, match=r"column 'c' .* text"):
-            fit(convert(frame.assign(c="red")))
+            fit(convert(frame.assign(c="1,5")))
 
 
 def spoil(values, place, value):

@@ -75,6 +75,7 @@ def test_bad_folds_are_refused(folds, message):
         RobustRegressor(**LASSO, folds=folds).fit(X, Y)
 
 
+@pytest.mark.filterwarnings("ignore::jaxrank.ConvergenceWarning")
 def test_a_choice_under_a_transform_carries_its_folds_failures(x64):
     path = jaxrank.fit_path(X, Y, LeastSquares(), L1(), num_lams=5)
     hasty = jaxrank.fit_path(X, Y, LeastSquares(), L1(), [1e3], solver=ProximalGradient(max_iter=1))

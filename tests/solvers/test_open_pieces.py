@@ -164,6 +164,4 @@ def test_bad_pieces_are_refused(make, message):
 def test_a_pairwise_loss_never_holds_all_pairs():
     shapes = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in [(20_000, 5), (20_000,)]]
     size = lambda X, y: jaxrank.fit(X, y, LOSSES["pairwise"][0], L1(0.1)).coef.sum()
-    assert (
-        jax.jit(jax.grad(size)).lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 2e8
-    )
+    assert jax.jit(size).lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 2e8

@@ -1,0 +1,83 @@
+"""Rows of no weight and columns of zeros, so that data of similar sizes share a program."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrank._fitting.results import Recipe
+from jaxrank.penalties import Adaptive, Grouped, Penalty, Sum
+from jaxrank.penalties._base import Term
+from jaxrank.solvers import LLA
+
+# Small data are fitted in a blink at any size, so they get few. Others get eight to each doubling.
+SMALL_SHAPES = ((128, 16), (128, 32), (512, 16), (512, 32), (1024, 32))
+MOST_PIVOTED = 63  # with the intercept's, the most columns that the simplex method takes
+
+
+def _round_up(size: int, least_step: int) -> int:
+    step = max(2 ** (size.bit_length() - 4), least_step)
+    return -(-size // step) * step
+
+
+class Layout(NamedTuple):
+    kept: np.ndarray  # which of the user's rows have weight
+    rows: int
+    columns: int
+
+    @classmethod
+    def of(cls, kept: np.ndarray, p: int, recipe: Recipe, rule: Any) -> "Layout":
+        n = int(kept.sum())
+        if callable(rule):  # it would see the padding
+            return cls(kept, n, p)
+        columns = _round_up(p, 4)
+        roomy = _round_up(n, 32), min(columns, MOST_PIVOTED) if p <= MOST_PIVOTED else columns
+        rows, columns = next(
+            (shape for shape in SMALL_SHAPES if n <= shape[0] and p <= shape[1]), roomy
+        )
+        return cls(kept, rows, columns if _ignores_added_columns(recipe, p) else p)
+
+    def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        sizes = zip((self.rows, self.columns), values.shape, strict=False)
+        return np.pad(values, [(0, size - has) for size, has in sizes], mode)
+
+    def lay_out(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        """Values for the user's rows, on the rows that are fitted."""
+        values = values[self.kept]
+        return np.pad(values, [(0, self.rows - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
+
+    def widen(self, values: np.ndarray, fill: Any = 0) -> np.ndarray:
+        return np.append(values, np.broadcast_to(fill, self.columns - len(values)))
+
+    def lay_out_recipe(self, recipe: Recipe, p: int) -> Recipe:
+        def widen(term: Any) -> Any:
+            if getattr(term, "weights", None) is not None:
+                term = term._with(weights=self.widen(term.weights, np.inf))
+            if isinstance(term, Grouped):
+                term = term._replace(
+                    groups=self.widen(term.groups, np.arange(len(term.groups), self.columns))
+                )
+            return term
+
+        recipe.loss._require_rows(len(self.kept))
+        loss = recipe.loss._map_rows(lambda values: self.lay_out(np.asarray(values)))
+        penalty = recipe.penalty if p == self.columns else recipe.penalty._map_terms(widen)
+        return recipe._replace(loss=loss, penalty=penalty)
+
+
+def _ignores_added_columns(recipe: Recipe, p: int) -> bool:
+    """Vectors of the wrong length are not padded either, so that the error gives the user's p."""
+    parts = jax.tree.leaves(
+        recipe.penalty,
+        lambda part: isinstance(part, Penalty) and not isinstance(part, Sum | Adaptive | Grouped),
+    )
+    penalties = [part for part in parts if isinstance(part, Penalty)]
+    if not all(
+        isinstance(part, Term) and part._separable and not getattr(part, "params", ())
+        for part in penalties
+    ):
+        return False
+    started = isinstance(recipe.solver, LLA) and not isinstance(recipe.solver.start, str)
+    return not started and all(
+        np.shape(leaf) in ((), (p,)) for leaf in jax.tree.leaves(recipe.penalty)
+    )
