@@ -1,4 +1,7 @@
-"""Every pair of features meets at least once, under JAX's strictest promotion rules."""
+"""Every pair of features meets at least once, under JAX's strictest promotion rules.
+
+Such faults show when a program is traced. Compiling is the slow part, so only small cases are run.
+"""
 
 import itertools
 
@@ -16,12 +19,13 @@ LOSSES = {
     "quantile": lambda n: losses.Quantile(0.4),
     "huber": lambda n: losses.Huber(1.0),
     "smoothed": lambda n: losses.SmoothedRank(0.5),
+    "gehan": lambda n: losses.Gehan(np.arange(n) % 4 > 0),
 }
 PENALTIES = {
     "lasso": lambda p: penalties.L1(),
     "scad": lambda p: penalties.SCAD(),
     "fused": lambda p: penalties.ElasticNet() + penalties.Fused(0.01),
-    "group": lambda p: penalties.GroupLasso(groups=np.arange(p) // 2),
+    "group": lambda p: penalties.Grouped(penalties.MCP(), np.arange(p) // 2) + penalties.Bounds(0),
 }
 # In turn: few enough kinks to keep all; no Gram matrix; working sets and n x n algebra; sweeps and
 # a derivative on few columns; a sort by buckets.
@@ -64,8 +68,13 @@ def test_features_combine(case):
     function = batch if "vmap" in transform else fit
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         function = jax.grad(function, has_aux=True) if "grad" in transform else function
-        result, best = jax.device_get((jax.jit(function) if transform == "jit" else function)(y))
+        result, best = (
+            jax.eval_shape(function, y) if n * p > 100 else jax.device_get(jax.jit(function)(y))
+        )
     assert best.coef.dtype == result.dtype == (dtype if x64 else "float32")
+    assert (best.coef.shape, result.shape) == ((p,), (n,) if "grad" in transform else ())
+    if n * p > 100:
+        return
     assert best.converged
     assert best.coef.any()
     with jax.enable_x64():

@@ -17,6 +17,7 @@ from jaxrank.solvers._steps import secant, simplex
 
 KINKS_PER_COLUMN = 10  # the speed is about the same from 8 to 18
 ROWS_PER_KINK = 100  # on a tall design, pivots among more kinks cost less than the steps they spare
+MOST_COLUMNS = 128  # with a kink for each row, pivots beat Newton steps up to here
 MOST_KINKS = 4096
 FEW_KINKS = 200  # up to this many, it is faster to keep them all than to approach first
 MAX_APPROACH = 20
@@ -42,9 +43,14 @@ class Exact(Staged):
     def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
         lasso = majorant.separable and majorant.l2 is None and majorant.box is None
         linear = lasso and problem.offers(Trait.KINKS)
-        # With nearly as many columns as rows, ranks tie in blocks too large for a list of pairs.
-        crowded = problem.offers(Trait.PAIRWISE) and 2 * problem.p > problem.n
-        return MAX_ROUNDS if linear and not crowded and problem.p <= SMALL_GRAM else 0
+        if problem.offers(Trait.PAIRWISE):
+            # With nearly as many columns as rows, ranks tie in blocks too large for a list of
+            # pairs.
+            small = problem.p <= min(SMALL_GRAM, problem.n // 2)
+        else:
+            approachable = problem.gram is not None or problem.n <= KINKS_PER_COLUMN * problem.p
+            small = problem.p <= MOST_COLUMNS and approachable
+        return MAX_ROUNDS if linear and small else 0
 
     def _can_polish(
         self, problem: Problem, majorant: Majorant, point: Point, memory: Any
@@ -75,16 +81,19 @@ class Exact(Staged):
             excess = jnp.clip(1 - divide(last.gain, 2 * point.slack, 1), 0, 0.95)
             base += jnp.where(first, 0, excess) * (last.base - base)
         max_pivots = jnp.minimum(self.max_iter, 8 * problem.p + 32)
-        coef, score, gain = _solve_near(problem, majorant, base, kept, max_pivots)
+        coef, score, gain, swamped = _solve_near(problem, majorant, base, kept, max_pivots)
         # The loss is homogeneous, so every score that it can have is a subgradient at zero.
         candidate = Candidate(coef, score, 0 * score, point.flow, curvature, jnp.array(True))
-        return FastStep(base, gain), candidate
+        return FastStep(base, gain, swamped & ~first & (kept < total)), candidate
 
 
 def _solve_near(
     problem: Problem, majorant: Majorant, coef: Array, kept: int, max_pivots: Numeric
-) -> tuple[Array, Array, Array]:
-    """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall."""
+) -> tuple[Array, Array, Array, Array]:
+    """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall.
+
+    It also says whether ties filled the list of kinks, so that the bound was exact nowhere near.
+    """
     p, column_scale = problem.p, problem.column_scale
     residuals = problem.residuals(coef)
     kinks = problem.loss.kinks(residuals, problem.weights, kept)
@@ -92,6 +101,8 @@ def _solve_near(
     if kinks.second is not None:
         rows, gaps = rows - take(problem.design, kinks.second), gaps - take(residuals, kinks.second)
     folded = (kinks.weight * kinks.sign) @ rows - problem.neg_gradient(kinks.score)
+
+    swamped = jnp.abs(gaps).max() < eps(gaps) ** 0.75 * problem.residual_scale
 
     # The terms are the kinks, the coefficients times their scale, and the linear rest.
     at_zero = majorant.excluded | ((coef == 0) & (majorant.l1 > 0))
@@ -118,4 +129,4 @@ def _solve_near(
     coef = snap(
         problem, majorant, jnp.where(majorant.excluded, 0, after.residual[kept:-1] / column_scale)
     )
-    return coef, kinks.score + divide(correction, problem.mass), gain
+    return coef, kinks.score + divide(correction, problem.mass), gain, swamped

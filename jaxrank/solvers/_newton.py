@@ -26,6 +26,7 @@ class FastStep(NamedTuple):
 
     base: Array
     gain: Array
+    hopeless: Array  # whether more of them would be in vain
 
 
 class _Memory(NamedTuple):
@@ -57,7 +58,11 @@ class Staged(Solver):
         return last, halpern.advance(problem, majorant, point, start, negligible, limit)[1]
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
-        return _Memory(jnp.int32(0), FastStep(point.coef, point.slack), multipliers.blank(point))
+        return _Memory(
+            jnp.int32(0),
+            FastStep(point.coef, point.slack, jnp.array(False)),
+            multipliers.blank(point),
+        )
 
     def _advance(
         self, problem: Problem, majorant: Majorant, point: Point, memory: _Memory
@@ -69,7 +74,8 @@ class Staged(Solver):
 
         def fast() -> tuple[_Memory, Candidate]:
             fast_step, candidate = method(problem, majorant, point, memory.fast_step, done == 0)
-            return memory._replace(iterations=done + 1, fast_step=fast_step), candidate
+            used = jnp.where(fast_step.hopeless, tries, done + 1)
+            return memory._replace(iterations=used, fast_step=fast_step), candidate
 
         def fallback() -> tuple[_Memory, Candidate]:
             used, augmented, candidate = multipliers.advance(
@@ -82,7 +88,7 @@ class Staged(Solver):
         if LEAN.value:
             after, candidate = fast()
             return after._replace(
-                iterations=jnp.where(done + 1 < tries, done + 1, GIVEN_UP)
+                iterations=jnp.where(after.iterations < tries, after.iterations, GIVEN_UP)
             ), candidate
         return lax.cond(done < tries, fast, fallback)
 

@@ -205,3 +205,14 @@ def test_float32_derivatives_are_right_or_nan(loss):
     found = np.isfinite(moves).all(axis=1)
     np.testing.assert_allclose(moves[found], 1, atol=0.02)
     assert found.sum() >= 8
+
+
+def test_a_large_batch_has_the_gradients_of_its_members():
+    X, y = make_data(200, 196)
+    size = lambda y: (jaxrank.fit(X, y, LeastSquares(), L1(0.5)).coef ** 2).sum()
+    ys = np.stack([y, 2 * y])
+    gradient = jax.jit(jax.grad(lambda ys: jax.vmap(size)(ys).sum()))(ys)
+    for member, y in zip(gradient, ys, strict=True):
+        assert float(member @ y) == pytest.approx(
+            (size(1.0001 * y) - size(0.9999 * y)).item() / 2e-4, rel=1e-4
+        )

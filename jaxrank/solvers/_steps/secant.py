@@ -28,6 +28,7 @@ class _State(NamedTuple):
     steps: Array
     best: _Sample
     curvature: Array
+    shape: Array
     proposal: Array
     far: Array
 
@@ -48,30 +49,44 @@ def approach(
     assert gram is not None
 
     def step(state: _State) -> _State:
-        best, curvature = state.best, state.curvature
-        coef = _minimise_model(problem, majorant, curvature * gram, best)
+        best, curvature, shape = state.best, state.curvature, state.shape
+        coef = _minimise_model(problem, majorant, curvature * shape, best)
         move = (coef - best.coef) * column_scale
-        length = move @ gram @ move
-        far = curvature * jnp.sqrt(length) > negligible
+        expected = shape @ move
+        length = move @ expected
+        far = curvature * jnp.sqrt(jnp.maximum(length, expected @ expected)) > negligible
 
-        def try_it() -> tuple[_Sample, Array]:
+        def try_it() -> tuple[_Sample, Array, Array]:
             value, score = problem.loss._value_and_score(problem.residuals(coef), problem.weights)
             trial = _Sample(coef, value, problem.neg_gradient(score))
             slope = divide(_secant_curvature(problem, majorant, best, trial), length)
             better = _improves(majorant.value, best, trial)
             trusted = jnp.clip(slope, curvature / 4, curvature * 16)
             raised = jnp.maximum(2 * curvature, slope)
-            return choose(better, (trial, trusted), (best, raised))
+            seen = (best.neg_gradient - trial.neg_gradient) / column_scale
+            return *choose(better, (trial, trusted), (best, raised)), _reshape(
+                shape, move, expected, seen
+            )
 
-        best, curvature = lax.cond(far, try_it, lambda: (best, curvature))
-        return _State(state.steps + 1, best, curvature, jnp.where(far, best.coef, coef), far)
+        best, curvature, shape = lax.cond(far, try_it, lambda: (best, curvature, shape))
+        return _State(state.steps + 1, best, curvature, shape, jnp.where(far, best.coef, coef), far)
 
     start = _Sample(point.coef, point.value, point.neg_gradient)
-    state = _State(jnp.int32(0), start, point.curvature, point.coef, jnp.array(True))
+    state = _State(jnp.int32(0), start, point.curvature, gram, point.coef, jnp.array(True))
     state = lax.while_loop(lambda state: state.far & (state.steps < max_steps), step, state)
     # Close to a kink the secants grow without limit, and would mislead the next problem.
     curvature = jnp.where(state.far, point.curvature, state.curvature)
     return jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef), curvature
+
+
+def _reshape(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
+    """The BFGS update, scaled so that it takes only the direction in which the gradient changed."""
+    length, rise = move @ expected, move @ seen
+    change = (
+        jnp.outer(seen, seen) * divide(length, rise**2) - jnp.outer(expected, expected) / length
+    )
+    # A change nearly at right angles to the move is mostly the noise of the kinks.
+    return jnp.where(rise > 0.05 * jnp.sqrt((move @ move) * (seen @ seen)), shape + change, shape)
 
 
 def _secant_curvature(problem: Problem, majorant: Majorant, old: _Sample, new: _Sample) -> Array:
