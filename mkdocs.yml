@@ -10,6 +10,7 @@ nav:
   - Overview: index.md
   - Choosing a model: choosing.md
   - The estimator: estimator.md
+  - Bad rows: bad-rows.md
   - Inference: inference.md
   - Solvers and the gap: solvers.md
   - Derivatives and extending: extending.md

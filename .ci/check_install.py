@@ -15,9 +15,13 @@ rng = np.random.default_rng(0)
 X = rng.normal(size=(100, 6))
 y = X @ [3, 0, 0, 2, 0, 0] + rng.standard_t(3, 100)
 path = jaxrank.fit_path(X, y, jaxrank.losses.Rank(), jaxrank.penalties.SCAD())
-best = jaxrank.select(path, X, y, "bic")
+best = jaxrank.select(path, X, y, "auto")
 assert path.converged.all()
 assert np.flatnonzero(best.coef).tolist() == [0, 3], best.coef
+
+study = simulation.Design(30), {"mean": lambda X, y: y.mean()}, {"own": lambda fit, _: fit}, 4
+simulation.run_study(*study, checkpoint="study.npz", progress=False)
+assert sorted(np.load("study.npz")) == ["header", "signatures", "status", "values"]
 
 for module, extra in [("estimators", "[sklearn]"), ("plots", "[plots]")]:
     try:

@@ -57,7 +57,7 @@ WORKLOADS = {
     "wide": (
         "Rank-SCAD path, 100 x 400",
         partial(paths, Rank(), SCAD(), p=400, min_ratio=0.25),
-        (1, 8),
+        (1, 4),
     ),
 }
 

@@ -28,6 +28,13 @@ def make_data(n, p, seed=0, noise=lambda rng, n: rng.standard_t(3, n)):
     return X, X @ true_coef(p) + noise(rng, n)
 
 
+def censored(n, p):
+    """Log times from `make_data`, about 30% of them censored, and which are not."""
+    X, times = make_data(n, p)
+    limits = np.random.default_rng(1).normal(3, 3, n)
+    return X, np.minimum(times, limits), times <= limits
+
+
 def true_coef(p):
     return np.pad([3, 1.5, 0, 0, 2], (0, p))[:p]
 

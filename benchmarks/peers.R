@@ -39,6 +39,18 @@ run <- switch(peer,
     set.seed(1)
     sparseLTS(X, y, lambda = 2 * lams, mode = "lambda", normalize = FALSE)$raw.coefficients
   },
+  conquer = function() conquer(X, y)$coeff[c(seq_len(p) + 1, 1)],
+  penAFT = function() {
+    as.matrix(penAFT(X, y, extra, lambda = lams, penalty = "EN", standardize = FALSE)$beta)
+  },
+  hqreg = function() {
+    fit <- if (length(extra)) hqreg_raw(X, y, "huber", gamma = extra, lambda = lams / extra)
+    else hqreg_raw(X, y, "quantile", tau = 0.5, lambda = lams / 2)
+    fit$beta[c(seq_len(p) + 1, 1), ]
+  },
+  ncvreg = function() {
+    ncvreg(X, y, penalty = "SCAD", lambda = lams, returnX = FALSE, convex = FALSE)$beta[c(seq_len(p) + 1, 1), ]
+  },
   glmnet = function() {
     fit <- glmnet(X, y, lambda = lams, standardize = FALSE)
     rbind(as.matrix(fit$beta), fit$a0)

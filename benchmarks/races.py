@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from harness import clock, diabetes, make_batch, make_data, rank_loss, require, run_r
+from harness import censored, clock, diabetes, make_batch, make_data, rank_loss, require, run_r
 
 import jaxrank
-from jaxrank.losses import LAD, Huber, LeastSquares, Rank
+from jaxrank.losses import LAD, Gehan, Huber, LeastSquares, Rank
 from jaxrank.penalties import L1, MCP, SCAD, Fused
 from jaxrank.simulation import Design, StudentT, metrics, run_study
 from jaxrank.solvers import LLA
@@ -64,21 +64,22 @@ def rank_paths():
     return Race(*times, paths.converged.all(), peer)
 
 
-def tall(loss):
+def tall(loss, rival="pfn"):
     X, y = make_data(100_000, 20)
     fit, *times = clock(lambda: jaxrank.fit(X, y, loss))
     value = rank_loss if isinstance(loss, Rank) else lambda residuals: np.abs(residuals).mean()
 
     def peer():
-        seconds, coef = run_r("pfn", X, y)
+        seconds, coef = run_r(rival, X, y)
         return seconds, [value(y - fit.predict(X))], [value(y - X @ coef[:-1] - coef[-1])]
 
     return Race(*times, fit.converged, peer)
 
 
-def smooth_path(loss, penalty, objective, rival):
+def wide_path(loss, penalty, objective, rival, ratio=0.05):
     X, y = make_data(500, 2000)
-    path, *times = clock(lambda: jaxrank.fit_path(X, y, loss, penalty, min_ratio=0.05))
+    X = (X - X.mean(axis=0)) / X.std(axis=0)  # as ncvreg would make it anyway
+    path, *times = clock(lambda: jaxrank.fit_path(X, y, loss, penalty, min_ratio=ratio))
 
     def peer():
         seconds, theirs = rival(X, y, path.lams)
@@ -109,6 +110,15 @@ def squares_mcp(residuals, sizes, lam):
     return np.mean(residuals**2) / 2 + np.sum(lam * sizes - sizes**2 / 6)
 
 
+def squares_scad(residuals, sizes, lam):
+    bent = np.clip(sizes, lam, 3.7 * lam) - lam
+    return np.mean(residuals**2) / 2 + np.sum(lam * np.minimum(sizes, 3.7 * lam) - bent**2 / 5.4)
+
+
+def median_lasso(residuals, sizes, lam):
+    return np.abs(residuals).mean() + lam * sizes.sum()
+
+
 def squares_lasso(residuals, sizes, lam):
     return np.mean(residuals**2) / 2 + lam * sizes.sum()
 
@@ -132,6 +142,24 @@ def many_lad():
         return seconds, value(fits.coef, fits.intercept), value(coefs[:, :3], coefs[:, 3])
 
     return Race(*times, fits.converged.all(), peer)
+
+
+def gehan_path():
+    X, y, event = censored(150, 1000)
+    path, *times = clock(lambda: jaxrank.fit_path(X, y, Gehan(event), L1(), min_ratio=0.1))
+
+    def objective(lam, coef):
+        residuals = y - X @ coef
+        above = np.maximum(residuals[None, :] - residuals[event, None], 0)
+        return above.sum() / len(y) ** 2 + lam * np.abs(coef).sum()
+
+    def peer():
+        seconds, coefs = run_r("penAFT", X, y, path.lams, event)
+        return seconds, *(
+            list(map(objective, path.lams, side)) for side in (path.coef, coefs.reshape(50, -1))
+        )
+
+    return Race(*times, path.converged.all(), peer)
 
 
 def denoising():
@@ -183,70 +211,54 @@ def study():
 class Entry(NamedTuple):
     title: str
     peer: str
-    target: float  # how many times faster than the peer we aim to be
     run: Callable
     exact_peer: bool = True
 
 
 FEW = [4, 14, 24, 34, 44]
+SKGLM_MCP = partial(skglm_path, lambda d: d.Quadratic(), lambda p: p.MCPenalty(1.0, 3.0))
+SKGLM_HUBER = partial(skglm_path, lambda d: d.Huber(1.345), lambda p: p.L1(1.0))
+
+
+def pairs(title, n, p, *options):
+    return Entry(
+        f"Rank lasso path, {title}",
+        "quantreg",
+        partial(rank_path, partial(make_data, n, p), *options),
+    )
+
+
+def wide(title, peer, *given, rival=None, **options):
+    run = partial(wide_path, *given, rival or partial(run_r, peer), **options)
+    return Entry(f"{title} path, 500 x 2,000", peer, run, exact_peer=False)
+
+
 RACES = {
-    "small": Entry(
-        "Rank lasso path, 100 x 8", "quantreg", 30, partial(rank_path, partial(make_data, 100, 8))
-    ),
-    "batch": Entry("500 rank lasso paths, 100 x 8", "quantreg", 100, rank_paths),
+    "small": pairs("100 x 8", 100, 8),
+    "batch": Entry("500 rank lasso paths, 100 x 8", "quantreg", rank_paths),
     "diabetes": Entry(
-        "Rank lasso path, diabetes", "quantreg", 800, partial(rank_path, diabetes, chosen=FEW)
+        "Rank lasso path, diabetes", "quantreg", partial(rank_path, diabetes, chosen=FEW)
     ),
-    "medium": Entry(
-        "Rank lasso path, 1,000 x 20",
-        "quantreg",
-        3000,
-        partial(rank_path, partial(make_data, 1000, 20), chosen=FEW),
+    "medium": pairs("1,000 x 20", 1000, 20, 0.01, FEW),
+    "wide": pairs("100 x 400", 100, 400, 0.1, FEW),
+    "fused": Entry("Fused rank denoising, 400 points", "quantreg", denoising),
+    "study": Entry("Study of 500 Rank-SCAD paths with BIC", "quantreg", study),
+    "gehan": Entry("Gehan lasso path, 150 x 1,000", "penAFT", gehan_path, False),
+    "tall-rank": Entry("Rank fit, 100,000 x 20", "rq.fit.pfn (LAD)", partial(tall, Rank()), False),
+    "tall-lad": Entry("LAD fit, 100,000 x 20", "rq.fit.pfn", partial(tall, LAD())),
+    "conquer": Entry("LAD fit, 100,000 x 20", "conquer", partial(tall, LAD(), "conquer"), False),
+    "many-lad": Entry("5,000 LAD fits, 90 x 3", "rq.fit.br", many_lad),
+    "median": wide("Median lasso", "hqreg", LAD(), L1(), median_lasso, ratio=0.15),
+    "huber": wide("Huber lasso", "skglm", Huber(1.345), L1(), huber_lasso, rival=SKGLM_HUBER),
+    "hqreg": wide(
+        "Huber lasso",
+        "hqreg",
+        Huber(1.345),
+        L1(),
+        huber_lasso,
+        rival=partial(run_r, "hqreg", extra=[1.345]),
     ),
-    "wide": Entry(
-        "Rank lasso path, 100 x 400",
-        "quantreg",
-        50,
-        partial(rank_path, partial(make_data, 100, 400), 0.1, FEW),
-    ),
-    "tall-rank": Entry(
-        "Rank fit, 100,000 x 20", "rq.fit.pfn (LAD)", 2, partial(tall, Rank()), False
-    ),
-    "tall-lad": Entry("LAD fit, 100,000 x 20", "rq.fit.pfn", 1, partial(tall, LAD())),
-    "mcp": Entry(
-        "LS MCP path, 500 x 2,000",
-        "skglm",
-        2,
-        partial(
-            smooth_path,
-            LeastSquares(),
-            MCP(),
-            squares_mcp,
-            partial(skglm_path, lambda d: d.Quadratic(), lambda p: p.MCPenalty(1.0, 3.0)),
-        ),
-        False,
-    ),
-    "lasso": Entry(
-        "LS lasso path, 500 x 2,000",
-        "glmnet",
-        0.5,
-        partial(smooth_path, LeastSquares(), L1(), squares_lasso, partial(run_r, "glmnet")),
-        False,
-    ),
-    "huber": Entry(
-        "Huber lasso path, 500 x 2,000",
-        "skglm",
-        5,
-        partial(
-            smooth_path,
-            Huber(1.345),
-            L1(),
-            huber_lasso,
-            partial(skglm_path, lambda d: d.Huber(1.345), lambda p: p.L1(1.0)),
-        ),
-        False,
-    ),
-    "many-lad": Entry("5,000 LAD fits, 90 x 3", "rq.fit.br", 3, many_lad),
-    "fused": Entry("Fused rank denoising, 400 points", "quantreg", 100, denoising),
-    "study": Entry("Study of 500 Rank-SCAD paths with BIC", "quantreg", 50, study),
+    "lasso": wide("LS lasso", "glmnet", LeastSquares(), L1(), squares_lasso),
+    "mcp": wide("LS MCP", "skglm", LeastSquares(), MCP(), squares_mcp, rival=SKGLM_MCP),
+    "scad": wide("LS SCAD", "ncvreg", LeastSquares(), SCAD(), squares_scad),
 }

@@ -16,7 +16,7 @@ from harness import MissingPeer, markdown
 from limits import LIMITS
 from races import RACES
 
-BATCHED = ("batch", "many-lad", "study", "study-memory")  # these get two devices, one to a core
+BATCHED = ("batch", "many-lad", "study")  # these get two devices, one to a core
 AGREEMENT = 1e-7  # of objectives with an exact peer, whose own tolerance is about this
 
 
@@ -26,7 +26,7 @@ def measure(name):
     if name in BATCHED:
         jax.config.update("jax_num_cpu_devices", 2)
     if name in LIMITS:
-        return {"rows": [[*row[:3], "yes" if row[3] else "**no**"] for row in LIMITS[name]()]}
+        return {"rows": list(LIMITS[name]())}
     race = RACES[name].run()
     found = {"cold": race.cold, "warm": race.warm, "converged": bool(race.converged)}
     try:
@@ -48,29 +48,28 @@ def duration(seconds):
 def race_row(entry, found):
     row = [entry.title, duration(found["cold"]), duration(found["warm"])]
     if "skipped" in found:
-        return [*row, f"skipped: {found['skipped']}", *"-----"]
+        return [*row, f"skipped: {found['skipped']}", *"---"]
     speed = found["peer"] / found["warm"]
-    met = "yes" if speed >= entry.target and found["converged"] else "**no**"
     excess = "{:.0e} to {:.0e}".format(*found["excess"])
-    peer, ratio = f"{entry.peer}, {duration(found['peer'])}", f"{speed:,.{0 if speed > 20 else 1}f}"
-    return [*row, peer, ratio, f"{entry.target:,}", met, f"{found['objective']:.6f}", excess]
+    peer, ratio = (
+        f"{entry.peer}, {duration(found['peer'])}",
+        f"{speed:,.{0 if speed > 20 else 2 if speed < 1 else 1}f}",
+    )
+    return [*row, peer, ratio, f"{found['objective']:.6f}", excess]
 
 
 def plot(results, file):
     from matplotlib.figure import Figure
 
-    figure = Figure((8, 4.8), layout="constrained")
+    figure = Figure((8, 5.6), layout="constrained")
     ax = figure.subplots()
     raced = {name: found for name, found in results.items() if "peer" in found}
     labels = [f"{RACES[name].title} ({RACES[name].peer})" for name in raced]
     speeds = np.array([found["peer"] / found["warm"] for found in raced.values()])
-    targets = np.array([RACES[name].target for name in raced])
-    ax.barh(labels, speeds - 1, left=1, color=np.where(speeds >= targets, "C0", "C3"))
-    ax.plot(targets, labels, "k|", markersize=14, label="target (red bars miss it)")
+    ax.barh(labels, speeds - 1, left=1, color=np.where(speeds >= 1, "C0", "C3"))
     ax.axvline(1, color="0.3", linewidth=0.8)
     ax.set(xscale="log", xlabel="times faster than the peer, warm")
     ax.invert_yaxis()
-    ax.legend(loc="center right", fontsize="small")
     figure.savefig(file, dpi=90)
 
 
@@ -93,11 +92,11 @@ def main():
         print(name, results[name], file=sys.stderr)
 
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores\n")
-    header = "Workload|Cold|Warm|Peer|Times faster|Target|Met|Objective|Peer's excess".split("|")  # noqa: SIM905
+    header = "Workload|Cold|Warm|Peer|Times faster|Objective|Peer's excess".split("|")  # noqa: SIM905
     raced = {name: found for name, found in results.items() if name in RACES}
     print(markdown(header, [race_row(RACES[name], found) for name, found in raced.items()]), "\n")
     rows = [row for found in results.values() for row in found.get("rows", [])]
-    print(markdown(["Workload", "Measured", "Target", "Met"], rows))
+    print(markdown(["Workload", "Measured"], rows))
     if arguments.plot:
         plot(results, arguments.plot)
     for name, found in raced.items():

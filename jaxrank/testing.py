@@ -50,7 +50,7 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
                 _require(loss, finite, "its value and gradient must be finite, also at zero")
                 _require(loss, _at_least(value(point), 0), "it must not be negative")
                 if convex or Trait.GRADIENT not in loss.traits:
-                    holds = supports(score(point), point, point[None, :] + rivals)
+                    holds: Any = supports(score(point), point, point[None, :] + rivals)
                     _require(
                         loss, holds, "it must be convex, with a gradient that is a subgradient"
                     )

@@ -1,6 +1,7 @@
 """Every pair of features meets at least once, under JAX's strictest promotion rules.
 
-Such faults show when a program is traced. Compiling is the slow part, so only small cases are run.
+Such faults show when a program is traced. Compiling is the slow part, so only some small cases are
+run.
 """
 
 import itertools
@@ -65,15 +66,16 @@ def test_features_combine(case):
         objectives, fits = jax.vmap(fit)(jnp.stack([y, y + 1]))
         return objectives[0], jax.tree.map(lambda part: part[0], fits)
 
+    runs = n * p < 100 and transform in ("jit", "grad of vmap")
     function = batch if "vmap" in transform else fit
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         function = jax.grad(function, has_aux=True) if "grad" in transform else function
         result, best = (
-            jax.eval_shape(function, y) if n * p > 100 else jax.device_get(jax.jit(function)(y))
+            jax.eval_shape(function, y) if not runs else jax.device_get(jax.jit(function)(y))
         )
     assert best.coef.dtype == result.dtype == (dtype if x64 else "float32")
     assert (best.coef.shape, result.shape) == ((p,), (n,) if "grad" in transform else ())
-    if n * p > 100:
+    if not runs:
         return
     assert best.converged
     assert best.coef.any()

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -86,7 +87,7 @@ class Chart:
 
         def read(variable: Any) -> Any:
             return (
-                np.asarray(variable.val, variable.aval.dtype)
+                np.asarray(variable.val, _slots([variable])[0].dtype)
                 if isinstance(variable, Literal)
                 else operands[variable]
             )
@@ -138,6 +139,19 @@ class Chart:
         body_nconsts: int,
     ) -> list[Any]:
         split = cond_nconsts + body_nconsts
+        if cond_jaxpr.out_avals[0].shape:  # an inner `vmap` has left a test for each of its members
+
+            def masked(*given: Any) -> list[Any]:
+                def going(values: list[Any]) -> Any:
+                    return jaxpr_as_fun(cond_jaxpr)(*given[:cond_nconsts], *values)[0]
+
+                def step(old: list[Any]) -> list[Any]:
+                    new = jaxpr_as_fun(body_jaxpr)(*given[cond_nconsts:split], *old)
+                    return jax.tree.map(partial(select_members, going(old)), new, old)
+
+                return lax.while_loop(lambda values: going(values).any(), step, list(given[split:]))
+
+            return self._walk_function(masked, inputs)
 
         def close(values: list[Any]) -> Block:
             (test,) = self._walk(cond_jaxpr, [*inputs[:cond_nconsts], *values])
@@ -194,8 +208,16 @@ class Chart:
                 )
             return [*carry, *stacks]
 
+        return self._walk_function(as_while, inputs)
+
+    def _walk_function(self, function: Any, inputs: list[Any]) -> list[Any]:
         types = [jax.ShapeDtypeStruct(at.shape, at.dtype) for at in inputs]
-        return self._walk(jax.make_jaxpr(as_while)(*types), inputs)
+        return self._walk(jax.make_jaxpr(function)(*types), inputs)
+
+
+def select_members(flags: Any, new: Any, old: Any) -> Any:
+    """`jnp.where`, with the flags along the leading axes."""
+    return lax.select(lax.broadcast_in_dim(flags, old.shape, range(flags.ndim)), new, old)
 
 
 def _slots(variables: Sequence[Any]) -> list[Slot]:

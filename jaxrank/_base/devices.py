@@ -17,7 +17,9 @@ WERE_EXPLICIT = jax.make_user_context(())
 
 def varying_axes(tree: Any) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
-    types = [leaf.aval for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    types: list[Any] = [
+        leaf.aval for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)
+    ]
     return frozenset().union(
         *(
             at.manual_axis_type.varying if hasattr(at, "manual_axis_type") else at.vma

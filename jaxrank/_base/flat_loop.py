@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.blocks import Block, Chart, Slot
+from jaxrank._base.blocks import Block, Chart, Slot, select_members
 
 CHEAP = (
     0.01  # below this share of the work, a block costs less than asking the host whether to run it
@@ -64,7 +64,9 @@ def run_flat(
             def advance(block: Block = block, here: Array = here, old: Any = old) -> Any:
                 found, goes_to = run(block, state)
                 return jax.tree.map(
-                    lambda new, old: _where(here, new, old), (goes_to, list(found.values())), old
+                    lambda new, old: select_members(here, new, old),
+                    (goes_to, list(found.values())),
+                    old,
                 )
 
             guarded = block.cost > CHEAP * total_cost
@@ -86,7 +88,3 @@ def run_flat(
         else jnp.broadcast_to(known[at] if isinstance(at, Slot) else at, (size, *at.shape))
         for at in chart.outputs
     ]
-
-
-def _where(members: Array, new: Array, old: Array) -> Array:
-    return lax.select(lax.broadcast_in_dim(members, old.shape, (0,)), new, old)

@@ -10,7 +10,7 @@ from jaxrank._base.numerics import divide
 from jaxrank._base.order import order, quantile, take
 from jaxrank.solvers._frame.problem import Problem
 
-BLOCK = 4  # `y` is rounded if most rows share their value with this many rows
+BLOCK = 4  # `y` is rounded if most observations share their value with this many
 CHANCE = 3  # standard errors of a coherence, which is then beyond chance
 
 
@@ -30,14 +30,14 @@ class Lattice(NamedTuple):
         )
 
 
-def find_lattice(problem: Problem, residuals: Array) -> Lattice:
+def find_lattice(problem: Problem, residuals: Array, counts: Array) -> Lattice:
     y, mass, residuals = lax.stop_gradient((problem.response, problem.mass, residuals))
     y = jnp.where(mass > 0, y, jnp.inf)
     index = order(y)
     ranked, ranked_mass = take(y, index), take(mass, index)
     starts = jnp.append(True, ranked[1:] != ranked[:-1])
     block = jnp.cumsum(starts) - 1
-    sizes = take(jax.ops.segment_sum(jnp.ones_like(y), block, len(y)), block)
+    sizes = take(jax.ops.segment_sum(take(counts, index), block, len(y)), block)
     rounded = ranked_mass @ (sizes >= BLOCK).astype(y.dtype) > 0.5
 
     following = jnp.full(len(y) + 1, jnp.inf, y.dtype).at[block].set(ranked)[block + 1]
@@ -47,6 +47,8 @@ def find_lattice(problem: Problem, residuals: Array) -> Lattice:
     steps = step / jnp.array([1, 2], y.dtype)
     phases = 2 * jnp.pi * divide(residuals[None, :], steps[:, None])
     coherence = jnp.hypot(jnp.cos(phases) @ mass, jnp.sin(phases) @ mass)
-    coherence = jnp.where(rounded & (coherence**2 > CHANCE**2 * (mass @ mass)), coherence, 0)
+    coherence = jnp.where(
+        rounded & (coherence**2 > CHANCE**2 * divide(mass**2, counts).sum()), coherence, 0
+    )
     best = jnp.argmax(coherence * steps)
     return Lattice(rounded, jnp.where(coherence[best] > 0, steps[best], 0), coherence[best])

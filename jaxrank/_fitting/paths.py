@@ -51,7 +51,7 @@ class _Member(NamedTuple):
 def compute_path(
     data: Data,
     recipe: Recipe,
-    lams: Array | None,
+    lams: Numeric,
     start: Array | None = None,
     min_ratio: Numeric = None,
     least_ratio: Numeric = 0,

@@ -184,7 +184,7 @@ class Trimmer(NamedTuple):
         for place, (one_in, concentrations, steps) in enumerate(rounds):
 
             def concentrate(_: int, state: tuple, steps: int = steps) -> tuple:
-                coef, bound = self.lasso(state[0], l1, *state[1:3], steps)
+                coef, bound = self.lasso(state[0], l1, state[1], state[2], steps)
                 subset, square = self.trim(coef)
                 return (
                     subset,

@@ -14,7 +14,7 @@ from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, warn_if_unconverged
-from jaxrank.losses import LeastSquares
+from jaxrank.losses import LeastSquares, Trait
 from jaxrank.solvers._frame.problem import pose
 
 BATCH_ELEMENTS = 2**22  # each draw in a batch holds its own centred copy of X
@@ -62,13 +62,16 @@ def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, draws: int
     counts = units = data.row_counts
     if groups is not None:
         units = jnp.sign(jax.ops.segment_sum(counts, groups, len(counts)))
+    # A redescending loss takes any adaptive weights from its start, which must then be its own.
+    own_start = Trait.REDESCENDING in fit.loss.traits and fit._recipe.penalty._needs_pilot
+    start = None if own_start else fit._slopes
     find_lost = _unidentified(data, fit)
 
     def refit(key: Array) -> Bootstrap:
         drawn = jax.random.multinomial(key, units.sum(), units / units.sum(), dtype=units.dtype)
         drawn = drawn if groups is None else drawn[groups] * counts
         sample = data._replace(sample_weight=drawn * divide(data.weights, counts), counts=drawn)
-        result = compute_fit(sample, fit._recipe, fit._slopes)
+        result = compute_fit(sample, fit._recipe, start)
         slopes, level = find_lost(sample)
         coef = jnp.where(slopes, jnp.nan, result.coef)
         return Bootstrap(coef, jnp.where(level, jnp.nan, result.intercept), result.status)

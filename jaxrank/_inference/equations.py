@@ -78,7 +78,8 @@ def alike(sample: Sample) -> Equations:
     hessian = curvature * sample.gram(shares * problem.mass)
     meat = variance * sample.gram(shares * sample.squared_weights)
     if problem.offers(Trait.PAIRWISE):
-        density, influence = _location(sample)
+        density, influence = location(sample)
+        density = jnp.where(density > 0, density, 1)
         last = jnp.zeros_like(meat[0]).at[-1].set(1)
         hessian = _with_level(hessian, density * last)
         meat = _with_level(
@@ -117,7 +118,13 @@ def own(sample: Sample, groups: Array | None) -> Equations:
         square, squared = problem.loss.score(sample.residuals, None) ** 2, sample.squared_weights
         square = jnp.where(is_zero(problem, sample.residuals), _quantile_variance(problem), square)
         ratio = divide(squared @ square, squared.sum() * (problem.mass @ square), 1)
-        meat += ratio * _quantile_variance(problem) * sample.gram(weights) - by_rows
+        expected = meat + ratio * _quantile_variance(problem) * sample.gram(weights) - by_rows
+        if groups is not None:  # with very few, that need not be a covariance
+            unused = jnp.diag(jnp.diag(expected) == 0)
+            expected = jnp.where(
+                jnp.isfinite(jnp.linalg.cholesky(expected + unused)).all(), expected, meat
+            )
+        meat = expected
     return Equations(hessian, correction * meat)
 
 
@@ -175,7 +182,8 @@ def _pairwise(sample: Sample) -> tuple[Array, Array]:
     """The Hessian, and each row's influence on the gradient: the U-statistic's projection."""
     problem, residuals = sample.problem, sample.residuals
     hessian, influence = (_from_ranks if problem.loss._ranks_alone else _from_derivatives)(sample)
-    density, on_level = _location(sample)
+    density, on_level = location(sample)
+    density = jnp.where(density > 0, density, 1)
     near = problem.mass * (jnp.abs(residuals) <= _level_width(sample))
     row = density * divide(near @ sample.design, near.sum())
     return _with_level(hessian, row.at[-1].set(density)), influence.at[:, -1].set(on_level)
@@ -247,7 +255,7 @@ def _level_width(sample: Sample) -> Array:
     return sample.lattice.fit_window(scale * special.ndtri(0.5 + half))
 
 
-def _location(sample: Sample) -> tuple[Array, Array]:
+def location(sample: Sample) -> tuple[Array, Array]:
     """The slope of the equation for a pairwise loss's level, and each row's influence on it."""
     problem, residuals, width = sample.problem, sample.residuals, _level_width(sample)
     equation = problem.loss._location_equation
@@ -256,4 +264,4 @@ def _location(sample: Sample) -> tuple[Array, Array]:
     ) / (2 * width)
     centred = jnp.where(is_zero(problem, residuals), 0, residuals)
     influence = jax.grad(lambda weights: equation(centred, weights / weights.sum()))(problem.mass)
-    return jnp.where(density > 0, density, 1), influence
+    return density, influence

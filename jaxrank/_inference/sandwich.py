@@ -17,7 +17,7 @@ from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.lattice import Lattice, find_lattice
 from jaxrank._fitting.level import level_direction
 from jaxrank._fitting.results import Fit
-from jaxrank._inference.equations import Sample, alike, count_groups, own
+from jaxrank._inference.equations import Sample, alike, count_groups, location, own
 from jaxrank.losses._base import Trait
 from jaxrank.solvers._frame.problem import pose
 
@@ -55,6 +55,7 @@ class Analysis(NamedTuple):
     errors: Array  # of all slopes; NaN for one not in use
     intervals: Array
     listed: Array  # the columns that were selected, or that no penalty could drop
+    has_intercept: Array  # whether its error is known
     scale: Array
     curvature: Array
     n: Array
@@ -102,7 +103,9 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     design = jnp.column_stack([problem.design[:, columns], jnp.ones_like(data.y)]) * units[None, :]
     residuals = data.y - fit.intercept - data.X @ fit.coef
     smooth = problem.offers(Trait.GRADIENT)
-    lattice = Lattice() if smooth and not pairwise else find_lattice(problem, residuals)
+    lattice = (
+        Lattice() if smooth and not pairwise else find_lattice(problem, residuals, data.row_counts)
+    )
     n, df = data.sample_size, jnp.sum(used, dtype=slopes.dtype)
     sample = Sample(problem, design, residuals, data.row_counts, df, n - df - kept[-1], lattice)
     equations = own(sample, groups) if robust else alike(sample)
@@ -148,6 +151,7 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
         errors,
         jnp.stack([fit.coef - half_width, fit.coef + half_width], axis=1),
         listed | reported,
+        fit_intercept & (location(sample)[0] > 0 if pairwise else jnp.array(True)),
         jnp.where(flaw, jnp.nan, equations.scale),
         jnp.asarray(equations.curvature),
         n,

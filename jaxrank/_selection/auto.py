@@ -86,7 +86,7 @@ def _tail_share(profile: Profile) -> Array:
 def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: Array) -> Array:
     """`kappa`, from the residuals of one fit."""
     problem, n, df, loss = profile.problem, profile.n, profile.df[index], profile.loss[index]
-    variance = problem.mass @ problem.loss.score(residuals, problem.weights) ** 2
+    variance = problem.mass @ problem.loss._value_and_score(residuals, problem.weights)[1] ** 2
     if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
         # The rows that the fit passes through have no one score, and in a tail they would matter.
         low, high = (problem.loss.score(jnp.full_like(residuals, way), None) for way in (-1, 1))
@@ -99,7 +99,7 @@ def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: A
         power = jnp.where(known, measured, 2 / profile.degree)
     else:
         # A density is hard to estimate, so it is drawn towards what normal errors would give.
-        normal = 2 * stats.norm.pdf(ndtri(tail)) ** 2 / (tail * (1 - tail))
+        normal: Numeric = 2 * stats.norm.pdf(ndtri(tail)) ** 2 / (tail * (1 - tail))
         normal, rows = WILCOXON if problem.offers(Trait.PAIRWISE) else normal, 2 * tail * (n - df)
         power = normal * jnp.where(known, measured / normal, 1) ** (rows / (rows + PRIOR_ROWS))
     return jnp.minimum(power, MOST_POWER) / (1 + TAIL_ROWS * (0.5 / tail - 1) / n)

@@ -1,7 +1,7 @@
 """Sparse least trimmed squares along a grid, and the start that it gives an MM estimator."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxrank._fitting.results import Fit, Recipe, Status
 from jaxrank._fitting.trimming import Trimmer
 from jaxrank.losses import Bisquare, LeastSquares
 from jaxrank.losses._bisquare import EFFICIENT_C
-from jaxrank.penalties import L1
+from jaxrank.penalties import L1, Penalty
 from jaxrank.solvers import LLA
 
 LTS_STARTS, MM_STARTS = 384, 32
@@ -125,9 +125,27 @@ def find_start(data: Data, recipe: Recipe, seed: Numeric, keep: Numeric = None) 
     if not sparse and n <= 2 * p:
         raise ValueError(f"MM without a penalty needs n > 2p, but X has {n} rows and {p} columns")
     keep = (0.75 if sparse else 0.5 + (p + 1) / (2 * n)) if keep is None else keep
-    return run(
-        _robust_start, data, keep, as_key(seed), fit_intercept=recipe.fit_intercept, sparse=sparse
-    )
+    settings: dict[str, Any] = {"fit_intercept": recipe.fit_intercept, "sparse": sparse}
+    return run(_allowed_start, data, recipe.penalty, keep, as_key(seed), **settings)
+
+
+def _allowed_start(
+    data: Data, penalty: Penalty, keep: Array, key: Array, **settings: bool
+) -> RobustStart:
+    """The scale must be that of a model that the penalty allows, or clean rows are rejected."""
+    structure = penalty._structure(data.X[0])
+
+    def with_held(held: Array, values: Array) -> RobustStart:
+        rest = data._replace(X=jnp.where(held[None, :], 0, data.X), y=data.y - data.X @ values)
+        start = _robust_start(rest, keep, key, **settings)
+        return start._replace(coef=start.coef + values)
+
+    start = with_held(structure.excluded, jnp.zeros_like(data.X[0]))
+    if structure.box is None:
+        return start
+    nearest = structure.clip(start.coef)
+    outside = nearest != start.coef
+    return with_held(structure.excluded | outside, jnp.where(outside, nearest, 0))
 
 
 def _robust_start(

@@ -56,6 +56,8 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **folding: 
     report(path)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
         rule = partial(CRITERIA[rule], seed=seed, refit=refit, **folding)
+    elif isinstance(rule, partial) and any(rule.func is known for known in FROM_FOLDS):
+        rule = partial(rule.func, **{"groups": folding.get("groups")} | rule.keywords)
     judged = data.y if rule == "auto" else run_on(winsorise, path, data.X, data.y)  # it has its own
     choice = choose_fit(path, data.X, judged, rule)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
@@ -64,7 +66,7 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **folding: 
 def _path_program(data: Data, recipe: Recipe) -> Callable[[Data, Numeric], Path]:
     """From data, and lams or `None` for the default grid, to a path: one program serves both."""
     floor, lean = wide_floor(data, recipe), lean_test(data, recipe.loss)
-    settings = {"num_lams": NUM_LAMS, "ticks": progress.is_verbose(), "lean": lean}
+    settings: dict[str, Any] = {"num_lams": NUM_LAMS, "ticks": progress.is_verbose(), "lean": lean}
 
     def compute(data: Data, lams: Numeric) -> Path:
         lams = np.full(NUM_LAMS, np.nan) if lams is None else lams

@@ -89,10 +89,9 @@ def _contrasts(codes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return (table / np.sqrt(1 / own + 1 / before))[np.argsort(order)]
 
 
-def by_factor(penalty: Penalty, sources: np.ndarray) -> Penalty:
-    """The penalty, with each factor's columns as one group."""
-    if len(set(sources)) == len(sources):
-        return penalty
+def by_factor(penalty: Penalty, sources: np.ndarray, width: int) -> Penalty:
+    """The penalty, with each factor's columns as one group. `width` is that of the frame."""
+    same = np.diff(sources) == 0
 
     def group(term: Any) -> Any:
         if not isinstance(term, Term) or not term._separable:
@@ -100,8 +99,13 @@ def by_factor(penalty: Penalty, sources: np.ndarray) -> Penalty:
                 f"{type(term).__name__} cannot treat a factor's levels alike: code the factors as "
                 "numbers yourself, or use a lasso, ridge or concave penalty"
             )
-        if term.weights is not None and len(term.weights) == sources.max() + 1:
-            term = term._with(weights=np.asarray(term.weights)[sources])
-        return term if isinstance(term, Ridge) else Grouped(term, sources)
+        weights = term.weights
+        if weights is not None and len(weights) == width:
+            term = term._with(weights=np.asarray(weights)[sources])
+        elif np.shape(weights) == sources.shape and np.any((weights[1:] != weights[:-1])[same]):
+            raise ValueError("a factor is penalised as a whole, so its weights must be equal")
+        # A plain ridge is the same in any orthonormal contrasts, and one column is a group already.
+        plain = (isinstance(term, Ridge) and not penalty._needs_pilot) or not same.any()
+        return term if plain else Grouped(term, sources)
 
     return penalty._map_terms(group)

@@ -41,4 +41,7 @@ class Pending(NamedTuple):
         size = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny)  # whose square may overflow
         rows /= size[:, None]
         errors = size * np.sqrt(np.abs(np.sum(rows @ analysis.covariance * rows, axis=1)))
-        return np.where(self._touched(~np.isnan(analysis.errors)), errors, np.nan)
+        known = self._touched(~np.isnan(analysis.errors)) & (
+            (rows[:, -1] == 0) | analysis.has_intercept | (not self.fit._recipe.fit_intercept)
+        )
+        return np.where(known, errors, np.nan)

@@ -12,6 +12,7 @@ from jaxrank._base.pytree import Piece
 from jaxrank._fitting.entry import read_recipe
 from jaxrank._fitting.results import Recipe
 from jaxrank._inference.sandwich import COV_TYPES
+from jaxrank._selection.choice import CRITERIA
 from jaxrank._selection.folds import require_folds
 from jaxrank._selection.search import TUNING_FREE
 from jaxrank.losses._rank import LOCATIONS
@@ -67,6 +68,11 @@ def read_parameters(model: Any) -> Recipe:
     elif not callable(lam) and not (isinstance(lam, str) and lam in rules):
         raise ValueError(f"lam must be a number, a function or one of {rules}, not {lam!r}")
     return recipe
+
+
+def rule_of(model: Any) -> Any:
+    """`lam`, by its name if it is one of the criteria."""
+    return next((name for name, rule in CRITERIA.items() if rule is model.lam), model.lam)
 
 
 def is_mm(model: Any) -> bool:
@@ -126,7 +132,7 @@ def _fields(piece: Any) -> dict[str, Any]:
         return {str(place): part for place, part in enumerate(piece.parts)}
     if not isinstance(piece, Piece):
         return {}
-    names = [field.name for field in dataclasses.fields(piece)]  # type: ignore[arg-type]
+    names = [field.name for field in dataclasses.fields(piece)]
     return {
         name: getattr(piece, name) for name in names if name not in getattr(piece, "row_fields", ())
     }

@@ -28,7 +28,7 @@ from jaxrank.estimators._bounds import Box, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, numeric_terms
 from jaxrank.estimators._factors import Levels, find_levels, read_frame
 from jaxrank.estimators._padding import Layout
-from jaxrank.estimators._parameters import is_mm
+from jaxrank.estimators._parameters import is_mm, rule_of
 from jaxrank.estimators._units import Units, robust_units, standard_units
 from jaxrank.losses._base import Trait
 from jaxrank.penalties import Bounds
@@ -81,33 +81,36 @@ def prepare(
     terms = numeric_terms(data.X.shape[1], levels, model.fit_intercept)
     penalty, limits = split_bounds(recipe.penalty, terms, numeric)
     recipe = recipe._replace(
-        penalty=by_factor(penalty, coding.sources),
+        penalty=by_factor(penalty, coding.sources, data.X.shape[1]) if levels else penalty,
         fit_intercept=recipe.fit_intercept or bool(levels),
     )
 
-    layout = Layout.of(kept, len(numeric), recipe, model.lam)
+    layout = Layout.of(kept, len(numeric), recipe, rule_of(model))
     folding = _lay_out_folds(model, layout, X, y, groups)
     recipe = layout.lay_out_recipe(recipe, len(numeric))
     data, units = _standardise(model, data._replace(X=coding.design), recipe, numeric, seed)
     data = Data(*map(layout.pad, data))
 
+    def bounded(recipe: Recipe, per_unit: np.ndarray) -> Recipe:
+        if limits is None:
+            return recipe
+        lower, upper = limits * per_unit
+        bounds = Bounds(layout.widen(lower, -np.inf), layout.widen(upper, np.inf))
+        return recipe._replace(penalty=recipe.penalty + bounds)
+
     if is_mm(model):
-        start = jax.device_get(find_start(data, recipe, seed))
+        start = jax.device_get(find_start(data, bounded(recipe, units.x_scale), seed))
         scale = float(start.scale)
         recipe = mm_recipe(recipe, start, scale if model.standardise else 1.0)
     else:
-        if limits is None:
-            rehearse(data, recipe, model.lam)
+        rehearse(data, bounded(recipe, units.x_scale), rule_of(model))
         pilot = run_pilot(data, recipe.fit_intercept or Trait.PAIRWISE in recipe.loss.traits)
         warn_if_unconverged(~pilot.converged)
         scale = float(pilot.scale)
     if model.standardise:
         units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
     box = None if limits is None else Box(limits, units.x_scale / units.y_scale)
-    if box is not None:
-        lower, upper = box.limits * box.per_unit
-        bounds = Bounds(layout.widen(lower, -np.inf), layout.widen(upper, np.inf))
-        recipe = recipe._replace(penalty=recipe.penalty + bounds)
+    recipe = bounded(recipe, units.x_scale / units.y_scale)
     return Prepared(data, recipe, folding, units, levels, coding, box, scale, details)
 
 
@@ -125,7 +128,7 @@ def _describe(model: Any, data: Data, levels: Levels, weighted: bool) -> dict[st
 def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> dict[str, Any]:
     """Folds are read on the user's own rows, before any are dropped or added."""
     groups, folds = read_groups(groups, len(layout.kept)), model.folds
-    if model.lam in ("cv", "cv_1se"):
+    if rule_of(model) in ("cv", "cv_1se"):
         folds = read_folds(folds, X, np.asarray(y), groups)
     if isinstance(folds, Folds):
         folds = Folds(*(layout.lay_out(side.T).T for side in folds))

@@ -25,6 +25,7 @@ from jaxrank.estimators._parameters import (
     nested,
     read_parameters,
     read_seed,
+    rule_of,
     with_event,
     with_nested,
 )
@@ -165,7 +166,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         recipe = recipe._replace(loss=with_event(recipe.loss, self.loss, event))
         with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
             ready = prepare(self, recipe, seed, X, y, sample_weight, groups)
-            choice = search(ready.data, ready.recipe, self.lam, seed, **ready.folding)
+            choice = search(ready.data, ready.recipe, rule_of(self), seed, **ready.folding)
         warn_if_off_centre(choice.fit, ready.data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
@@ -237,7 +238,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.scores_ = None if scores is None else np.asarray(scores)
 
         groups, kind = ready.folding["groups"], "robust" if fit.loss._rows_given else self.cov_type
-        self._details = ready.details | {"assumes": kind if groups is None else "groups"}
+        self._details: dict[str, Any] = ready.details | {
+            "assumes": kind if groups is None else "groups"
+        }
         names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
         sources = names[ready.coding.sources].tolist()
         self._pending = Pending(fit, ready.data, groups, self.cov_type, ready.report, sources)

@@ -127,7 +127,8 @@ class Gehan(Loss):
         rows = self._rows(residuals, weights)
         # A fit ties some pairs up to rounding, and in a tie the event comes first.
         rounding = eps(residuals) ** 0.75 * quantile(jnp.abs(residuals), weights)
-        rows = rows.sorted_by(residuals - rounding * rows.event)
+        rows = rows.sorted_by(-rows.event)
+        rows = rows.sorted_by(rows.values - rounding * rows.event)
         hazard = divide(rows.mass * rows.event, lax.cumsum(rows.mass, reverse=True))
         return (
             rows.values,

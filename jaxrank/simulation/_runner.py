@@ -78,11 +78,11 @@ def run_study(
     size = mesh.size * max(2, -(-min(chunk_size, replicates) // mesh.size))
     generator, functions = as_tree(design), (tuple(methods.values()), tuple(metrics.values()))
 
-    def compute(start: int, **jitter: int) -> Record:
+    def compute(start: int, **jitter: Any) -> Record:
         with jax.enable_x64(dtype == "float64"):
-            return run_chunk(generator, *functions, seed, start, size, mesh, **jitter).first(
-                replicates - start
-            )
+            return run_chunk(
+                generator, functions[0], functions[1], seed, start, size, mesh, **jitter
+            ).first(replicates - start)
 
     record = Record(
         np.empty((replicates, len(methods), len(metrics))),

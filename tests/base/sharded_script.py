@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxrank
-from jaxrank.losses import Rank
+from jaxrank.losses import Huber, Rank
 from jaxrank.penalties import L1
 
 jax.config.update("jax_num_cpu_devices", 2)
@@ -17,7 +17,7 @@ X, ys = rng.normal(size=(30, 3)), rng.normal(size=(4, 30))
 @jax.vmap
 @jax.value_and_grad
 def batch(y):
-    return jaxrank.fit(X, y, Rank(), L1(0.01)).coef.sum() + Rank()(y)
+    return jaxrank.fit(X, y, Huber(1.0), L1(0.01)).coef.sum() + Rank()(y)
 
 
 expected = jax.jit(batch)(ys)

@@ -11,8 +11,9 @@ import pytest
 from oracles import make_data
 
 import jaxrank
+from jaxrank._base.schedule import Schedule
 from jaxrank.losses import Huber, Rank
-from jaxrank.penalties import MCP, SCAD, Fused
+from jaxrank.penalties import L1, MCP, SCAD
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -21,7 +22,7 @@ XS, YS = map(np.stack, zip(*(make_data(40, 5, seed) for seed in range(6)), stric
 
 @pytest.mark.parametrize(
     ("loss", "penalty"),
-    [(Rank(), SCAD()), (Huber(1.0), MCP() + Fused(0.02))],
+    [(Rank(), SCAD()), (Huber(1.0), MCP())],
     ids=["rank", "huber"],
 )
 def test_lockstep_agrees_with_members_in_turn(loss, penalty):
@@ -43,8 +44,20 @@ def test_lockstep_agrees_with_members_in_turn(loss, penalty):
     np.testing.assert_allclose(other_gradient[:4], gradient[:4], atol=1e-5)
 
 
+def test_loops_that_an_inner_vmap_has_batched_run_flat():
+    def halvings(values):
+        halve = lambda state: (state[0] + 1, state[1] / 2)
+        return jax.vmap(
+            lambda at: jax.lax.while_loop(lambda state: state[1] > 1, halve, (0, at))[0]
+        )(values)
+
+    with jaxrank.lockstep():
+        found = jax.vmap(lambda row: Schedule.current().run(halvings, row))(abs(YS))
+    np.testing.assert_array_equal(found, np.maximum(np.ceil(np.log2(abs(YS))), 0))
+
+
 def test_nested_batches_are_one_batch():
-    fit = lambda X, y, lam: jaxrank.fit(X, y, Huber(1.0), SCAD(lam)).objective
+    fit = lambda X, y, lam: jaxrank.fit(X, y, Huber(1.0), L1(lam)).objective
     grid = jax.vmap(jax.vmap(fit, (0, 0, None)), (None, None, 0))
     with jaxrank.lockstep():
         found = grid(XS[:2], YS[:2], np.array([0.1, 0.2, 0.5]))

@@ -15,7 +15,9 @@ def test_padding_changes_nothing():
     X, y = make_data(100, 8)
     weights = np.array([1, 0, 1, 1, 1, np.inf, 1, 1])
     padded = RobustRegressor(penalty=SCAD(weights=weights)).fit(X, y)
-    plain = RobustRegressor(penalty=SCAD(weights=weights), lam=jaxrank.criteria.auto).fit(X, y)
+    plain = RobustRegressor(
+        penalty=SCAD(weights=weights), lam=lambda *at: jaxrank.criteria.auto(*at)
+    ).fit(X, y)
     for name in ("coef_", "coef_path_", "lams_", "scores_", "standard_errors_", "scale_"):
         np.testing.assert_allclose(getattr(padded, name), getattr(plain, name), atol=1e-7)
     with pytest.raises(ValueError, match="7 weights for 8 coefficients"):

@@ -8,7 +8,6 @@ from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 
 from jaxrank.estimators import RobustRegressor
-from jaxrank.estimators._parameters import NAMED
 from jaxrank.losses import Quantile
 from jaxrank.penalties import L1, SCAD, Adaptive, Ridge
 
@@ -39,7 +38,7 @@ def test_nested_parameters():
 
 
 @pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
-@pytest.mark.parametrize("penalty", NAMED["penalty"])
+@pytest.mark.parametrize("penalty", ["scad", "l1", "lasso", "ridge", "fused"])
 def test_select_from_model(penalty):
     model = RobustRegressor("least_squares", penalty)
     assert SelectFromModel(model).fit(X, Y).get_support()[[0, 1, 4]].all()

@@ -11,7 +11,7 @@ from sklearn import linear_model
 
 import jaxrank
 from jaxrank.losses import Huber, LeastSquares, Quantile, Rank
-from jaxrank.penalties import L1, ElasticNet, Ridge
+from jaxrank.penalties import L1, SCAD, ElasticNet, Ridge
 
 X, Y = make_data(41, 6)
 
@@ -68,8 +68,14 @@ def test_python_peers(peer, loss, penalty):
             Rank(),
             L1(90 / 41**2),
         ),
+        (
+            "ncvreg",
+            "ncvfit(std(X), y - mean(y), penalty='SCAD', lambda=0.2, eps=1e-12)$beta",
+            LeastSquares(),
+            SCAD(0.2),
+        ),
     ],
-    ids=["lasso", "elastic net", "quantile", "pairs"],
+    ids=["lasso", "elastic net", "quantile", "pairs", "scad"],
 )
 def test_r_peers(package, slopes, loss, penalty, tmp_path):
     run = lambda code: subprocess.run(["Rscript", "-e", code], capture_output=True, cwd=tmp_path)
@@ -78,4 +84,5 @@ def test_r_peers(package, slopes, loss, penalty, tmp_path):
     np.savetxt(tmp_path / "data", np.c_[Y, X])
     setup = f"library({package}); d <- as.matrix(read.table('data')); y <- d[, 1]; X <- d[, -1]"
     expected = np.array(run(f"{setup}; cat({slopes})").stdout.split(), float)
-    np.testing.assert_allclose(jaxrank.fit(X, Y, loss, penalty).coef, expected, atol=1e-5)
+    design = (X - X.mean(axis=0)) / X.std(axis=0) if package == "ncvreg" else X
+    np.testing.assert_allclose(jaxrank.fit(design, Y, loss, penalty).coef, expected, atol=1e-5)

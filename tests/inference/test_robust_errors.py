@@ -133,3 +133,14 @@ def test_bad_groups_are_refused(groups, message):
     for function in (jaxrank.standard_errors, jaxrank.bootstrap):
         with pytest.raises(ValueError, match=message):
             function(fit, X, Y, groups=groups)
+
+
+def test_a_frequency_table_shows_its_rounding():
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 3000)
+    rows = np.c_[x, np.round(x + 8 * rng.normal(size=3000))]
+    table, counts = np.unique(rows, axis=0, return_counts=True)
+    error = lambda rows, weights: jaxrank.standard_errors(
+        jaxrank.fit(rows[:, :1], rows[:, 1], Rank(), sample_weight=weights), rows[:, :1], rows[:, 1]
+    )
+    np.testing.assert_allclose(error(table, counts), error(rows, None), rtol=1e-6)

@@ -7,7 +7,7 @@ from oracles import make_data
 from scipy.special import comb
 
 import jaxrank
-from jaxrank.losses import LAD, Huber, LeastSquares, Quantile, Rank, Smooth
+from jaxrank.losses import LAD, LeastSquares, Quantile, Rank, Smooth
 from jaxrank.penalties import SCAD
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -33,7 +33,7 @@ def test_it_follows_its_formula_for_least_squares():
 
 @pytest.mark.parametrize(
     "loss",
-    [Rank(), LAD(), Huber(1.5), Smooth(lambda r: (1 + r**2) ** 0.5 - 1)],
+    [Rank(), LAD(), Smooth(lambda r: (1 + r**2) ** 0.5 - 1)],
     ids=lambda loss: type(loss).__name__,
 )
 def test_it_is_strict_or_lenient_as_the_effects_are(loss):

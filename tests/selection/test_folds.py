@@ -52,7 +52,9 @@ def test_labels_follow_the_rows_past_zero_weights_and_padding():
 
 def test_random_folds_keep_groups_whole():
     thirds = np.arange(61) % 3
-    dealt = RobustRegressor(**LASSO, folds=3).fit(X, Y, groups=10 * thirds)
+    dealt = RobustRegressor(**LASSO | {"lam": jaxrank.criteria.cv}, folds=3).fit(
+        X, Y, groups=10 * thirds
+    )
     np.testing.assert_allclose(
         dealt.scores_, RobustRegressor(**LASSO, folds=thirds).fit(X, Y).scores_
     )
