@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxrank._base.blocks import scan_layout
+
 
 class Counts(NamedTuple):
     trips: float = 0.0  # passes through a loop's body; each waits for the one before
@@ -77,7 +79,7 @@ def repeat(params, inputs, counts):
 
 
 def scan(params, inputs, counts):
-    consts, carried = params["num_consts"], params["num_carry"]
+    consts, carried = scan_layout(params)
 
     def trip(state, slices):
         results, counts = evaluate(params["jaxpr"], inputs[:consts] + state[0] + slices, state[1])

@@ -26,11 +26,7 @@ class Race(NamedTuple):
 
 def on_all_devices(function):
     mesh, split = jax.sharding.Mesh(jax.devices(), "batch"), jax.P("batch")
-    return jax.jit(
-        jax.shard_map(
-            jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
-        )
-    )
+    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split))
 
 
 def against_pairs(X, y, path, chosen, fits):

@@ -173,12 +173,12 @@ class Chart:
         outputs: list[Slot],
         *,
         jaxpr: Any,
-        num_consts: int,
-        num_carry: int,
         length: int,
         reverse: bool,
-        **_: Any,
+        **layout: Any,
     ) -> list[Any]:
+        num_consts, num_carry = scan_layout(layout)
+
         def as_while(*given: Any) -> list[Any]:
             consts, carry, slices = (
                 given[:num_consts],
@@ -213,6 +213,14 @@ class Chart:
     def _walk_function(self, function: Any, inputs: list[Any]) -> list[Any]:
         types = [jax.ShapeDtypeStruct(at.shape, at.dtype) for at in inputs]
         return self._walk(jax.make_jaxpr(function)(*types), inputs)
+
+
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "ft_in" in params:  # as in JAX 0.12
+        consts, carry, _ = params["ft_in"].unpack()
+        return len(consts), len(carry)
+    return params["num_consts"], params["num_carry"]
 
 
 def select_members(flags: Any, new: Any, old: Any) -> Any:

@@ -42,17 +42,10 @@ def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """Inside a `shard_map`, run a function that has no derivatives without those marks."""
     if not varying_axes(arguments):
         return function(*arguments)
-    whole = PartitionSpec()
-
-    def afresh(*arguments: Any) -> Tree:
-        return function(
-            *jax.tree.map(lambda leaf: jnp.stack([leaf])[0], arguments)
-        )  # results have no mark
-
-    unmarked = jax.shard_map(
-        afresh, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False
-    )
-    return varying(unmarked(*arguments), arguments)
+    # This is the switch behind `shard_map(check_vma=False)`, which JAX does not let us nest.
+    with jax.config._value_holders["check_vma"](False):  # type: ignore[operator]
+        results = function(*jax.tree.map(lambda leaf: jnp.stack([leaf])[0], arguments))
+    return varying(results, arguments)
 
 
 def with_automatic_axes(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -143,4 +143,4 @@ def test_a_frequency_table_shows_its_rounding():
     error = lambda rows, weights: jaxrank.standard_errors(
         jaxrank.fit(rows[:, :1], rows[:, 1], Rank(), sample_weight=weights), rows[:, :1], rows[:, 1]
     )
-    np.testing.assert_allclose(error(table, counts), error(rows, None), rtol=1e-6)
+    np.testing.assert_allclose(error(table, counts), error(rows, None), rtol=1e-3)

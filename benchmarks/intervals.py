@@ -1,6 +1,6 @@
 """How often 95% intervals for a slope cover it, on the designs that break the plain formula.
 
-Usage: python benchmarks/coverage.py [REPLICATES]
+Usage: python benchmarks/intervals.py [REPLICATES]
 """
 
 import sys
