@@ -53,7 +53,7 @@ def errors(replicates=100):
     rows = []
     for name, design in DESIGNS.items():
         cells = [median_error(loss, 8, design, replicates) for loss in ("rank", "mm")]
-        default = "" if design[1] else median_error("rank", 400, design, replicates)
+        default = "not run" if design[1] else median_error("rank", 400, design, replicates)
         rows.append([name, *cells, default, median_error("mm", 400, design, replicates)])
         print(rows[-1], file=sys.stderr)
     print(f"Median model error over {replicates} replicates\n")

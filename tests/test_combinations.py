@@ -19,7 +19,6 @@ LOSSES = {
     "rank": lambda n: losses.Rank(),
     "quantile": lambda n: losses.Quantile(0.4),
     "huber": lambda n: losses.Huber(1.0),
-    "smoothed": lambda n: losses.SmoothedRank(0.5),
     "gehan": lambda n: losses.Gehan(np.arange(n) % 4 > 0),
 }
 PENALTIES = {

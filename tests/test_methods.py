@@ -40,6 +40,7 @@ def test_weighted_wilcoxon_scad_is_its_papers_equation_2():
     ],
     ids=lambda method: getattr(method, "func", method).__name__,
 )
+@pytest.mark.simulation
 def test_methods_recover_the_signal_under_vmap(method, x64):
     Xs, ys = map(np.stack, zip(*(make_data(60, 8, seed) for seed in range(4)), strict=True))
     fits = jax.jit(jax.vmap(method))(Xs, ys)

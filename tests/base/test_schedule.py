@@ -65,6 +65,7 @@ def test_nested_batches_are_one_batch():
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.simulation
 def test_a_batch_takes_no_more_trips_than_its_slowest_member():
     count = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/counter.py"))["count"]
     path = lambda X, y: jaxrank.fit_path(X, y, Huber(1.0), SCAD(), num_lams=10).converged

@@ -39,6 +39,7 @@ def test_scikit_learn_checks(estimator, check):
     ("p", "df", "replicates", "share"), [(8, 1e6, 100, 0.85), (8, 3, 100, 0.85), (400, 3, 15, 0.8)]
 )
 @pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
+@pytest.mark.simulation
 def test_defaults_find_the_exact_support(p, df, replicates, share):
     fits = (RobustRegressor().fit(*make_data(100, p, seed, df)) for seed in range(replicates))
     assert np.mean([np.flatnonzero(fit.coef_).tolist() == [0, 1, 4] for fit in fits]) >= share

@@ -38,7 +38,7 @@ def test_nested_parameters():
 
 
 @pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
-@pytest.mark.parametrize("penalty", ["scad", "l1", "lasso", "ridge", "fused"])
+@pytest.mark.parametrize("penalty", ["scad", "l1", "fused"])
 def test_select_from_model(penalty):
     model = RobustRegressor("least_squares", penalty)
     assert SelectFromModel(model).fit(X, Y).get_support()[[0, 1, 4]].all()

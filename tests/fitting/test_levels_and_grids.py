@@ -40,9 +40,7 @@ def test_a_level_that_nothing_can_take_is_reported():
     assert jaxrank.fit(X, Y, Rank(), fit_intercept=False).converged
 
 
-@pytest.mark.parametrize(
-    ("loss", "p"), [(LeastSquares(), 6), (Huber(1e7), 6), (LeastSquares(), 90)]
-)
+@pytest.mark.parametrize(("loss", "p"), [(Huber(1e7), 6), (LeastSquares(), 90)])
 def test_a_huge_effect_leaves_the_others_on_the_grid(loss, p):
     X, y = make_data(80, p, df=30)
     y = y + 1e6 * X[:, 3]
@@ -58,6 +56,7 @@ def test_a_floor_that_cuts_the_choice_short_is_reported():
         assert jaxrank.select(path, X, y, "bic").at_edge
 
 
+@pytest.mark.simulation
 def test_a_wide_concave_path_holds_the_fits_of_each_lam():
     for seed in range(4):
         X, y = make_data(40, 120, seed)

@@ -48,6 +48,7 @@ def test_least_squares_gives_the_classical_answers():
     ],
     ids=["rank", "weighted", "normal", "lad", "quantile", "huber", "smoothed"],
 )
+@pytest.mark.simulation
 def test_intervals_cover(loss, weighted, x64):
     Xs, ys = map(np.stack, zip(*(make_data(100, 5, seed) for seed in range(400)), strict=True))
 
@@ -60,6 +61,7 @@ def test_intervals_cover(loss, weighted, x64):
     assert 0.92 <= np.mean((low < truth) & (truth < high)) <= 0.98
 
 
+@pytest.mark.simulation
 def test_drop_in_dispersion_holds_its_level_and_has_power(x64):
     Xs, ys = map(np.stack, zip(*(make_data(100, 5, seed) for seed in range(400)), strict=True))
     p_values = jax.jit(jax.vmap(lambda X, y: jaxrank.drop_in_dispersion_test(X, y, [2, 3]).p_value))

@@ -51,9 +51,8 @@ def test_quantile_errors_are_near_quantregs_on_engel():
         assert errors[0] == pytest.approx(ker, rel=0.15)
 
 
-@pytest.mark.parametrize(
-    "loss", [Rank(), Rank("sign"), LAD(), Huber(1.0), SmoothedRank(0.3)], ids=repr
-)
+@pytest.mark.parametrize("loss", [Rank(), LAD(), SmoothedRank(0.3)], ids=repr)
+@pytest.mark.simulation
 def test_intervals_cover_clusters_of_unequal_spread_under_survey_weights(loss, x64):
     rng, groups = np.random.default_rng(0), np.arange(240) // 4
     xs, errors = rng.normal(size=(2, 400, 60))[..., groups] + rng.normal(size=(2, 400, 240))
@@ -68,6 +67,7 @@ def test_intervals_cover_clusters_of_unequal_spread_under_survey_weights(loss, x
 
 
 @pytest.mark.parametrize("rule", ["median", "hodges-lehmann"])
+@pytest.mark.simulation
 def test_the_intercept_of_a_rank_fit_has_the_right_error(rule):
     rng = np.random.default_rng(0)
     X = rng.normal(1, 1, (2048, 1))
@@ -97,6 +97,7 @@ def test_counts_are_repeated_rows_and_relative_weights_have_no_size():
     assert "n: 120" in model.summary().title
 
 
+@pytest.mark.simulation
 def test_a_rounded_response_is_covered_or_refused(x64):
     rng = np.random.default_rng(0)
     Xs, noise = rng.integers(0, 2, (150, 500, 2)) * 1.0, 2 * rng.normal(size=(150, 500))

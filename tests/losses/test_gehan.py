@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import make_data
@@ -56,5 +57,5 @@ def test_events_follow_the_rows_through_weights_padding_and_folds():
 
 
 def test_in_a_tie_the_event_comes_first(x64):
-    y, event = np.array([1.0] * 6 + [2, 3, 4, 5]), np.arange(10) >= 3
+    y, event = jnp.array([1.0] * 6 + [2, 3, 4, 5]), np.arange(10) >= 3
     assert Gehan(event).location(y - 1, None) == Gehan(event[::-1]).location(y[::-1] - 1, None) == 2

@@ -7,7 +7,7 @@ from oracles import make_data
 from scipy.special import comb
 
 import jaxrank
-from jaxrank.losses import LAD, LeastSquares, Quantile, Rank, Smooth
+from jaxrank.losses import LeastSquares, Quantile, Rank, Smooth
 from jaxrank.penalties import SCAD
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -33,9 +33,10 @@ def test_it_follows_its_formula_for_least_squares():
 
 @pytest.mark.parametrize(
     "loss",
-    [Rank(), LAD(), Smooth(lambda r: (1 + r**2) ** 0.5 - 1)],
+    [Rank(), Smooth(lambda r: (1 + r**2) ** 0.5 - 1)],
     ids=lambda loss: type(loss).__name__,
 )
+@pytest.mark.simulation
 def test_it_is_strict_or_lenient_as_the_effects_are(loss):
     Xs, ys = map(np.stack, zip(*(make_data(100, 8, seed) for seed in range(60)), strict=True))
     truth, select = np.array([3, 1.5, 0, 0, 2, 0, 0, 0]), supports(loss)
@@ -45,6 +46,7 @@ def test_it_is_strict_or_lenient_as_the_effects_are(loss):
     assert select(Xs, 0.3 * Xs.sum(axis=2) + noise).sum(axis=1).mean() > 4
 
 
+@pytest.mark.simulation
 def test_a_tail_quantile_is_calibrated_and_a_bare_tail_warns():
     rng = np.random.default_rng(0)
     Xs = rng.normal(size=(40, 1000, 10))

@@ -55,6 +55,7 @@ def test_sparse_lts_finds_the_best_of_all_subsets_and_reweights_it():
 @pytest.mark.parametrize(
     ("method", "limit"), [(methods.mm, 0.1), (methods.sparse_lts, 0.4)], ids=["mm", "lts"]
 )
+@pytest.mark.simulation
 def test_a_batch_survives_a_fifth_of_bad_rows(method, limit, x64):
     Xs, ys = map(np.stack, zip(*(spoilt(100, 8, seed, 20) for seed in range(12)), strict=True))
     Xs[10], ys[10], ys[11] = Xs[0], ys[0], np.nan
@@ -64,6 +65,7 @@ def test_a_batch_survives_a_fifth_of_bad_rows(method, limit, x64):
     assert np.median(np.sum((np.asarray(fits.coef[:10]) - TRUTH) ** 2, axis=1)) < limit
 
 
+@pytest.mark.simulation
 def test_a_wide_design_survives_a_tight_cluster():
     X, y = make_data(64, 90, df=1e6)
     X[:11], y[:11] = 2 + X[:11] / 10, -5

@@ -85,6 +85,7 @@ def test_adaptive_weights_multiply_the_given_ones():
 
 
 @pytest.mark.parametrize("loss", [Rank(), LeastSquares()], ids=["rank", "squares"])
+@pytest.mark.simulation
 def test_selection_on_a_wide_design_does_not_saturate(loss):
     for seed in range(3):
         X, y = make_data(40, 200, seed, df=30)

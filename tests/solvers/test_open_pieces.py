@@ -65,11 +65,11 @@ PENALTIES = {
     ),
 }
 CASES = [
-    *((loss, penalty) for loss in ("rank", "lad", "huber") for penalty in ("slope", "box")),
+    *((loss, penalty) for loss in ("rank", "huber") for penalty in ("slope", "box")),
+    ("lad", "all"),
     ("gehan", "lasso"),
     ("gehan", "groups in a box"),
     ("pairwise", "lasso"),
-    ("rank", "all"),
 ]
 
 
