@@ -61,7 +61,7 @@ def race_row(entry, found):
 def plot(results, file):
     from matplotlib.figure import Figure
 
-    figure = Figure((8, 5.6), layout="constrained")
+    figure = Figure((8, 1.2 + 0.25 * len(results)), layout="constrained")
     ax = figure.subplots()
     raced = {name: found for name, found in results.items() if "peer" in found}
     labels = [f"{RACES[name].title} ({RACES[name].peer})" for name in raced]

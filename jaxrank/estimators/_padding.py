@@ -11,7 +11,7 @@ from jaxrank.penalties._base import Term
 from jaxrank.solvers import LLA
 
 # Small data are fitted in a blink at any size, so they get few. Others get eight to each doubling.
-SMALL_SHAPES = ((128, 16), (128, 32), (512, 16), (512, 32), (1024, 32))
+SMALL_SHAPES = ((128, 16), (128, 32), (512, 16), (1024, 32))
 MOST_PIVOTED = 63  # with the intercept's, the most columns that the simplex method takes
 
 
