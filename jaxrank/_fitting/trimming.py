@@ -22,6 +22,7 @@ from jaxrank.solvers._steps import fista, secant
 # For each round: one in how many starts it keeps, its concentration steps, and the gradient steps
 # in each. Most starts are told from the best after two.
 ROUNDS = ((1, 2, 12), (8, 5, 20), (64, 10, 50))
+THOROUGH = ((1, 2, 24), (6, 6, 30), (48, 12, 60))  # for the many local minima of a wide design
 NEWTON_COLUMNS = 33  # up to here a lasso is solved outright, whatever the columns' correlation
 SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
 CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
@@ -137,19 +138,19 @@ class Trimmer(NamedTuple):
         )
         return 1.25 * jnp.abs((problem.mass * y) @ X / penalty_scale).max()
 
-    def search(self, l1: Array, key: Array, starts: int) -> Array:
+    def search(self, l1: Array, key: Array, starts: int, rounds: tuple = ROUNDS) -> Array:
         """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
         l1, problem = jnp.append(l1, 0), self.problem
         if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
-            return self._race(self._starts(key, starts), l1, ROUNDS)
+            return self._race(self._starts(key, starts), l1, rounds)
         row_key, key = jax.random.split(key)
         rows = _draw(row_key, problem.mass, most)
         mass = jnp.sign(problem.mass[rows])
         few = problem._replace(
             design=problem.design[rows], response=problem.response[rows], weights=mass / mass.sum()
         )
-        best = self._replace(problem=few).search(l1[:-1], key, starts)
-        return self._race(self.trim(best)[0][None, :], l1, ROUNDS[-1:])
+        best = self._replace(problem=few).search(l1[:-1], key, starts, rounds)
+        return self._race(self.trim(best)[0][None, :], l1, rounds[-1:])
 
     def _starts(self, key: Array, count: int) -> Array:
         """The rows central in y, in X and in both; then a few random rows, or one's neighbours."""
