@@ -57,6 +57,14 @@ def slope_of(function: Callable[[Array], Array], values: Array) -> Array:
     return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
 
 
+def linearise_rows(
+    function: Callable[[Array], Array], values: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """The function of a vector, and one that multiplies a matrix by its Jacobian."""
+    found, times = jax.linearize(function, values)
+    return found, jax.vmap(times, in_axes=1, out_axes=1)
+
+
 def bisect(
     is_below: Callable[[Array], Array], low: Array, high: Array, steps: int = 64
 ) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.devices import with_automatic_axes
-from jaxrank._base.numerics import divide, slope_of, tiny
+from jaxrank._base.numerics import divide, linearise_rows, slope_of, tiny
 from jaxrank._base.order import Weights, explicit, normalise, quantile
 from jaxrank._base.pytree import Numeric, Piece, Rules, above
 
@@ -128,6 +128,12 @@ class Loss(Piece):
         """Both at once, with ties broken in whichever way is cheapest."""
         return self.value(residuals, weights), self.score(residuals, weights)
 
+    def _linearise_prox(
+        self, values: Array, step: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """`prox_score`, and a function that multiplies a matrix by its Jacobian."""
+        return linearise_rows(lambda at: self.prox_score(at, step, weights), values)
+
     @property
     def _ranks_alone(self) -> bool:
         """Whether a row's score is `_score_function` of its rank."""
@@ -204,6 +210,12 @@ class Scaled(Loss):
 
     def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         return self.factor * self.loss.prox_score(values, self.factor * step, weights)
+
+    def _linearise_prox(
+        self, values: Array, step: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        score, times = self.loss._linearise_prox(values, self.factor * step, weights)
+        return self.factor * score, lambda columns: self.factor * times(columns)
 
     def count_kinks(self, n: int) -> int:
         return self.loss.count_kinks(n)

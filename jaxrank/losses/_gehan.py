@@ -12,8 +12,9 @@ from jaxrank._base.inputs import read_array
 from jaxrank._base.numerics import divide, eps, tiny
 from jaxrank._base.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
 from jaxrank._base.pytree import Numeric, Rules, afresh
-from jaxrank.losses._base import Kinks, Loss, Trait
+from jaxrank.losses._base import Kinks, Trait
 from jaxrank.losses._isotonic import block_heads, block_mean, isotonic_blocks
+from jaxrank.losses._pooling import Pooling
 
 MOST_SORTS = 200  # in one prox; a handful are usual
 
@@ -43,7 +44,7 @@ class _Ranked(NamedTuple):
         return _Ranked(*(take(part, index) for part in self))
 
 
-class Gehan(Loss):
+class Gehan(Pooling):
     """The sum over all i, j of `w[i] * w[j] * event[i] * max(r[j] - r[i], 0) / sum(w)**2`.
 
     With `y` the logarithm of a time, this fits the accelerated failure time model. It is `Rank()`
@@ -91,12 +92,10 @@ class Gehan(Loss):
         rows = self._rows(residuals, weights).sorted_by(residuals)
         return (rows.mass * rows.scores) @ rows.values, unsort(rows.scores, rows.row)
 
-    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> tuple[Array, ...]:
         rows = self._rows(values, weights)
-        index, heads = _order_of_prox(*lax.stop_gradient((rows, step)))
-        rows = _Ranked(*(take(part, index) for part in rows))
-        rise = (rows.values - take(rows.values, heads)) / step
-        return unsort(rise + block_mean(rows.scores - rise, rows.mass + tiny(step), heads), index)
+        index, heads = _settle_order(*lax.stop_gradient((rows, step)))
+        return index, heads, _Ranked(*(take(part, index) for part in rows)).scores
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         """A pair is a kink of weight `(event[i] + event[j]) / 2`, plus a linear term."""
@@ -143,7 +142,7 @@ class Gehan(Loss):
         )
 
 
-def _order_of_prox(rows: _Ranked, step: Array) -> tuple[Array, Array]:
+def _settle_order(rows: _Ranked, step: Array) -> tuple[Array, Array]:
     """The order of the prox, and where each of its blocks of ties starts.
 
     In a given order the loss is linear, and the prox is an isotonic regression. Given the events'

@@ -23,6 +23,7 @@ from jaxrank._base.order import (
 from jaxrank._base.pytree import Rules, static
 from jaxrank.losses._base import Kinks, Loss, Trait
 from jaxrank.losses._isotonic import block_heads, block_mean, isotonic_blocks
+from jaxrank.losses._pooling import Pooling
 from jaxrank.losses._scores import INTEGRALS, Scores, mean_scores, tabulate
 
 LOCATIONS = {"median": quantile, "hodges-lehmann": hodges_lehmann}
@@ -52,7 +53,7 @@ class Dispersion(Loss):
         return dataclasses.replace(self, intercept=rule)
 
 
-class Rank(Dispersion):
+class Rank(Dispersion, Pooling):
     """Wilcoxon's rank loss: the sum over i < j of `w[i] * w[j] * abs(r[i] - r[j]) / sum(w)**2`.
 
     With other scores it is Jaeckel's dispersion, the integral over `u` in (0, 1) of
@@ -101,13 +102,10 @@ class Rank(Dispersion):
         index, ranked, weights, scores = self._ranked(residuals, weights)
         return (weights * scores) @ ranked, unsort(scores, index)
 
-    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> tuple[Array, ...]:
         # The prox keeps the order, so it is the isotonic fit to `ranked - step * scores`.
         index, ranked, weights, scores = self._ranked(values, weights)
-        weights += tiny(weights)
-        heads = isotonic_blocks(ranked - step * scores, weights)
-        rise = (ranked - take(ranked, heads)) / step
-        return unsort(rise + block_mean(scores - rise, weights, heads), index)
+        return index, isotonic_blocks(ranked - step * scores, weights + tiny(weights)), scores
 
     def _score_function(self, levels: Array) -> Array:
         return mean_scores(self.scores, jnp.zeros_like(levels), levels)

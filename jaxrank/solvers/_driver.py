@@ -8,19 +8,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.order import quantile
-from jaxrank._base.pytree import choose
+from jaxrank._base.pytree import choose, when
 from jaxrank._base.schedule import Schedule
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.penalties._base import Penalty
+from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._derivative import Unknowns, differentiable
 from jaxrank.solvers._exact import Exact
-from jaxrank.solvers._frame.certificate import Point, starting_point
+from jaxrank.solvers._frame.certificate import (
+    Candidate,
+    Point,
+    duality_gap,
+    measure,
+    starting_point,
+)
 from jaxrank.solvers._frame.linearisation import Linearisation
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.problem import SMALL_GRAM, Problem
 from jaxrank.solvers._frame.solver import Solver
 from jaxrank.solvers._frame.working_set import set_sizes, solve_by_sets
 from jaxrank.solvers._lla import LLA
 from jaxrank.solvers._newton import Newton
+from jaxrank.solvers._steps import secant
+
+TALL = 2000  # rows
 
 
 class Stages(NamedTuple):
@@ -91,6 +101,8 @@ def solve(
     def stage(state: tuple[Array, Point], given: tuple[Array, Point]) -> tuple[tuple, Stages]:
         (anchor, before), (follows, stored) = state, given
         tangent = linearisation._replace(anchor=anchor, follows=follows)
+        if lla.steps is None and _is_bowl(problem, tangent.majorant):
+            tangent, before = _leap(solver, problem, tangent, before, stored)
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
         heights = [at.value + tangent.majorant.value(at.coef) for at in (stored, before)]
         resume = heights[0] <= heights[1]
@@ -102,6 +114,29 @@ def solve(
 
     first = jax.tree.map(lambda part: part[0], warm)
     return lax.scan(stage, (anchor, first), (_follows(lla, warm), warm))[1]
+
+
+def _is_bowl(problem: Problem, majorant: Majorant) -> bool:
+    """Whether a kinked loss has so many kinks that a quadratic model foresees LLA's course."""
+    tall = problem.n >= TALL and problem.p <= SMALL_GRAM
+    plain = majorant.separable and majorant.box is None
+    return tall and plain and problem.offers(Trait.PIECEWISE_LINEAR)
+
+
+def _leap(
+    solver: Solver, problem: Problem, tangent: Linearisation, before: Point, stored: Point
+) -> tuple[Linearisation, Point]:
+    """Move the tangent to about where LLA will end, unless the last lam's fit already solves it."""
+
+    def move(_: tuple[Array, Point]) -> tuple[Array, Point]:
+        coef = secant.leap(problem, tangent, before)
+        return tangent.slopes(coef), measure(
+            problem, Candidate.plain(coef, before, before.curvature)
+        )
+
+    solved = duality_gap(problem, tangent.majorant, stored) <= solver._tolerance(stored.coef)
+    anchor, before = when(tangent.follows & ~solved, move, (tangent.anchor, before))
+    return tangent.anchored(anchor), before
 
 
 def _follows(lla: LLA, stages: Point) -> Array:

@@ -51,7 +51,7 @@ class Candidate(NamedTuple):
     touch: Array  # residuals at which `score` is a subgradient
     flow: Array
     curvature: Array
-    has_score: Array  # if not, the gradient of a smooth loss will serve
+    has_score: Array  # if not, the loss's own will serve
 
     @classmethod
     def plain(cls, coef: Array, last: Point, curvature: Array) -> "Candidate":
@@ -74,8 +74,7 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
     value, own_score = problem.loss._value_and_score(residuals, problem.weights)
     chex.assert_shape(value, (), custom_message="a loss's value must be one number")
     chex.assert_shape([own_score, score, touch], (problem.n,), custom_message="one for each row")
-    if problem.offers(Trait.GRADIENT):
-        score = jnp.where(has_score, score, own_score)
+    score = jnp.where(has_score, score, own_score)
     # Differences at the level of rounding are dropped, or a residual of 1e12 would magnify them.
     miss = own_score - score
     miss = jnp.where(jnp.abs(miss) > 64 * eps(miss) * problem.score_scale, miss, 0)

@@ -132,9 +132,7 @@ def _minimise(splitting: Splitting, memory: Memory, radius: Array, limit: Array)
         line = trial.line
         move = line.origin + line.search.length * line.direction
         coef, residuals = memory.coef + move, first_residuals - problem.design @ move
-        score, hessian_times = jax.linearize(
-            lambda at: splitting.update_score(at, old.score), residuals
-        )
+        score, hessian_times = splitting.linearise_score(residuals, old.score)
         duals = Duals(score, *splitting.update_penalty(coef, old))
         gradient = splitting.gradient(duals)
         steepness, slope = (

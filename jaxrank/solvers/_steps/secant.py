@@ -15,7 +15,11 @@ from jaxrank._base.pytree import Numeric, choose
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point
+from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.problem import Problem
+
+SETTLED = 1e-6  # a change in the tangent's slopes, relative to the score
+MAX_LEAPS = 16
 
 
 class _Sample(NamedTuple):
@@ -45,22 +49,73 @@ def approach(
     problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Numeric
 ) -> tuple[Array, Array]:
     """Step until a step barely changes the gradient. Returns coef and curvature."""
+
+    def minimise(hessian: Array, at: _Sample, steps: Array) -> tuple[Array, Numeric]:
+        return _minimise_model(problem, majorant, hessian, at), True
+
+    state = _descend(problem, majorant.value, minimise, point, negligible, max_steps)
+    # Close to a kink the secants grow without limit, and would mislead the next problem.
+    curvature = jnp.where(state.far, point.curvature, state.curvature)
+    return jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef), curvature
+
+
+def leap(problem: Problem, linearisation: Linearisation, point: Point) -> Array:
+    """Take LLA's steps on the quadratic model, ever more at a time, until its tangent settles.
+
+    It returns coefficients that are no worse, and that do not depend on how `point` was reached.
+    """
+    negligible = SETTLED * problem.score_scale
+
+    def tangent(coef: Array) -> Majorant:
+        return linearisation.anchored(linearisation.slopes(coef)).majorant
+
+    def turns(old: Array, new: Array) -> Array:
+        change = (tangent(new).l1 - tangent(old).l1) / problem.column_scale
+        return jnp.linalg.norm(change) > negligible
+
+    def minimise(hessian: Array, at: _Sample, steps: Array) -> tuple[Array, Numeric]:
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            left, coef, _ = state
+            new = _minimise_model(problem, tangent(coef), hessian, at)
+            return left - 1, new, turns(coef, new)
+
+        start = 2 ** jnp.minimum(steps, 6), at.coef, jnp.array(True)
+        coef = lax.while_loop(lambda state: (state[0] > 0) & state[2], step, start)[1]
+        return coef, turns(at.coef, coef) | (steps == 0)  # the first step measures the curvature
+
+    def penalty(coef: Array) -> Array:
+        return linearisation.penalty.value(linearisation.slopes(coef))
+
+    guess = point._replace(curvature=problem.score_scale**2 / (2 * point.size + problem.least_size))
+    return _descend(problem, penalty, minimise, guess, negligible, MAX_LEAPS).best.coef
+
+
+def _descend(
+    problem: Problem,
+    penalty: Callable[[Array], Array],
+    minimise: Callable[[Array, _Sample, Array], tuple[Array, Numeric]],
+    point: Point,
+    negligible: Array,
+    max_steps: Numeric,
+) -> _State:
+    """`minimise` gives the model's minimum, and whether that is worth a look at the loss."""
     gram, column_scale = problem.gram, problem.column_scale
     assert gram is not None
 
     def step(state: _State) -> _State:
         best, curvature, shape = state.best, state.curvature, state.shape
-        coef = _minimise_model(problem, majorant, curvature * shape, best)
+        coef, wanted = minimise(curvature * shape, best, state.steps)
         move = (coef - best.coef) * column_scale
         expected = shape @ move
         length = move @ expected
         far = curvature * jnp.sqrt(jnp.maximum(length, expected @ expected)) > negligible
+        far &= wanted
 
         def try_it() -> tuple[_Sample, Array, Array]:
             value, score = problem.loss._value_and_score(problem.residuals(coef), problem.weights)
             trial = _Sample(coef, value, problem.neg_gradient(score))
-            slope = divide(_secant_curvature(problem, majorant, best, trial), length)
-            better = _improves(majorant.value, best, trial)
+            slope = divide(_secant_curvature(problem, penalty, best, trial), length)
+            better = _improves(penalty, best, trial)
             trusted = jnp.clip(slope, curvature / 4, curvature * 16)
             raised = jnp.maximum(2 * curvature, slope)
             seen = (best.neg_gradient - trial.neg_gradient) / column_scale
@@ -73,10 +128,7 @@ def approach(
 
     start = _Sample(point.coef, point.value, point.neg_gradient)
     state = _State(jnp.int32(0), start, point.curvature, gram, point.coef, jnp.array(True))
-    state = lax.while_loop(lambda state: state.far & (state.steps < max_steps), step, state)
-    # Close to a kink the secants grow without limit, and would mislead the next problem.
-    curvature = jnp.where(state.far, point.curvature, state.curvature)
-    return jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef), curvature
+    return lax.while_loop(lambda state: state.far & (state.steps < max_steps), step, state)
 
 
 def _reshape(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
@@ -89,14 +141,16 @@ def _reshape(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
     return jnp.where(rise > 0.05 * jnp.sqrt((move @ move) * (seen @ seen)), shape + change, shape)
 
 
-def _secant_curvature(problem: Problem, majorant: Majorant, old: _Sample, new: _Sample) -> Array:
+def _secant_curvature(
+    problem: Problem, penalty: Callable[[Array], Array], old: _Sample, new: _Sample
+) -> Array:
     """The second derivative that the next step should assume, along the last one."""
     before, after = (at.neg_gradient @ (new.coef - old.coef) for at in (old, new))
     if not problem.offers(Trait.PIECEWISE_LINEAR):
         return before - after
     # Such a loss is like a norm: far from the fit it is a cone, and only its square is a bowl.
     # The last term shortens a step that is still on the cone's flank.
-    net = after - majorant.value(new.coef) + majorant.value(old.coef)
+    net = after - penalty(new.coef) + penalty(old.coef)
     return before - after + divide((old.value - new.value) * before - after**2 + net**2, new.value)
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps
+from jaxrank._base.numerics import eps, linearise_rows
 from jaxrank._base.pytree import Pytree, subtract
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
@@ -60,6 +60,15 @@ class Splitting(Pytree):
         if self.problem.offers(Trait.PROX):
             return loss.prox_score(residuals + self.step * score, self.step, weights)
         return loss.score(residuals, weights)
+
+    def linearise_score(
+        self, residuals: Array, score: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """`update_score`, and a function that multiplies a matrix by its Jacobian."""
+        loss, weights = self.problem.loss, self.problem.weights
+        if self.problem.offers(Trait.PROX):
+            return loss._linearise_prox(residuals + self.step * score, self.step, weights)
+        return linearise_rows(lambda at: loss.score(at, weights), residuals)
 
     def update_penalty(self, coef: Array, duals: Duals) -> tuple[Array, Array]:
         """The next subgradient and flow."""
@@ -133,14 +142,13 @@ class Splitting(Pytree):
     ) -> Callable[[Array], Array]:
         """Solve with `design.T @ weights @ hessian_times(design) + diag(diagonal) + coupling`.
 
-        `hessian_times` acts on one column. `diagonal` and `coupling` are those of the columns
+        `diagonal` and `coupling` are those of the columns
         divided by their scale. A wide, uncoupled system is solved through n x n instead.
         """
         problem = self.problem
         weights, column_scale = problem.mass, problem.column_scale
-        hessian_columns = jax.vmap(hessian_times, in_axes=1, out_axes=1)
         if coupling is not None or problem.p <= 2 * problem.n:
-            hessian = (problem.design.T * weights[None, :]) @ hessian_columns(problem.design)
+            hessian = problem.design.T @ (weights[:, None] * hessian_times(problem.design))
             hessian = hessian / jnp.outer(column_scale, column_scale) + jnp.diag(diagonal)
             hessian = hessian if coupling is None else hessian + coupling
             factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
@@ -150,13 +158,12 @@ class Splitting(Pytree):
 
         softness = 1 / (diagonal * column_scale**2)
         kernel = (problem.design * softness[None, :]) @ problem.design.T
-        system = jnp.eye(problem.n, dtype=kernel.dtype) + hessian_columns(kernel) * weights[None, :]
+        system = jnp.eye(problem.n, dtype=kernel.dtype) + hessian_times(kernel) * weights[None, :]
         factors = jax.scipy.linalg.lu_factor(system)
 
         def solve(target: Array) -> Array:
-            score = jax.scipy.linalg.lu_solve(
-                factors, hessian_times(problem.design @ (softness * target))
-            )
+            fitted = problem.design @ (softness * target)
+            score = jax.scipy.linalg.lu_solve(factors, hessian_times(fitted[:, None])[:, 0])
             return softness * (target - problem.neg_gradient(score))
 
         return solve

@@ -1,0 +1,52 @@
+"""Losses whose prox ties rows together in pools, within which it takes means."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._base.numerics import tiny
+from jaxrank._base.order import Weights, explicit, take, unsort
+from jaxrank.losses._base import Loss
+
+
+class Pools(NamedTuple):
+    leader: Array  # for each row, the first of its pool
+    mass: Array
+
+    @classmethod
+    def of(cls, index: Array, heads: Array, mass: Array) -> "Pools":
+        """From a sorting order, and the place in it at which each row's pool starts."""
+        return cls(unsort(take(index, heads), index), mass + tiny(mass))
+
+    def centre(self, values: Array) -> Array:
+        """A vector, or each column of a matrix, less its pools' means. A lone row gives zero."""
+        mass = jnp.expand_dims(self.mass, range(1, values.ndim))
+        rise = values - take(values, self.leader)
+        return rise - take(self._sums(mass * rise), self.leader) / take(
+            self._sums(mass), self.leader
+        )
+
+    def _sums(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.leader, len(values), mode="promise_in_bounds")
+
+
+class Pooling(Loss):
+    """A piecewise-linear loss that is linear for as long as the order of its residuals holds."""
+
+    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> tuple[Array, ...]:
+        """The order of the prox; and in it, where each pool starts and the scores without ties."""
+        raise NotImplementedError
+
+    def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        return self._linearise_prox(values, step, weights)[0]
+
+    def _linearise_prox(
+        self, values: Array, step: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        index, heads, scores = self._order_of_prox(values, step, weights)
+        pools, scores = Pools.of(index, heads, explicit(weights, values)), unsort(scores, index)
+        score = scores - pools.centre(scores) + pools.centre(values) / step
+        return score, lambda columns: pools.centre(columns) / step
