@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.numerics import tiny
-from jaxrank._base.order import Weights, explicit, take, unsort
+from jaxrank._base.order import Weights, explicit, order, take, unsort
 from jaxrank.losses._base import Loss
+from jaxrank.losses._isotonic import block_heads
 
 
 class Pools(NamedTuple):
@@ -21,15 +22,20 @@ class Pools(NamedTuple):
         """From a sorting order, and the place in it at which each row's pool starts."""
         return cls(unsort(take(index, heads), index), mass + tiny(mass))
 
+    @classmethod
+    def of_ties(cls, values: Array, mass: Array) -> "Pools":
+        index = order(values)
+        ranked = take(values, index)
+        return cls.of(index, block_heads(ranked != jnp.roll(ranked, 1)), mass)
+
     def centre(self, values: Array) -> Array:
         """A vector, or each column of a matrix, less its pools' means. A lone row gives zero."""
         mass = jnp.expand_dims(self.mass, range(1, values.ndim))
         rise = values - take(values, self.leader)
-        return rise - take(self._sums(mass * rise), self.leader) / take(
-            self._sums(mass), self.leader
-        )
+        return rise - take(self.sums(mass * rise), self.leader) / take(self.sums(mass), self.leader)
 
-    def _sums(self, values: Array) -> Array:
+    def sums(self, values: Array) -> Array:
+        """Each pool's sum, in its leader's row."""
         return jax.ops.segment_sum(values, self.leader, len(values), mode="promise_in_bounds")
 
 

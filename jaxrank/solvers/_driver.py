@@ -23,14 +23,12 @@ from jaxrank.solvers._frame.certificate import (
     starting_point,
 )
 from jaxrank.solvers._frame.linearisation import Linearisation
-from jaxrank.solvers._frame.problem import SMALL_GRAM, Problem
+from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver
 from jaxrank.solvers._frame.working_set import set_sizes, solve_by_sets
 from jaxrank.solvers._lla import LLA
 from jaxrank.solvers._newton import Newton
 from jaxrank.solvers._steps import secant
-
-TALL = 2000  # rows
 
 
 class Stages(NamedTuple):
@@ -118,9 +116,8 @@ def solve(
 
 def _is_bowl(problem: Problem, majorant: Majorant) -> bool:
     """Whether a kinked loss has so many kinks that a quadratic model foresees LLA's course."""
-    tall = problem.n >= TALL and problem.p <= SMALL_GRAM
     plain = majorant.separable and majorant.box is None
-    return tall and plain and problem.offers(Trait.PIECEWISE_LINEAR)
+    return problem.tall and plain and problem.offers(Trait.PIECEWISE_LINEAR)
 
 
 def _leap(

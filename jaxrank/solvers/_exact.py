@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.numerics import divide, eps
-from jaxrank._base.order import take
 from jaxrank._base.pytree import Numeric
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, snap
+from jaxrank.solvers._frame.certificate import Candidate, Point
 from jaxrank.solvers._frame.problem import SMALL_GRAM, Problem
 from jaxrank.solvers._newton import FastStep, Staged
-from jaxrank.solvers._steps import secant, simplex
+from jaxrank.solvers._steps import folding, secant
 
 KINKS_PER_COLUMN = 10  # the speed is about the same from 8 to 18
 ROWS_PER_KINK = 100  # on a tall design, pivots among more kinks cost less than the steps they spare
@@ -81,52 +80,7 @@ class Exact(Staged):
             excess = jnp.clip(1 - divide(last.gain, 2 * point.slack, 1), 0, 0.95)
             base += jnp.where(first, 0, excess) * (last.base - base)
         max_pivots = jnp.minimum(self.max_iter, 8 * problem.p + 32)
-        coef, score, gain, swamped = _solve_near(problem, majorant, base, kept, max_pivots)
+        coef, score, gain, swamped = folding.solve_near(problem, majorant, base, kept, max_pivots)
         # The loss is homogeneous, so every score that it can have is a subgradient at zero.
         candidate = Candidate(coef, score, 0 * score, point.flow, curvature, jnp.array(True))
         return FastStep(base, gain, swamped & ~first & (kept < total)), candidate
-
-
-def _solve_near(
-    problem: Problem, majorant: Majorant, coef: Array, kept: int, max_pivots: Numeric
-) -> tuple[Array, Array, Array, Array]:
-    """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall.
-
-    It also says whether ties filled the list of kinks, so that the bound was exact nowhere near.
-    """
-    p, column_scale = problem.p, problem.column_scale
-    residuals = problem.residuals(coef)
-    kinks = problem.loss.kinks(residuals, problem.weights, kept)
-    rows, gaps = take(problem.design, kinks.first), take(residuals, kinks.first)
-    if kinks.second is not None:
-        rows, gaps = rows - take(problem.design, kinks.second), gaps - take(residuals, kinks.second)
-    folded = (kinks.weight * kinks.sign) @ rows - problem.neg_gradient(kinks.score)
-
-    swamped = jnp.abs(gaps).max() < eps(gaps) ** 0.75 * problem.residual_scale
-
-    # The terms are the kinks, the coefficients times their scale, and the linear rest.
-    at_zero = majorant.excluded | ((coef == 0) & (majorant.l1 > 0))
-    one, unit = jnp.ones(1, coef.dtype), problem.score_scale
-    l1 = jnp.where(majorant.excluded, jnp.inf, majorant.l1 / column_scale)
-    weight = jnp.concatenate([kinks.weight, l1, unit * one])
-    rates = [
-        -rows.T / column_scale[:, None],
-        jnp.eye(p, dtype=coef.dtype),
-        folded / (unit * column_scale),
-    ]
-    before = simplex.Tableau(
-        rates=jnp.column_stack(rates),
-        residual=jnp.concatenate([gaps, coef * column_scale, jnp.inf * one]),
-        sign=jnp.concatenate([kinks.sign, jnp.where(at_zero, 0, jnp.copysign(1, coef)), one]),
-        held=jnp.where(at_zero, kept + jnp.arange(p, dtype=jnp.int32), simplex.NO_TERM),
-    )
-    after, duals, gain = simplex.minimise(before, weight, max_pivots)
-
-    change = duals[:kept] - kinks.weight * kinks.sign
-    correction = jnp.zeros_like(residuals).at[kinks.first].add(change)
-    if kinks.second is not None:
-        correction = correction.at[kinks.second].add(-change)
-    coef = snap(
-        problem, majorant, jnp.where(majorant.excluded, 0, after.residual[kept:-1] / column_scale)
-    )
-    return coef, kinks.score + divide(correction, problem.mass), gain, swamped

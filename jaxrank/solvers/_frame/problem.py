@@ -12,6 +12,7 @@ from jaxrank._base.pytree import Pytree
 from jaxrank.losses._base import Loss, Trait
 
 SMALL_GRAM = 64  # up to this many columns the Gram matrix is cheap, however few the rows
+TALL = 2000  # rows
 
 
 class Origin(NamedTuple):
@@ -45,6 +46,11 @@ class Problem(Pytree):
     @property
     def p(self) -> int:
         return self.design.shape[1]
+
+    @property
+    def tall(self) -> bool:
+        """Whether a pass over the rows costs far more than any algebra on the columns."""
+        return self.n >= TALL and self.p <= SMALL_GRAM
 
     @property
     def mass(self) -> Array:

@@ -1,0 +1,101 @@
+"""The small linear programme that keeps the nearest kinks, and folds the rest into one term."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrank._base.numerics import divide, eps
+from jaxrank._base.order import order, take
+from jaxrank._base.pytree import Numeric
+from jaxrank.losses._base import Kinks
+from jaxrank.losses._pooling import Pools
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.certificate import snap
+from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._steps import simplex
+
+TIES_AMONG = 500  # rows, which show whether a response takes few values
+
+
+class _Near(NamedTuple):
+    coef: Array
+    residuals: Array
+    kinks: Kinks
+    mass: Array  # of each row, with that of the rows that it stands for
+    leader: Array | None  # the row that stands for each
+
+    def spread(self, score: Array) -> Array:
+        return score if self.leader is None else take(score, self.leader)
+
+
+def solve_near(
+    problem: Problem, majorant: Majorant, coef: Array, kept: int, max_pivots: Numeric
+) -> tuple[Array, Array, Array, Array]:
+    """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall.
+
+    It also says whether ties filled the list of kinks, so that the bound was exact nowhere near.
+    """
+    p, column_scale = problem.p, problem.column_scale
+    near = _find_kinks(problem, coef, kept)
+    coef, residuals, kinks = near.coef, near.residuals, near.kinks
+    rows, gaps = take(problem.design, kinks.first), take(residuals, kinks.first)
+    if kinks.second is not None:
+        rows, gaps = rows - take(problem.design, kinks.second), gaps - take(residuals, kinks.second)
+    folded = (kinks.weight * kinks.sign) @ rows - problem.neg_gradient(near.spread(kinks.score))
+
+    swamped = jnp.abs(gaps).max() < eps(gaps) ** 0.75 * problem.residual_scale
+
+    # The terms are the kinks, the coefficients times their scale, and the linear rest.
+    at_zero = majorant.excluded | ((coef == 0) & (majorant.l1 > 0))
+    one, unit = jnp.ones(1, coef.dtype), problem.score_scale
+    l1 = jnp.where(majorant.excluded, jnp.inf, majorant.l1 / column_scale)
+    weight = jnp.concatenate([kinks.weight, l1, unit * one])
+    rates = [
+        -rows.T / column_scale[:, None],
+        jnp.eye(p, dtype=coef.dtype),
+        folded / (unit * column_scale),
+    ]
+    before = simplex.Tableau(
+        rates=jnp.column_stack(rates),
+        residual=jnp.concatenate([gaps, coef * column_scale, jnp.inf * one]),
+        sign=jnp.concatenate([kinks.sign, jnp.where(at_zero, 0, jnp.copysign(1, coef)), one]),
+        held=jnp.where(at_zero, kept + jnp.arange(p, dtype=jnp.int32), simplex.NO_TERM),
+    )
+    after, duals, gain = simplex.minimise(before, weight, max_pivots)
+
+    change = duals[:kept] - kinks.weight * kinks.sign
+    correction = jnp.zeros_like(residuals).at[kinks.first].add(change)
+    if kinks.second is not None:
+        correction = correction.at[kinks.second].add(-change)
+    coef = snap(
+        problem, majorant, jnp.where(majorant.excluded, 0, after.residual[kept:-1] / column_scale)
+    )
+    return coef, near.spread(kinks.score + divide(correction, near.mass)), gain, swamped
+
+
+def _find_kinks(problem: Problem, coef: Array, kept: int) -> _Near:
+    """Rows that agree in `y` and in every column in use count as one, lest they fill the list."""
+    loss = problem.loss
+
+    def apart(leader: Array | None) -> _Near:
+        residuals = problem.residuals(coef)
+        kinks = loss.kinks(residuals, problem.weights, kept)
+        return _Near(coef, residuals, kinks, problem.mass, leader)
+
+    def merged(_: Array) -> _Near:
+        # This parts the ties that a vertex has made, and no others.
+        nudged = coef * (
+            1 + eps(coef) ** 0.8 * jnp.cos(jnp.arange(problem.p, dtype=coef.dtype) ** 2)
+        )
+        residuals = problem.residuals(nudged)
+        pools = Pools.of_ties(residuals, problem.mass)
+        mass = pools.sums(problem.mass)
+        return _Near(nudged, residuals, loss.kinks(residuals, mass, kept), mass, pools.leader)
+
+    if not problem.tall or loss._rows_given:
+        return apart(None)
+    sample = problem.response[:TIES_AMONG]
+    sample = take(sample, order(sample))
+    tied = jnp.any(sample[1:] == sample[:-1])
+    return lax.cond(tied, merged, apart, jnp.arange(problem.n, dtype=jnp.int32))
