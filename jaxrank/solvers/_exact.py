@@ -83,4 +83,6 @@ class Exact(Staged):
         coef, score, gain, swamped = folding.solve_near(problem, majorant, base, kept, max_pivots)
         # The loss is homogeneous, so every score that it can have is a subgradient at zero.
         candidate = Candidate(coef, score, 0 * score, point.flow, curvature, jnp.array(True))
-        return FastStep(base, gain, swamped & ~first & (kept < total)), candidate
+        return last._replace(
+            base=base, gain=gain, hopeless=swamped & ~first & (kept < total)
+        ), candidate

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.compiler import LEAN
+from jaxrank._base.numerics import eps
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -15,10 +16,10 @@ from jaxrank.solvers._steps import fista, halpern, multipliers, secant
 
 MAX_APPROACH = 40
 MAX_DESCENT = 500
-LARGE_ORDER = 200  # of Newton's system; from here on, sweeps that reuse one inverse are faster
-SWEEPS_PER_ORDER = 10  # in each of two tries, which then costs about 40 Newton steps
+LARGE_ORDER = 65  # of Newton's system; from here on, sweeps that reuse one inverse are faster
+MOST_SWEEPS = 4000  # in each of two tries
+IDENTIFIED = 0.05  # over the number of kinks: the move of a sweep that has found which ones tie
 GIVEN_UP = 2**30  # iterations, which is past any limit
-BOLDNESS = 10  # the gap of a sweep is about its move, so a first try needs less of a margin
 
 
 class FastStep(NamedTuple):
@@ -27,6 +28,9 @@ class FastStep(NamedTuple):
     base: Array
     gain: Array
     hopeless: Array  # whether more of them would be in vain
+    close: (
+        Array  # whether the duals are nearly right, so that the finish may start with a short step
+    )
 
 
 class _Memory(NamedTuple):
@@ -50,17 +54,24 @@ class Staged(Solver):
         self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
     ) -> tuple[FastStep, Candidate]:
         """The fast step for a large problem that has no other."""
-        negligible = self._negligible_gradient(problem, majorant, point) * jnp.where(
-            first, BOLDNESS, 1
+        wanted = self._negligible_gradient(problem, majorant, point) * jnp.where(first, 1, 0.03)
+        # Once they have found which kinks tie, a few Newton steps gain what thousands of sweeps do.
+        share = min(IDENTIFIED / max(problem.loss.count_kinks(problem.n), 1), 1e-5) + 8 * eps(
+            wanted
         )
-        limit = SWEEPS_PER_ORDER * jnp.minimum(self.max_iter, _order(problem, majorant))
+        enough = share * problem.score_scale * (not problem.offers(Trait.GRADIENT))
+        limit = jnp.minimum(MOST_SWEEPS, 10 * self.max_iter)
         start = halpern.begin(problem, majorant, point)
-        return last, halpern.advance(problem, majorant, point, start, negligible, limit)[1]
+        end, candidate = halpern.advance(
+            problem, majorant, point, start, jnp.maximum(wanted, enough), limit
+        )
+        close = (wanted <= enough) & (end.iterations < limit)
+        return last._replace(hopeless=close, close=close), candidate
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
         return _Memory(
             jnp.int32(0),
-            FastStep(point.coef, point.slack, jnp.array(False)),
+            FastStep(point.coef, point.slack, jnp.array(False), jnp.array(False)),
             multipliers.blank(point),
         )
 
@@ -79,7 +90,13 @@ class Staged(Solver):
 
         def fallback() -> tuple[_Memory, Candidate]:
             used, augmented, candidate = multipliers.advance(
-                problem, majorant, point, memory.augmented, done == tries, self.max_iter - done
+                problem,
+                majorant,
+                point,
+                memory.augmented,
+                done == tries,
+                memory.fast_step.close,
+                self.max_iter - done,
             )
             return memory._replace(iterations=done + used, augmented=augmented), candidate
 

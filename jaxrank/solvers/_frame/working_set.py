@@ -16,13 +16,14 @@ from jaxrank.solvers._frame.solver import Solver
 SIZES = (32, 128, 400, 2000)  # each compiles its own copy of the solver, so they are far apart
 HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
 MAX_ROUNDS = 100
+ROUGH = 0.03  # a gap
 
 
 def set_sizes(problem: Problem, majorant: Majorant) -> list[int]:
     # Past 2n columns, the n x n algebra on all of them is about as cheap as a set.
     sizes = [size for size in SIZES if size <= min(problem.p / 3, max(2 * problem.n, SIZES[0]))]
     # A lasso uses at most n columns, so a set of somewhat more is never outgrown.
-    if sizes and 1.5 * sizes[-1] <= (ample := 3 * problem.n // 2) <= problem.p / 3:
+    if sizes and 1.5 * sizes[-1] <= (ample := 6 * problem.n // 5) <= problem.p / 3:
         sizes.append(ample)
     return sizes if majorant.separable else []
 
@@ -66,8 +67,12 @@ def _rounds(
         # A smooth loss takes many small LLA steps, too many to check every column after each.
         follows = linearisation.follows & problem.offers(Trait.GRADIENT)
         restricted = linearisation._replace(anchor=found.anchor, follows=follows).take(columns)
+        aim = tol
+        if size > SIZES[0] and not problem.offers(Trait.GRADIENT):
+            # A rough fit shows most of the columns that the set lacks, for a tenth of the work.
+            aim = jnp.where(rounds == 0, jnp.maximum(tol, ROUGH), tol)
         part, gap, anchor, *_ = minimise(
-            solver, problem.take(columns), restricted, found.point.take(columns)
+            solver._replace(tol=aim), problem.take(columns), restricted, found.point.take(columns)
         )
         coef = jnp.zeros_like(found.point.coef).at[columns].set(part.coef)
         point = part._replace(coef=coef, neg_gradient=problem.neg_gradient(part.score))
@@ -78,6 +83,6 @@ def _rounds(
         found = found._replace(point=point, gap=gap + outside, anchor=anchor)
         if not linearisation.penalty.convex:
             found = follow(problem, linearisation, found, tol)[1]
-        return jnp.where(gap > tol, MAX_ROUNDS, rounds + 1), found
+        return jnp.where(gap > aim, MAX_ROUNDS, rounds + 1), found
 
     return lax.while_loop(is_open, solve_round, (jnp.int32(0), start))[1]

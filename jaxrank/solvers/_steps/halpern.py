@@ -2,6 +2,9 @@
 
 Plain sweeps circle the solution of a piecewise-linear problem and close in very slowly. The anchor
 averages the circling out, and restarting from the average makes the convergence linear.
+
+A sweep is three products with a matrix, bound by the speed of memory. So they act on changes alone
+and in single precision, and each restart makes good their rounding.
 """
 
 from collections.abc import Callable
@@ -29,13 +32,26 @@ ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
 
 class Iterate(NamedTuple):
     coef: Array
-    fitted: Array
     duals: Duals
+    fitted: Array
+    gradient: Array  # of the Lagrangian, at those duals
+
+    @classmethod
+    def at(cls, splitting: Splitting, coef: Array, duals: Duals) -> "Iterate":
+        return cls(coef, duals, splitting.problem.design @ coef, splitting.gradient(duals))
+
+
+class _Products(NamedTuple):
+    """In single precision, with the columns divided by their scale."""
+
+    design: Array
+    solve: Callable[[Array], Array]  # with the Hessian of the copies' springs
 
 
 class Memory(NamedTuple):
     iterations: Array
-    iterate: Iterate
+    coef: Array
+    duals: Duals
     step: Array
 
 
@@ -54,7 +70,7 @@ class _Run(NamedTuple):
 def begin(problem: Problem, majorant: Majorant, point: Point) -> Memory:
     step = size_and_radius(problem, majorant, point)[1] / problem.score_scale
     duals = Splitting.of(problem, majorant, step).first_duals(point)
-    return Memory(jnp.int32(0), Iterate(point.coef, problem.design @ point.coef, duals), step)
+    return Memory(jnp.int32(0), point.coef, duals, step)
 
 
 def advance(
@@ -68,14 +84,15 @@ def advance(
     """Sweep until one moves the duals by a `negligible` amount, or `limit` have been made."""
     natural = problem.residual_scale / problem.score_scale
     at_step = partial(Splitting.of, problem, majorant, coef_ratio=COEF_RATIO, link_ratio=LINK_RATIO)
-    solve = _linear_solver(at_step(jnp.ones_like(natural)))
+    products = _products(at_step(jnp.ones_like(natural)))
 
     def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
-        done, anchor, step = state[0]
+        done, coef, duals, step = state[0]
         splitting = at_step(step)
+        anchor = Iterate.at(splitting, coef, duals)
         run = lax.while_loop(
             lambda run: ~run.stale & (run.error > negligible) & (done + run.sweeps < limit),
-            lambda run: _extend(run, anchor, done, splitting, solve),
+            lambda run: _extend(run, anchor, done, splitting, products),
             _blank_run(anchor),
         )
         # The next step balances how far the coefficients and the duals travelled.
@@ -87,12 +104,13 @@ def advance(
         )
         tuned = step * jnp.sqrt(jnp.clip(balance, 0.1, 10))
         tuned = jnp.clip(tuned, eps(step) ** 0.5 * natural, 1e3 * natural)
-        return Memory(done + run.sweeps, run.end, tuned), run, step
+        return Memory(done + run.sweeps, run.end.coef, run.end.duals, tuned), run, step
 
+    blank = _blank_run(Iterate(memory.coef, memory.duals, point.score, memory.coef))
     memory, run, step = lax.while_loop(
         lambda state: (state[1].error > negligible) & (state[0].iterations < limit),
         restart,
-        (memory, _blank_run(memory.iterate), memory.step),
+        (memory, blank, memory.step),
     )
     residuals = problem.response - run.start.fitted
     return memory, at_step(step).propose(
@@ -106,13 +124,21 @@ def _blank_run(anchor: Iterate) -> _Run:
 
 
 def _extend(
-    run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve: Callable[[Array], Array]
+    run: _Run, anchor: Iterate, done: Array, splitting: Splitting, products: _Products
 ) -> _Run:
     problem, start = splitting.problem, run.ahead
     duals = splitting.update(problem.response - start.fitted, start.coef, start.duals)
-    reflected = jax.tree.map(lambda new, old: 2 * new - old, duals, start.duals)
-    coef = start.coef - splitting.step * solve(splitting.gradient(reflected))
-    end = Iterate(coef, problem.design @ coef, duals)
+    change, unit = subtract(duals, start.duals), problem.score_scale
+
+    def single(values: Array) -> Array:
+        return (values / unit).astype(jnp.float32)
+
+    pull = (single(problem.mass * change.score) @ products.design) * (unit * problem.column_scale)
+    gradient = start.gradient + change.subgradient + splitting.majorant.net_flow(change.flow) - pull
+    shift = products.solve(single((2 * gradient - start.gradient) / problem.column_scale))
+    coef = start.coef - splitting.step * unit / problem.column_scale * shift
+    fitted = start.fitted - splitting.step * unit * (products.design @ shift)
+    end = Iterate(coef, duals, fitted, gradient)
 
     move = subtract(end, start)
     response = splitting.response(move.coef, move.fitted)
@@ -130,23 +156,22 @@ def _extend(
     return _Run(sweeps, ahead, start, end, error, first, stale)
 
 
-def _linear_solver(splitting: Splitting) -> Callable[[Array], Array]:
-    """Solve with the Hessian of the copies' springs.
-
-    It is well conditioned, so its inverse is safe, and far quicker to apply than two triangles.
-    """
+def _products(splitting: Splitting) -> _Products:
+    """The Hessian is well conditioned, so its inverse is safe, and quicker than two triangles."""
     problem, majorant = splitting.problem, splitting.majorant
-    design, column_scale = problem.design, problem.column_scale
+    design = problem.design / problem.column_scale[None, :]
+    single = design.astype(jnp.float32)
     if not majorant.links and problem.p > 2 * problem.n:
-        softness, root = splitting.coef_step, jnp.sqrt(problem.mass)
-        kernel = (design * softness[None, :]) @ design.T * jnp.outer(root, root)
-        core = inverse(jnp.eye(problem.n, dtype=root.dtype) + kernel) * jnp.outer(root, root)
-        return lambda target: softness * (target - core @ (design @ (softness * target)) @ design)
+        shares = jnp.sqrt(jnp.outer(problem.mass, problem.mass)) * COEF_RATIO
+        identity = jnp.eye(problem.n, dtype=design.dtype)
+        core = (inverse(identity + design @ design.T * shares) * shares).astype(jnp.float32)
+        return _Products(
+            single, lambda target: COEF_RATIO * (target - core @ (single @ target) @ single)
+        )
 
-    hessian = problem.full_gram() * jnp.outer(column_scale, column_scale) + jnp.diag(
-        1 / splitting.coef_step
-    )
+    hessian = problem.full_gram() + jnp.eye(problem.p, dtype=design.dtype) / COEF_RATIO
     for link, steps in majorant.by_link(splitting.link_step):
-        hessian += link.laplacian(1 / steps, problem.p)
-    inverted = inverse(hessian)
-    return lambda target: inverted @ target
+        scales = jnp.outer(problem.column_scale, problem.column_scale)
+        hessian += link.laplacian(1 / steps, problem.p) / scales
+    inverted = inverse(hessian).astype(jnp.float32)
+    return _Products(single, lambda target: inverted @ target)

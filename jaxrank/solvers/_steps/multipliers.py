@@ -21,6 +21,7 @@ from jaxrank.solvers._steps.splitting import Duals, Splitting
 # These were tuned on rank and LAD paths: tall, wide, tied and fused. Only the first is delicate.
 INNER_ACCURACY = 0.01  # the gradient that is left, relative to the move of the duals
 FIRST_STEP = 0.3  # of the prox, in typical residuals per typical score
+CLOSE_STEP = 0.01  # the same, from duals that are `close` to right
 FLATNESS = 0.25  # the share of its first slope at which a line search stops
 MAX_NEWTON = 40
 MAX_TRIALS = 12
@@ -95,15 +96,15 @@ def advance(
     point: Point,
     memory: Memory,
     fresh: Array,
+    close: Array,
     budget: Numeric,
 ) -> tuple[Array, Memory, Candidate]:
     """Update the duals once. Also returns the number of Newton steps that it took."""
     radius = size_and_radius(problem, majorant, point)[1]
     natural = radius / problem.score_scale
     duals = Splitting.of(problem, majorant, natural).first_duals(point)
-    memory = choose(
-        fresh, Memory(point.coef, duals, FIRST_STEP * natural, jnp.ones_like(radius)), memory
-    )
+    step = jnp.where(close, CLOSE_STEP, FIRST_STEP) * natural
+    memory = choose(fresh, Memory(point.coef, duals, step, jnp.ones_like(radius)), memory)
     splitting = Splitting.of(problem, majorant, memory.step)
     end = _minimise(splitting, memory, radius, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
