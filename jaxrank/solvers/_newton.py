@@ -28,9 +28,7 @@ class FastStep(NamedTuple):
     base: Array
     gain: Array
     hopeless: Array  # whether more of them would be in vain
-    close: (
-        Array  # whether the duals are nearly right, so that the finish may start with a short step
-    )
+    close: Array  # whether the duals are nearly right, so the finish may take a short step
 
 
 class _Memory(NamedTuple):
@@ -56,10 +54,9 @@ class Staged(Solver):
         """The fast step for a large problem that has no other."""
         wanted = self._negligible_gradient(problem, majorant, point) * jnp.where(first, 1, 0.03)
         # Once they have found which kinks tie, a few Newton steps gain what thousands of sweeps do.
-        share = min(IDENTIFIED / max(problem.loss.count_kinks(problem.n), 1), 1e-5) + 8 * eps(
-            wanted
-        )
-        enough = share * problem.score_scale * (not problem.offers(Trait.GRADIENT))
+        share = min(IDENTIFIED / max(problem.loss.count_kinks(problem.n), 1), 1e-5)
+        share = 0 if problem.offers(Trait.GRADIENT) else share + 8 * eps(wanted)
+        enough = share * problem.score_scale
         limit = jnp.minimum(MOST_SWEEPS, 10 * self.max_iter)
         start = halpern.begin(problem, majorant, point)
         end, candidate = halpern.advance(
