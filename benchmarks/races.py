@@ -9,10 +9,12 @@ import numpy as np
 from harness import censored, clock, diabetes, make_batch, make_data, rank_loss, require, run_r
 
 import jaxrank
-from jaxrank.losses import LAD, Gehan, Huber, LeastSquares, Rank
-from jaxrank.penalties import L1, MCP, SCAD, Fused
+from jaxrank.losses import LAD, Gehan, Huber, LeastSquares, Quantile, Rank
+from jaxrank.penalties import L1, MCP, SCAD, ElasticNet, Fused, GroupLasso
 from jaxrank.simulation import Design, StudentT, metrics, run_study
 from jaxrank.solvers import LLA
+
+GROUP = 5  # columns
 
 
 class Race(NamedTuple):
@@ -72,6 +74,28 @@ def tall(loss, rival="pfn"):
     return Race(*times, fit.converged, peer)
 
 
+def tall_elastic_net(lam=0.01, tau=0.8):
+    """With no intercept, as ReHLine would penalise it."""
+    X, y = make_data(100_000, 20)
+    pieces = Quantile(tau), ElasticNet(lam)
+    fit, *times = clock(lambda: jaxrank.fit(X, y, *pieces, fit_intercept=False))
+
+    def value(coef):
+        residuals = y - X @ coef
+        penalty = lam * np.sum(np.abs(coef) / 2 + coef**2 / 4)
+        return np.mean(residuals * (tau - (residuals < 0))) + penalty
+
+    def peer():
+        require("rehline")
+        from rehline import plqERM_ElasticNet
+
+        model = plqERM_ElasticNet({"name": "QR", "qt": tau}, C=1 / (lam * len(y)), l1_ratio=0.5)
+        coef, _, seconds = clock(lambda: model.fit(X, y).coef_.copy())
+        return seconds, [value(fit.coef)], [value(coef)]
+
+    return Race(*times, fit.converged, peer)
+
+
 def wide_path(loss, penalty, objective, rival, ratio=0.05):
     X, y = make_data(500, 2000)
     X = (X - X.mean(axis=0)) / X.std(axis=0)  # as ncvreg would make it anyway
@@ -99,6 +123,27 @@ def skglm_path(datafit, penalty, X, y, lams):
     run = lambda: solver.path(columns, y, datafit(datafits), penalty(penalties), lams)[1].T
     coefs, _, seconds = clock(run)
     return seconds, coefs
+
+
+def adelie_path(size, X, y, lams):
+    """adelie's default tolerance, on groups of this many neighbouring columns."""
+    require("adelie")
+    import adelie
+
+    columns, groups = np.asfortranarray(X), np.arange(0, X.shape[1], size)
+
+    def run():
+        glm, options = adelie.glm.gaussian(y), {"early_exit": False, "progress_bar": False}
+        found = adelie.grpnet(columns, glm, groups=groups, lmda_path=lams, **options)
+        return np.column_stack([found.betas.toarray(), found.intercepts])
+
+    coefs, _, seconds = clock(run)
+    return seconds, coefs
+
+
+def squares_groups(residuals, sizes, lam):
+    norms = np.linalg.norm(sizes.reshape(-1, GROUP), axis=1)
+    return np.mean(residuals**2) / 2 + lam * GROUP**0.5 * norms.sum()
 
 
 def squares_mcp(residuals, sizes, lam):
@@ -243,6 +288,7 @@ RACES = {
     "tall-rank": Entry("Rank fit, 100,000 x 20", "rq.fit.pfn (LAD)", partial(tall, Rank()), False),
     "tall-lad": Entry("LAD fit, 100,000 x 20", "rq.fit.pfn", partial(tall, LAD())),
     "conquer": Entry("LAD fit, 100,000 x 20", "conquer", partial(tall, LAD(), "conquer"), False),
+    "rehline": Entry("Quantile elastic net, 100,000 x 20", "ReHLine", tall_elastic_net, False),
     "many-lad": Entry("5,000 LAD fits, 90 x 3", "rq.fit.br", many_lad),
     "median": wide("Median lasso", "hqreg", LAD(), L1(), median_lasso, ratio=0.15),
     "huber": wide("Huber lasso", "skglm", Huber(1.345), L1(), huber_lasso, rival=SKGLM_HUBER),
@@ -255,6 +301,17 @@ RACES = {
         rival=partial(run_r, "hqreg", extra=[1.345]),
     ),
     "lasso": wide("LS lasso", "glmnet", LeastSquares(), L1(), squares_lasso),
+    "adelie": wide(
+        "LS lasso", "adelie", LeastSquares(), L1(), squares_lasso, rival=partial(adelie_path, 1)
+    ),
+    "groups": wide(
+        "LS group lasso",
+        "adelie",
+        LeastSquares(),
+        GroupLasso(groups=np.arange(2000) // GROUP),
+        squares_groups,
+        rival=partial(adelie_path, GROUP),
+    ),
     "mcp": wide("LS MCP", "skglm", LeastSquares(), MCP(), squares_mcp, rival=SKGLM_MCP),
     "scad": wide("LS SCAD", "ncvreg", LeastSquares(), SCAD(), squares_scad),
 }

@@ -25,8 +25,12 @@ from jaxrank._base.pytree import is_traced
 OLD_XLA = jaxlib.version.__version__.startswith("0.10.")  # the last for Python 3.11
 
 # The solvers are hundreds of tiny kernels. On a CPU, XLA's older code generator compiles them in
-# half the time, and they run no slower. Later releases no longer have it.
-OPTIONS = {"xla_cpu_use_fusion_emitters": False} if OLD_XLA else {}
+# half the time, and they run no slower. Later releases no longer have it. The schedule that saves
+# memory leaves fewer kernels ready at once, so fewer are handed to another thread at a loss.
+OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 
 QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 SMALL = 50_000  # numbers in a call's arguments
@@ -109,10 +113,9 @@ def _jit(function: Callable[..., Any], arguments: tuple, settings: dict[str, Any
     if not is_outermost(arguments):
         return jax.jit(program)
     small = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) <= SMALL
-    return jax.jit(
-        program,
-        compiler_options=OPTIONS | (QUICK if small and hasattr(function, "is_brief") else {}),
-    )
+    quick = small and hasattr(function, "is_brief")
+    options = (OPTIONS if OLD_XLA else {}) | (QUICK if quick else {})
+    return jax.jit(program, compiler_options=options)
 
 
 def brief(function: Callable[..., Any]) -> Callable[..., Any]:
