@@ -26,6 +26,11 @@ class Groups(NamedTuple):
     def norms(self, values: Array) -> Array:
         return root(self.total(values**2))
 
+    def take(self, columns: Array) -> "Groups":
+        """The groups among these columns, each labelled by its last member."""
+        label, places = self.label[columns], jnp.arange(len(columns), dtype=self.label.dtype)
+        return Groups(jnp.zeros_like(self.label).at[label].max(places)[label], self.weight[columns])
+
     def shrink(self, values: Array, threshold: Array) -> Array:
         """The prox, for thresholds that may differ within a group.
 

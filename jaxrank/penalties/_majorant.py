@@ -128,9 +128,8 @@ class Majorant(Pytree):
             norms, weight = self.groups.norms(coef), self.groups.weight
             free = self.unblocked(coef, neg_gradient)
             at_zero = free * (1 - jnp.minimum(divide(weight, self.groups.norms(free)), 1))
-            neg_gradient = jnp.where(
-                norms == 0, at_zero, neg_gradient - weight * divide(coef, norms)
-            )
+            pull = jnp.where(self.excluded, 0, weight * divide(coef, norms))
+            neg_gradient = jnp.where(norms == 0, at_zero, neg_gradient - pull)
         return self.unblocked(coef, neg_gradient)
 
     def quadratic_weights(self, coef: Array) -> Array:
@@ -138,8 +137,9 @@ class Majorant(Pytree):
         return divide(-self.kkt_residual(coef, jnp.zeros_like(coef)), coef)
 
     def take(self, columns: Array) -> "Majorant":
-        """A separable majorant on some of the coefficients."""
-        return jax.tree.map(lambda values: values[columns], self)
+        """A majorant without links, on some of the coefficients."""
+        part = jax.tree.map(lambda values: values[columns], self._replace(groups=None))
+        return part._replace(groups=self.groups and self.groups.take(columns))
 
     def pad(self, size: int) -> "Majorant":
         """The same majorant on a longer vector, whose added entries are free."""

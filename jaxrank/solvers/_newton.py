@@ -125,7 +125,7 @@ class Newton(Staged):
     """
 
     def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
-        return 2 if problem.offers(Trait.GRADIENT) and not majorant.links else 0
+        return 3 if problem.offers(Trait.GRADIENT) and not majorant.links else 0
 
     def _fast_step(
         self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array

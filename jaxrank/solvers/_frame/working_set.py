@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.numerics import soft_threshold
 from jaxrank._base.order import smallest
 from jaxrank._base.pytree import when
 from jaxrank.losses._base import Trait
@@ -25,7 +26,10 @@ def set_sizes(problem: Problem, majorant: Majorant) -> list[int]:
     # A lasso uses at most n columns, so a set of somewhat more is never outgrown.
     if sizes and 1.5 * sizes[-1] <= (ample := 6 * problem.n // 5) <= problem.p / 3:
         sizes.append(ample)
-    return sizes if majorant.separable else []
+    if majorant.separable:
+        return sizes
+    # A solver of groups is slow to compile, so it gets one set, and only on a wide design.
+    return sizes[:2][-1:] if problem.p > problem.n and not majorant.links else []
 
 
 def solve_by_sets(
@@ -50,11 +54,7 @@ def _rounds(
     tol = solver._tolerance(start.gap)
 
     def priority(found: Solution) -> Array:
-        """Infinite for a column in use, and above one for a column that wants to be."""
-        majorant, point = linearisation.anchored(found.anchor).majorant, found.point
-        needed = (point.coef != 0) | (majorant.l1 == 0)
-        urge = jnp.abs(majorant.unblocked(point.coef, point.neg_gradient)) / majorant.l1
-        return jnp.where(majorant.excluded, -1, jnp.where(needed, jnp.inf, urge))
+        return _priority(linearisation.anchored(found.anchor).majorant, found.point)
 
     def is_open(state: tuple[Array, Solution]) -> Array:
         rounds, found = state
@@ -78,7 +78,11 @@ def _rounds(
         point = part._replace(coef=coef, neg_gradient=problem.neg_gradient(part.score))
         # The set's own gap covers its columns and the slack. The others add their residual.
         majorant = linearisation.anchored(anchor).majorant
-        others = majorant._replace(excluded=majorant.excluded.at[columns].set(True))
+        covered = majorant.excluded.at[columns].set(True)
+        if (groups := majorant.groups) is not None:  # the edge of the set may cut through one
+            cut = (groups.weight > 0) & (groups.total((~covered).astype(gap.dtype)) > 0)
+            covered = majorant.excluded | (covered & ~cut)
+        others = majorant._replace(excluded=covered)
         outside = duality_gap(problem._replace(gram=None), others, point._replace(slack=0 * gap))
         found = found._replace(point=point, gap=gap + outside, anchor=anchor)
         if not linearisation.penalty.convex:
@@ -86,3 +90,18 @@ def _rounds(
         return jnp.where(gap > aim, MAX_ROUNDS, rounds + 1), found
 
     return lax.while_loop(is_open, solve_round, (jnp.int32(0), start))[1]
+
+
+def _priority(majorant: Majorant, point: Point) -> Array:
+    """Infinite for a column that a set must hold, and above one for one that wants to be in."""
+    pull = jnp.where(majorant.excluded, 0, majorant.unblocked(point.coef, point.neg_gradient))
+    needed, urge = (point.coef != 0) | (majorant.threshold == 0), jnp.abs(pull) / majorant.l1
+    if (groups := majorant.groups) is not None:
+        member = groups.weight > 0
+        needed |= member & (groups.norms(point.coef) > 0)
+        urge = jnp.where(
+            member, groups.norms(soft_threshold(pull, majorant.l1)) / groups.weight, urge
+        )
+        # A part of a group may never enter, so the keenest must fit whole.
+        needed |= urge >= jnp.where(needed | majorant.excluded, 0, urge).max(initial=1)
+    return jnp.where(majorant.excluded, -1, jnp.where(needed, jnp.inf, urge))

@@ -1,4 +1,8 @@
-"""Accelerated proximal gradient steps, with backtracking and restarts."""
+"""Accelerated proximal gradient steps, with backtracking and restarts.
+
+A step is two products with the design, bound by the speed of memory. So they act on changes alone
+and in single precision, and each call starts from exact residuals.
+"""
 
 from typing import NamedTuple
 
@@ -14,6 +18,9 @@ from jaxrank.solvers._frame.problem import Problem
 EASING = 0.95  # the bound on the curvature falls by this factor until a step is refused
 
 
+ROUNDING = 1e-6  # of the first step; a call leaves the rest to the next, which starts exactly
+
+
 class _Place(NamedTuple):
     coef: Array
     residuals: Array
@@ -23,9 +30,11 @@ class _State(NamedTuple):
     steps: Array
     here: _Place
     ahead: _Place  # the extrapolated point, from which the next step starts
+    score: Array  # where the last step started
+    neg_gradient: Array
     streak: Array  # steps since the last restart
     bound: Array  # on the curvature
-    far: Array
+    change: Array  # in the gradient, over the last step
 
 
 def descend(
@@ -38,16 +47,24 @@ def descend(
 ) -> tuple[Array, Array, Array]:
     """Step until a step barely changes the gradient. Returns coef, bound, count."""
     loss, column_scale = problem.loss, problem.column_scale
+    single = (problem.design / column_scale[None, :]).astype(jnp.float32)
+    start = _Place(coef, problem.residuals(coef))
+    score = loss.score(start.residuals, problem.weights)
+    neg_gradient = problem.neg_gradient(score)
+    first = jnp.linalg.norm(majorant.kkt_residual(coef, neg_gradient) / column_scale)
+    unit, negligible = first + negligible, jnp.maximum(negligible, ROUNDING * first)
 
     def step(state: _State) -> _State:
         here, ahead, length = state.here, state.ahead, 1 / (state.bound * column_scale**2)
         score = loss.score(ahead.residuals, problem.weights)
-        coef = majorant.shrink(ahead.coef + length * problem.neg_gradient(score), length)
-        new = _Place(coef, problem.residuals(coef))
+        pull = (problem.mass * (score - state.score) / unit).astype(jnp.float32) @ single
+        neg_gradient = state.neg_gradient + unit * column_scale * pull
+        state = state._replace(steps=state.steps + 1, score=score, neg_gradient=neg_gradient)
+        coef = majorant.shrink(ahead.coef + length * neg_gradient, length)
         move = (coef - ahead.coef) * column_scale
-        rise = (loss.score(new.residuals, problem.weights) - score) * (
-            new.residuals - ahead.residuals
-        )
+        shift = single @ (move * state.bound / unit).astype(jnp.float32) * (unit / state.bound)
+        new = _Place(coef, ahead.residuals - shift)
+        rise = (score - loss.score(new.residuals, problem.weights)) * shift
         curvature = divide(problem.mass @ rise, move @ move)
 
         uphill = move @ ((coef - here.coef) * column_scale) < 0
@@ -55,12 +72,14 @@ def descend(
         momentum = streak / (streak + 3)
         ahead = jax.tree.map(lambda new, old: new + momentum * (new - old), new, here)
         bound = jnp.maximum(curvature, jnp.where(curvature > 0, EASING * state.bound, state.bound))
-        far = state.bound * jnp.linalg.norm(move) > negligible
-        taken = _State(state.steps, new, ahead, streak, bound, far)
-        state = choose(curvature <= state.bound, taken, state._replace(bound=2 * state.bound))
-        return state._replace(steps=state.steps + 1)
+        change = state.bound * jnp.linalg.norm(move)
+        taken = state._replace(here=new, ahead=ahead, streak=streak, bound=bound, change=change)
+        return choose(curvature <= state.bound, taken, state._replace(bound=2 * state.bound))
 
-    start = _Place(coef, problem.residuals(coef))
-    state = _State(jnp.int32(0), start, start, 0 * bound, bound, jnp.array(True))
-    state = lax.while_loop(lambda state: state.far & (state.steps < max_steps), step, state)
+    state = _State(
+        jnp.int32(0), start, start, score, neg_gradient, 0 * bound, bound, jnp.inf + first
+    )
+    state = lax.while_loop(
+        lambda state: (state.change > negligible) & (state.steps < max_steps), step, state
+    )
     return state.here.coef, state.bound, state.steps
