@@ -27,6 +27,7 @@ NEWTON_COLUMNS = 33  # up to here a lasso is solved outright, whatever the colum
 SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
 CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
 DIRECTIONS = 48  # enough to meet any cluster that holds a tenth of the rows
+FARTHEST = 1e6  # scales; beyond this, products would overflow in single precision
 WINSORISED = 2.0  # scales, in the correlations that set the top of a grid
 
 
@@ -141,6 +142,10 @@ class Trimmer(NamedTuple):
     def search(self, l1: Array, key: Array, starts: int, rounds: tuple = ROUNDS) -> Array:
         """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
         l1, problem = jnp.append(l1, 0), self.problem
+        if problem.p > problem.n and l1.dtype != jnp.float32:
+            units = problem.residual_scale / problem.column_scale
+            rough_l1 = (l1 / problem.residual_scale / problem.column_scale).astype(jnp.float32)
+            return self._in_single_precision().search(rough_l1[:-1], key, starts, rounds) * units
         if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
             return self._race(self._starts(key, starts), l1, rounds)
         row_key, key = jax.random.split(key)
@@ -151,6 +156,26 @@ class Trimmer(NamedTuple):
         )
         best = self._replace(problem=few).search(l1[:-1], key, starts, rounds)
         return self._race(self.trim(best)[0][None, :], l1, rounds[-1:])
+
+    def _in_single_precision(self) -> "Trimmer":
+        """In units of the scales. On a wide design the speed of memory bounds the search."""
+        problem = self.problem
+        design, response = (
+            problem.design / problem.column_scale[None, :],
+            problem.response / problem.residual_scale,
+        )
+        one = jnp.ones_like(problem.residual_scale)
+        problem = problem._replace(
+            design=jnp.clip(design, -FARTHEST, FARTHEST),
+            response=jnp.clip(response, -FARTHEST, FARTHEST),
+            column_scale=jnp.ones_like(problem.column_scale),
+            residual_scale=one,
+            score_scale=one,
+        )
+        return jax.tree.map(
+            lambda part: part if part.dtype == bool else part.astype(jnp.float32),
+            self._replace(problem=problem),
+        )
 
     def _starts(self, key: Array, count: int) -> Array:
         """The rows central in y, in X and in both; then a few random rows, or one's neighbours."""
