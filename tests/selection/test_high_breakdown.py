@@ -65,6 +65,16 @@ def test_a_batch_survives_a_fifth_of_bad_rows(method, limit, x64):
     assert np.median(np.sum((np.asarray(fits.coef[:10]) - TRUTH) ** 2, axis=1)) < limit
 
 
+def test_a_wide_search_survives_values_past_single_precision():
+    X, y = make_data(40, 50, df=1e6)
+    X[:2, 0], y[1:4] = 1e3, -1e3
+    mild = methods.sparse_lts(X, y, lams=[0.3], reweight=False)
+    X[:2, 0], y[1:4] = 1e60, -1e50
+    wild = methods.sparse_lts(X * 1e-45, y, lams=[3e-46], reweight=False)
+    assert mild.coef[0] > 1
+    np.testing.assert_allclose(wild.coef * 1e-45, mild.coef, atol=1e-7)
+
+
 @pytest.mark.simulation
 def test_a_wide_design_survives_a_tight_cluster():
     X, y = make_data(64, 90, df=1e6)
