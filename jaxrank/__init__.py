@@ -22,7 +22,7 @@ from jaxrank._selection.choice import select
 from jaxrank._selection.cross_validation import CrossValidation, cross_validate
 from jaxrank._selection.tuning_free import tuning_free_lam
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Bootstrap",

@@ -21,3 +21,11 @@ def shrink(value, step):
 
 def capped(size, lam):
     return lam * jnp.minimum(size, 1.0)
+
+
+def sizes(coef, lam):
+    return lam * jnp.abs(coef).sum()
+
+
+def shrink_all(values, step, lam):
+    return shrink(values, step * lam)

@@ -1,6 +1,7 @@
 """What later releases must keep: the public names, the layers, and users' stored files."""
 
 import ast
+import enum
 import importlib
 import inspect
 import io
@@ -54,7 +55,7 @@ def public_surface():
             item, full = getattr(module, name), f"{path}.{name}"
             if inspect.ismodule(item) or (inspect.isclass(item) and issubclass(item, Exception)):
                 yield full
-            elif item is jaxrank.Status:
+            elif isinstance(item, enum.EnumType):
                 yield from (f"{full}.{member.name} = {member.value}" for member in item)
             else:
                 yield full + describe(item)
@@ -131,15 +132,15 @@ def test_pickles_of_release_1_open_whole():
         assert repr(piece) == text
 
 
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not (module.startswith("jaxrank") and "._" in module), (module, name)
+        return super().find_class(module, name)
+
+
 @pytest.fixture(params=["as stored", "pickled again"])
 def classes(request):
     """One of each public class, as release 1.0.0 pickled it."""
-
-    class PublicOnly(pickle.Unpickler):
-        def find_class(self, module, name):
-            assert not (module.startswith("jaxrank") and "._" in module), (module, name)
-            return super().find_class(module, name)
-
     stored = pickle.loads((STORED / "classes-1.0.0.pickle").read_bytes())
     if request.param == "as stored":
         return stored
@@ -171,6 +172,27 @@ def test_every_class_of_release_1_opens_whole(classes, x64):
     np.testing.assert_allclose(model.predict(frame), predictions)
     np.testing.assert_array_equal(model.standard_errors_, errors)
     assert model.get_params().keys() >= inspect.signature(type(model)).parameters.keys()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_release_1_1_added_opens_whole(x64):
+    stored = PublicOnly(io.BytesIO((STORED / "classes-1.1.0.pickle").read_bytes())).load()
+    X, y = make_data(40, 5)
+    for kind, argument in (("losses", y), ("penalties", X[0])):
+        for piece, text, value in stored[kind]:
+            assert without_addresses(repr(piece)) == without_addresses(text)
+            assert piece(argument) == pytest.approx(value, rel=1e-12)
+    for result, text, predictions in stored["results"].values():
+        assert repr(result) == text
+        np.testing.assert_allclose(result.predict(X), predictions)
+    weighted = stored["results"]["relative weights"][0]
+    np.testing.assert_allclose(jaxrank.standard_errors(weighted, X, y), stored["errors"])
+
+    frame = pd.DataFrame(X, columns=list("abcde")).assign(f=list("uvwu") * 10)
+    for model, summary, predictions, attributes in stored["estimators"]:
+        assert repr(model.summary()) == summary
+        np.testing.assert_allclose(model.predict(frame), predictions)
+        np.testing.assert_equal({name: getattr(model, name) for name in attributes}, attributes)
 
 
 def without_addresses(text):
