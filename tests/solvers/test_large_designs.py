@@ -8,7 +8,7 @@ from oracles import conic_programme, linear_programme, make_data
 import jaxrank
 from jaxrank.losses import LAD, Huber, LeastSquares, Rank
 from jaxrank.penalties import L1, SCAD, GroupLasso
-from jaxrank.solvers import LLA, ProximalGradient
+from jaxrank.solvers import ADMM, LLA, ProximalGradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -76,3 +76,20 @@ def test_gradient_steps_keep_double_precision_in_any_units(unit):
     gradient = X.T @ (y - X @ coef - fit.intercept / unit) / 25
     np.testing.assert_allclose(gradient[coef != 0], 0.05 * np.sign(coef[coef != 0]), atol=1e-8)
     assert np.abs(gradient).max() == pytest.approx(0.05, abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", [ProximalGradient(), ADMM()], ids=["gradient", "admm"])
+def test_a_row_of_no_weight_may_lie_past_single_precision(solver):
+    X, y = make_data(25, 60)
+    optimum = conic_programme(X[1:], y[1:], lambda r, w: w @ r**2 / 2, lambda b: cp.norm1(b) / 5)
+    X[0, :8], weights = 1e40, np.arange(25) > 0
+    fit = jaxrank.fit(X, y, LeastSquares(), L1(0.2), sample_weight=weights, solver=solver)
+    assert fit.objective == pytest.approx(optimum, 1e-7)
+
+
+def test_a_gradient_that_overflows_ends_in_a_warning():
+    rng = np.random.default_rng(0)
+    common = rng.normal(size=(20, 1))
+    X, y = np.float32(common + 0.1 * rng.normal(size=(20, 60))), np.float32(5e18 * common)
+    with pytest.warns(jaxrank.ConvergenceWarning):
+        jaxrank.fit(X, y, LeastSquares(), L1(5e17), solver=ProximalGradient(max_iter=100))

@@ -54,7 +54,9 @@ def minimise(
 
         def advance() -> tuple[Any, Point]:
             remembered, candidate = solver._advance(problem, majorant, point, memory)
-            return remembered, measure(problem, candidate)
+            # An overflow can end a step before it counts anything, and the loop must still end.
+            iterations = jnp.maximum(remembered.iterations, memory.iterations + 1)
+            return remembered._replace(iterations=iterations), measure(problem, candidate)
 
         memory, point = lax.cond(work, advance, lambda: (memory, point))
         found = found._replace(point=point)

@@ -13,6 +13,7 @@ from jaxrank.losses._base import Loss, Trait
 
 SMALL_GRAM = 64  # up to this many columns the Gram matrix is cheap, however few the rows
 TALL = 2000  # rows
+FARTHEST = 1e15  # scales; only a row of no weight lies beyond, and must not overflow
 
 
 class Origin(NamedTuple):
@@ -65,6 +66,11 @@ class Problem(Pytree):
     def neg_gradient(self, score: Array) -> Array:
         """The negative gradient in the coefficients that goes with a score."""
         return (self.mass * score) @ self.design
+
+    def single_design(self) -> Array:
+        """The columns divided by their scale, in single precision."""
+        standardised = self.design / self.column_scale[None, :]
+        return jnp.clip(standardised, -FARTHEST, FARTHEST).astype(jnp.float32)
 
     def full_gram(self) -> Array:
         """`gram`, also for a wide design."""

@@ -47,7 +47,7 @@ def descend(
 ) -> tuple[Array, Array, Array]:
     """Step until a step barely changes the gradient. Returns coef, bound, count."""
     loss, column_scale = problem.loss, problem.column_scale
-    single = (problem.design / column_scale[None, :]).astype(jnp.float32)
+    single = problem.single_design()
     start = _Place(coef, problem.residuals(coef))
     score = loss.score(start.residuals, problem.weights)
     neg_gradient = problem.neg_gradient(score)

@@ -159,8 +159,7 @@ def _extend(
 def _products(splitting: Splitting) -> _Products:
     """The Hessian is well conditioned, so its inverse is safe, and quicker than two triangles."""
     problem, majorant = splitting.problem, splitting.majorant
-    design = problem.design / problem.column_scale[None, :]
-    single = design.astype(jnp.float32)
+    design, single = problem.design / problem.column_scale[None, :], problem.single_design()
     if not majorant.links and problem.p > 2 * problem.n:
         shares = jnp.sqrt(jnp.outer(problem.mass, problem.mass)) * COEF_RATIO
         identity = jnp.eye(problem.n, dtype=design.dtype)
