@@ -4,10 +4,11 @@ Usage: python benchmarks/breakdown.py [errors | race] [REPLICATES]
 """
 
 import sys
+import time
 import warnings
 
 import numpy as np
-from harness import clock, make_data, markdown, run_r, true_coef
+from harness import make_data, markdown, run_r, true_coef
 
 import jaxrank
 from jaxrank.estimators import RobustRegressor
@@ -67,30 +68,36 @@ def trimmed_objective(X, y, lam, coef, intercept):
     return squares.mean() / 2 + lam * np.abs(coef).sum()
 
 
+def duel(X, y, lams):
+    """Our trimmed objective over robustHD's at each lam, and both sides' seconds."""
+    began = time.perf_counter()
+    fits = [jaxrank.methods.sparse_lts(X, y, lams=[lam], reweight=False) for lam in lams]
+    ours = time.perf_counter() - began
+    theirs, found = run_r("sparseLTS", X, y, lams, most=1)
+    ratios = [
+        trimmed_objective(X, y, lam, fit.coef, fit.intercept)
+        / trimmed_objective(X, y, lam, np.array(coef), level)
+        for lam, fit, (level, *coef) in zip(lams, fits, found.reshape(len(lams), -1), strict=True)
+    ]
+    return ratios, (ours, theirs)
+
+
 def race(replicates=100):
-    """Raw fits at ten lams. robustHD is slow at p = 400, so it gets one replicate in twenty."""
+    """Raw fits at ten lams. robustHD is slow at p = 400, so there each replicate takes one."""
     lams, rows = np.geomspace(1, 0.03, 10), []
-    for p, count in ((8, replicates), (400, max(replicates // 20, 1))):
-        ratios, times = [], []
-        for seed in range(count):
-            X, y = spoilt(p, seed, shifted, 10)
-            run = lambda X=X, y=y: [
-                jaxrank.methods.sparse_lts(X, y, lams=[lam], reweight=False) for lam in lams
-            ]
-            fits, _, ours = clock(run, most=1)
-            theirs, found = run_r("sparseLTS", X, y, lams, most=1)
-            times.append((ours, theirs))
-            for lam, fit, (level, *coef) in zip(lams, fits, found.reshape(10, -1), strict=True):
-                ratios.append(
-                    trimmed_objective(X, y, lam, fit.coef, fit.intercept)
-                    / trimmed_objective(X, y, lam, np.array(coef), level)
-                )
-        ours, theirs = np.median(times, axis=0)
-        shares = (f"{np.mean(np.array(ratios) <= at):.0%}" for at in (1.01, 0.99))
-        rows.append([f"{N} x {p}", str(count), *shares, f"{ours:.2f} s", f"{theirs:.2f} s"])
+    for p, stride in ((8, 1), (400, 10)):
+        jaxrank.methods.sparse_lts(*spoilt(p, 0, shifted, 10), lams=[1.0], reweight=False)
+        duels = (
+            duel(*spoilt(p, seed, shifted, 10), lams[seed % stride :: stride])
+            for seed in range(replicates)
+        )
+        ratios, times = map(np.array, zip(*duels, strict=True))
+        shares = (f"{np.mean(ratios <= at):.0%}" for at in (1.01, 0.99))
+        seconds = (f"{stride * side:.2f} s" for side in times.mean(axis=0))
+        rows.append([f"{N} x {p}", f"{ratios.size:,}", *shares, *seconds])
     header = [
         "Design",
-        "Replicates",
+        "Fits",
         "Objective within 1%, or lower",
         "Over 1% lower",
         "Ours",

@@ -1,5 +1,6 @@
 """Data, clocks and peers for the benchmarks."""
 
+import functools
 import importlib.util
 import shutil
 import subprocess
@@ -66,12 +67,17 @@ def require(module):
         raise MissingPeer(f"{module} is not installed")
 
 
-def run_r(peer, X, y, lams=(), extra=(), most=30):
-    """The seconds that a peer in peers.R took, and its coefficients as one vector."""
-    package = PACKAGES.get(peer, "quantreg")
+@functools.cache
+def require_r(package):
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise MissingPeer(f"R's {package} is not installed")
+
+
+def run_r(peer, X, y, lams=(), extra=(), most=30):
+    """The seconds that a peer in peers.R took, and its coefficients as one vector."""
+    package = PACKAGES.get(peer, "quantreg")
+    require_r(package)
     with tempfile.TemporaryDirectory() as folder:
         for name, values in {"X": X, "y": y, "lams": lams, "extra": extra}.items():
             np.asarray(values, float).tofile(Path(folder, name))
