@@ -170,6 +170,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         warn_if_off_centre(choice.fit, ready.data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         validate_data(self, X, skip_check_array=True)
+        if _is_polars(X):
+            self.feature_names_in_ = np.array(column_names(X), object)
         self._store(ready, jax.device_get(choice))
         self.outliers_ = None
         if is_mm(self):
@@ -182,12 +184,15 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         """`intercept_ + X @ coef_`, with dummies in place of the factors."""
         check_is_fitted(self)
         names, coding = getattr(self, "feature_names_in_", None), self._coding
-        if names is not None and set(column_names(X) or ()) == set(names):
-            require_same_columns(X, tuple(names), np.shape(X)[1])
-        if coding[0] and column_names(X):
+        same_set = names is not None and set(column_names(X) or ()) == set(names)
+        if names is not None and (same_set or _is_polars(X)):
+            require_same_columns(X, tuple(names), len(names))
+            matrix = read_columns(X, coding[0])
+        else:
+            if coding[0] and column_names(X):
+                validate_data(self, X, skip_check_array=True, reset=False)
+            matrix = read_columns(X, coding[0])
             validate_data(self, X, skip_check_array=True, reset=False)
-        matrix = read_columns(X, coding[0])
-        validate_data(self, X, skip_check_array=True, reset=False)
         return dummies(matrix, *coding) @ self.coef_ + self.intercept_
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -246,6 +251,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self._pending = Pending(fit, ready.data, groups, self.cov_type, ready.report, sources)
         for stale in ("_inference", "standard_errors_"):
             self.__dict__.pop(stale, None)
+
+
+def _is_polars(X: Any) -> bool:
+    """Older releases of scikit-learn do not see the column names of a frame from polars 2."""
+    return type(X).__module__.startswith("polars.") and hasattr(X, "columns")
 
 
 @contextlib.contextmanager
