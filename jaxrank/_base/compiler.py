@@ -41,6 +41,9 @@ SLOW = 0.1  # seconds; a quicker call has compiled nothing of any size
 LEAN = jax.make_user_context(False)  # whether the solvers leave out their finishing stage
 
 _programs: OrderedDict[Hashable, "_Program"] = OrderedDict()
+# A call inside a `jit` is only traced. Such calls are kept apart, or they would crowd out programs.
+_traces: OrderedDict[Hashable, "_Program"] = OrderedDict()
+_room = ContextVar("room", default=0)
 _rehearsing = ContextVar("rehearsing", default=False)
 _lock = threading.Lock()
 
@@ -74,12 +77,11 @@ def call(function: Callable[..., Any], *arguments: Any, **settings: Hashable) ->
     own, and those used longest ago are let go, which leaves the user's caches alone.
     """
     key = _key(function, arguments, settings)
+    kept = _traces if is_traced(_probe()) else _programs
     with _lock:
-        _programs[key] = program = _programs.pop(key, None) or _Program(
-            _jit(function, arguments, settings)
-        )
-        while len(_programs) > MOST_PROGRAMS:
-            _programs.popitem(last=False)
+        kept[key] = program = kept.pop(key, None) or _Program(_jit(function, arguments, settings))
+        while len(kept) > max(MOST_PROGRAMS, _room.get()):
+            kept.popitem(last=False)
     if program.new:
         progress.say("compiling for data of this size, which takes a few seconds the first time")
     if _rehearsing.get():
@@ -92,6 +94,16 @@ def call(function: Callable[..., Any], *arguments: Any, **settings: Hashable) ->
     if time.perf_counter() - began > SLOW:
         _release_maps()
     return result
+
+
+@contextlib.contextmanager
+def room_for(count: int) -> Iterator[None]:
+    """Keep this many programs, for a loop that would otherwise drop each just before its turn."""
+    token = _room.set(count)
+    try:
+        yield
+    finally:
+        _room.reset(token)
 
 
 def is_compiled(function: Callable[..., Any], *arguments: Any, **settings: Hashable) -> bool:

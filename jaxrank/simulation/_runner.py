@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
+from jaxrank._base.compiler import room_for
 from jaxrank._base.inputs import require_count, require_flag
 from jaxrank._fitting.results import warn_if_unconverged
 from jaxrank.simulation import _checkpoint
@@ -79,7 +80,8 @@ def run_study(
     generator, functions = as_tree(design), (tuple(methods.values()), tuple(metrics.values()))
 
     def compute(start: int, **jitter: Any) -> Record:
-        with jax.enable_x64(dtype == "float64"):
+        # Each method has a program, and so have its metrics, the design and the jitter.
+        with jax.enable_x64(dtype == "float64"), room_for(2 * len(methods) + 2):
             return run_chunk(
                 generator, functions[0], functions[1], seed, start, size, mesh, **jitter
             ).first(replicates - start)

@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -17,6 +18,7 @@ from study_script import DESIGN, METRICS, lasso, study
 
 import jaxrank
 from jaxrank import simulation as sim
+from jaxrank._base import compiler
 from jaxrank._base.pytree import afresh
 from jaxrank.simulation import _chunks, metrics
 
@@ -211,3 +213,19 @@ def test_a_checkpoint_survives_sums_in_another_order(tmp_path):
     np.testing.assert_array_equal(study(method(rows[::-1]), 60, file), first)
     with pytest.raises(sim.CheckpointError, match="method 'mean' gave other numbers"):
         study(method(rows, 0.01), 60, file)
+
+
+def test_many_methods_compile_once_each(monkeypatch):
+    monkeypatch.setattr(compiler, "MOST_PROGRAMS", 2)
+    traced = []
+
+    def method(X, y, size):
+        traced.append(size)
+        return compiler.call(jnp.resize, y, new_shape=size)
+
+    rivals = {str(size): partial(method, size=size) for size in range(1, 6)}
+    first = {"first": lambda fit, sample: fit[0]}
+    sim.run_study(sim.Design(10), rivals, first, 2, chunk_size=2, progress=False)
+    once = len(traced)
+    sim.run_study(sim.Design(10), rivals, first, 6, chunk_size=2, progress=False)
+    assert len(traced) == once
