@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxrank._base.blocks import Block, Chart, Slot, select_members
 
-CHEAP = (
-    0.01  # below this share of the work, a block costs less than asking the host whether to run it
-)
+# Below this share of the work, a block costs less than asking the host whether to run it.
+CHEAP = 1 / 80
 
 
 def run_flat(
