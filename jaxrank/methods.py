@@ -171,7 +171,7 @@ def sparse_lts(
 
     The raw fit minimises the mean of `r**2 / 2` over the best `floor((n + 1) * keep)` rows, plus
     `lam * sum(abs(b))`. `converged` means a stationary point: the exact lasso on a subset that is
-    the best for its own coefficients. The search tries 384 starts (768 if p > n), and cannot
+    the best for its own coefficients. The search tries 384 starts (1,056 if p > n), and cannot
     promise the global minimum.
 
     Args:

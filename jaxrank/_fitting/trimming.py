@@ -23,6 +23,7 @@ from jaxrank.solvers._steps import fista, secant
 # in each. Most starts are told from the best after two.
 ROUNDS = ((1, 2, 12), (8, 5, 20), (64, 10, 50))
 THOROUGH = ((1, 2, 24), (6, 6, 30), (48, 12, 60))  # for the many local minima of a wide design
+GENERATIONS, OFFSPRING = 3, 96  # further starts that a thorough search takes from its best subset
 NEWTON_COLUMNS = 33  # up to here a lasso is solved outright, whatever the columns' correlation
 SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
 CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
@@ -147,7 +148,8 @@ class Trimmer(NamedTuple):
             rough_l1 = (l1 / problem.residual_scale / problem.column_scale).astype(jnp.float32)
             return self._in_single_precision().search(rough_l1[:-1], key, starts, rounds) * units
         if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
-            return self._race(self._starts(key, starts), l1, rounds)
+            best = self._race(self._starts(key, starts), l1, rounds)
+            return self._improve(best, l1, key) if rounds is THOROUGH else best
         row_key, key = jax.random.split(key)
         rows = _draw(row_key, problem.mass, most)
         mass = jnp.sign(problem.mass[rows])
@@ -202,6 +204,21 @@ class Trimmer(NamedTuple):
         )
         near = jax.vmap(self.nearest, (0, None))(apart, 0.5)
         return jnp.concatenate([central, jnp.where((sizes == 1)[:, None], near, few)])
+
+    def _improve(self, coef: Array, l1: Array, key: Array) -> Array:
+        """Start again from random parts of the best subset, which is near better ones if any is."""
+        sizes = jnp.linspace(0.2, 0.9, OFFSPRING, dtype=coef.dtype)[:, None]
+
+        def height(coef: Array) -> Array:
+            return self.trim(coef)[1] / 2 + l1 @ jnp.abs(coef)
+
+        def generation(best: Array, key: Array) -> tuple[Array, None]:
+            subset = self.trim(best)[0][None, :]
+            luck = jax.random.uniform(key, (OFFSPRING, self.problem.n), coef.dtype)
+            rival = self._race(jnp.where(luck < sizes, subset, 0), l1, THOROUGH)
+            return jnp.where(height(rival) < height(best), rival, best), None
+
+        return lax.scan(generation, coef, jax.random.split(key, GENERATIONS))[0]
 
     def _race(self, subsets: Array, l1: Array, rounds: tuple[tuple[int, int, int], ...]) -> Array:
         count = len(subsets)
