@@ -143,7 +143,7 @@ class Trimmer(NamedTuple):
     def search(self, l1: Array, key: Array, starts: int, rounds: tuple = ROUNDS) -> Array:
         """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
         l1, problem = jnp.append(l1, 0), self.problem
-        if problem.p > problem.n and l1.dtype != jnp.float32:
+        if rounds is THOROUGH and l1.dtype != jnp.float32:
             units = problem.residual_scale / problem.column_scale
             rough_l1 = (l1 / problem.residual_scale / problem.column_scale).astype(jnp.float32)
             return self._in_single_precision().search(rough_l1[:-1], key, starts, rounds) * units
