@@ -43,10 +43,7 @@ def order(values: Array) -> Array:
     values = lax.stop_gradient(values)
     if not x64_enabled():
         return jnp.argsort(values)
-    bits = lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
-    key = jnp.where(bits < 0, bits ^ (2**63 - 1), bits)
-    mask = 2 ** (len(values) - 1).bit_length() - 1
-    packed = (key & ~mask) | jnp.arange(len(values))
+    packed = pack(values)
     if OLD_XLA and len(values) >= LONG:
         packed = lax.platform_dependent(
             packed,
@@ -54,7 +51,18 @@ def order(values: Array) -> Array:
             cpu=jax.custom_batching.sequential_vmap(_deal),
             default=lambda packed, _: packed,
         )
-    return (lax.sort(packed, is_stable=False) & mask).astype(jnp.int32)
+    return (lax.sort(packed, is_stable=False) & index_mask(values)).astype(jnp.int32)
+
+
+def pack(values: Array) -> Array:
+    """Integers in the order of the values, each with its index in its last bits. They need x64."""
+    bits = lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
+    key = jnp.where(bits < 0, bits ^ (2**63 - 1), bits)
+    return (key & ~index_mask(values)) | jnp.arange(len(values))
+
+
+def index_mask(values: Array) -> int:
+    return 2 ** (len(values) - 1).bit_length() - 1
 
 
 def _deal(items: Array, values: Array) -> Array:

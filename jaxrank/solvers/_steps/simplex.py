@@ -6,16 +6,20 @@ the only such one that the direction moves. A pivot releases one of those terms,
 many kinks as pays (Barrodale and Roberts's long step), and holds the term at which it stops.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps
-from jaxrank._base.order import smallest, take
+from jaxrank._base.compiler import JOINS_KERNELS, one_kernel
+from jaxrank._base.numerics import eps, x64_enabled
+from jaxrank._base.order import index_mask, pack, smallest, take
 from jaxrank._base.pytree import Numeric, choose
 
 LOOKAHEAD = 24  # the most kinks that one pivot may pass
+ROW = 32  # XLA takes the minimum of a table with sides up to this in one vectorised pass
 NO_TERM = -1
 UNBOUNDED = 2**30  # a count of pivots past any limit
 
@@ -35,6 +39,14 @@ class _Choice(NamedTuple):
     gain: Array  # by how much that outweighs the held term; positive if a pivot pays
 
 
+class _Stop(NamedTuple):
+    """Where a long step ends."""
+
+    term: Array
+    passed: Array  # how many kinks
+    sign: Array  # of each residual, with theirs turned
+
+
 class _State(NamedTuple):
     pivots: Array
     tableau: Tableau
@@ -44,11 +56,28 @@ class _State(NamedTuple):
 
 def minimise(tableau: Tableau, weight: Array, max_pivots: Numeric) -> tuple[Tableau, Array, Array]:
     """Pivot to the minimum. Returns the tableau, each term's dual, and how far the sum fell."""
+    given = tableau, weight, max_pivots
+    at_once = partial(_pivots, _pass_at_once)
+    if JOINS_KERNELS and x64_enabled() and len(weight) <= ROW**2:
+        in_turn = one_kernel(partial(_pivots, _pass_in_turn))
+        tableau, fall = lax.platform_dependent(*given, cpu=in_turn, default=at_once)
+    else:
+        tableau, fall = at_once(*given)
+    duals = jnp.where(jnp.isinf(weight), 0, weight) * tableau.sign
+    balance = -tableau.rates @ duals
+    duals = duals.at[tableau.held].set(balance, mode="drop", wrap_negative_indices=False)
+    return tableau, jnp.clip(duals, -weight, weight), fall
+
+
+def _pivots(
+    long_step: Callable[[Array, Array, Array, Array], _Stop],
+    tableau: Tableau,
+    weight: Array,
+    max_pivots: Numeric,
+) -> tuple[Tableau, Array]:
     terms = jnp.arange(len(weight), dtype=jnp.int32)
     directions = jnp.arange(len(tableau.held), dtype=jnp.int32)
     finite = jnp.where(jnp.isinf(weight), 0, weight)
-    lookahead = min(LOOKAHEAD, len(weight))
-    running_sum = jnp.tri(lookahead, dtype=weight.dtype)
 
     def price(tableau: Tableau) -> _Choice:
         slopes = tableau.rates @ (finite * tableau.sign)
@@ -65,20 +94,14 @@ def minimise(tableau: Tableau, weight: Array, max_pivots: Numeric) -> tuple[Tabl
         rate = way * row
         closing = (sign * rate < -(eps(rate) ** 0.75)) & (finite > 0)
         distance = jnp.where(closing, jnp.maximum(-residual / rate, 0), jnp.inf)
-        nearest = smallest(distance, lookahead)
-        reachable = take(distance, nearest) < jnp.inf
-        climb = running_sum @ take(2 * finite * jnp.abs(rate), nearest)
-        passed = jnp.sum((climb < choice.gain)[:-1] & reachable[1:])
-        stop = take(nearest, passed)
+        stop, passed, sign = long_step(distance, 2 * finite * jnp.abs(rate), choice.gain, sign)
         length = take(distance, stop)
 
-        crossed = jnp.where(jnp.arange(lookahead) < passed, nearest, len(weight))
-        sign = sign.at[crossed].multiply(-1, mode="drop")
         sign = jnp.where(terms == take(held, choice.direction), way, sign)
         row /= take(row, stop)
         column = lax.dynamic_index_in_dim(rates, stop, axis=1)
         turned = directions == choice.direction
-        bounded = reachable[0]
+        bounded = length < jnp.inf
         tableau = Tableau(
             jnp.where(turned[:, None], row[None, :], rates - column * row[None, :]),
             jnp.where(terms == stop, 0, residual + length * rate),
@@ -96,7 +119,37 @@ def minimise(tableau: Tableau, weight: Array, max_pivots: Numeric) -> tuple[Tabl
         pivot,
         _State(jnp.int32(0), tableau, price(tableau), jnp.zeros((), weight.dtype)),
     )
-    duals = finite * tableau.sign
-    balance = -tableau.rates @ duals
-    duals = duals.at[tableau.held].set(balance, mode="drop", wrap_negative_indices=False)
-    return tableau, jnp.clip(duals, -weight, weight), fall
+    return tableau, fall
+
+
+def _pass_at_once(distance: Array, climb: Array, gain: Array, sign: Array) -> _Stop:
+    """Pass the nearest kinks, for as long as the sum of their `climb`s is less than the gain."""
+    lookahead = min(LOOKAHEAD, len(distance))
+    nearest = smallest(distance, lookahead)
+    climbed = jnp.tri(lookahead, dtype=climb.dtype) @ take(climb, nearest)
+    passed = jnp.sum((climbed < gain)[:-1] & (take(distance, nearest) < jnp.inf)[1:])
+    crossed = jnp.where(jnp.arange(lookahead) < passed, nearest, len(distance))
+    return _Stop(take(nearest, passed), passed, sign.at[crossed].multiply(-1, mode="drop"))
+
+
+def _pass_in_turn(distance: Array, climb: Array, gain: Array, sign: Array) -> _Stop:
+    """The same with no sort and no scatter, which a kernel cannot hold."""
+    keys, mask = pack(distance), index_mask(distance)
+    never = jnp.iinfo(keys.dtype).max
+    reachable = jnp.where(distance < jnp.inf, keys, never)
+    table = jnp.pad(reachable, (0, -len(keys) % ROW), constant_values=never).reshape(-1, ROW)
+
+    def pays(state: tuple[Array, Array, Array]) -> Array:
+        key, passed, left = state
+        return (take(climb, key & mask) < left) & (passed < LOOKAHEAD - 1)
+
+    def pass_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, passed, left = state
+        following = jnp.where(table > key, table, never).min()
+        more = following < never
+        left = jnp.where(more, left - take(climb, key & mask), 0)
+        return jnp.where(more, following, key), passed + more, left
+
+    first = jnp.minimum(table.min(), keys[0])
+    key, passed, _ = lax.while_loop(pays, pass_one, (first, jnp.int32(0), gain))
+    return _Stop((key & mask).astype(jnp.int32), passed, jnp.where(keys < key, -sign, sign))
