@@ -25,9 +25,7 @@ from jaxrank._fitting.results import Fit, Path, Recipe, Result, Status, warn_if_
 from jaxrank.losses import LAD, Loss, Trait
 from jaxrank.penalties._base import Penalty, Sum
 from jaxrank.solvers import LLA, Solver
-from jaxrank.solvers._frame.problem import SMALL_GRAM
-
-TIES_AMONG = 1000  # rows, which show whether a response takes few values
+from jaxrank.solvers._frame.problem import SMALL_GRAM, TIES_AMONG
 
 
 def fit(

@@ -14,8 +14,7 @@ from jaxrank._base.order import take
 def isotonic_blocks(values: Array, weights: Array) -> Array:
     """For each place, where its block starts in the non-decreasing fit to `values`."""
     values, weights = lax.stop_gradient((values, weights))
-    starts = lax.platform_dependent(values, weights, cpu=pool_in_turn, default=pool_at_once)
-    return block_heads(starts)
+    return lax.platform_dependent(values, weights, cpu=pool_in_turn, default=pool_at_once)
 
 
 @jax.jit
@@ -40,47 +39,42 @@ def block_mean(values: Array, weights: Array, heads: Array) -> Array:
     return first + sums[:, 0] / sums[:, 1]
 
 
-class _Stack(NamedTuple):
-    """Blocks are rows of (mean, weight, start)."""
-
-    closed: Array
-    depth: Array
-    unread: Array
-    current: Array
-    previous: Array
+class _Block(NamedTuple):
+    mean: Array
+    weight: Array
+    head: Array
 
 
 def pool_in_turn(values: Array, weights: Array) -> Array:
-    """Pool adjacent violators one at a time, in O(n).
+    """Pool adjacent violators one at a time, in O(n). XLA makes one kernel of these loops."""
 
-    Each step writes the stack once and only then reads it, which lets XLA update it in place.
-    The top two blocks travel beside it for that reason.
-    """
-    n = len(values)
-    singles = jnp.stack([values, weights, jnp.arange(n, dtype=values.dtype)], axis=1)
+    def add(place: Array, blocks: Array) -> Array:
+        def before(block: _Block) -> _Block:
+            mean, weight, head = _read(blocks, block.head - 1)
+            return _Block(mean, weight, head.astype(jnp.int32))
 
-    def step(_: int, stack: _Stack) -> _Stack:
-        current, previous = stack.current, stack.previous
-        merge = (stack.depth > 0) & (previous[0] > current[0])
-        push = ~merge & (stack.unread < n)
-        weight = previous[1] + current[1]
-        mean = (previous[0] * previous[1] + current[0] * current[1]) / weight
-        following = lax.dynamic_index_in_dim(singles, stack.unread, keepdims=False)
-        closed = lax.dynamic_update_index_in_dim(stack.closed, current, stack.depth, 0)
-        depth = stack.depth + push - merge
-        kept = jnp.where(push, following, current)
-        return _Stack(
-            closed,
-            depth,
-            stack.unread + push,
-            jnp.where(merge, jnp.stack([mean, weight, previous[2]]), kept),
-            lax.dynamic_index_in_dim(closed, jnp.maximum(depth - 1, 0), keepdims=False),
-        )
+        def violates(block: _Block) -> Array:
+            return (block.head > 0) & (before(block).mean > block.mean)
 
-    empty = _Stack(jnp.zeros_like(singles), jnp.int32(0), jnp.int32(1), singles[0], singles[0])
-    stack = lax.fori_loop(0, 2 * n, step, varying(empty, singles))
-    places = jnp.where(jnp.arange(n) <= stack.depth, stack.closed[:, 2].astype(jnp.int32), 0)
-    return jnp.zeros(n, bool).at[places].set(True)
+        def merge(block: _Block) -> _Block:
+            other = before(block)
+            weight = other.weight + block.weight
+            total = other.mean * other.weight + block.mean * block.weight
+            return _Block(total / weight, weight, other.head)
+
+        single = _Block(_read(values, place), _read(weights, place), place)
+        block = lax.while_loop(violates, merge, varying(single, blocks))
+        row = jnp.stack([part.astype(values.dtype) for part in block])
+        return lax.dynamic_update_index_in_dim(blocks, row, place, 0, allow_negative_indices=False)
+
+    # Each row holds the block that ended there when that place was added.
+    blank = varying(jnp.zeros((len(values), 3), values.dtype), (values, weights))
+    heads = lax.fori_loop(jnp.int32(0), jnp.int32(len(values)), add, blank)[:, 2].astype(jnp.int32)
+    return lax.scan(lambda low, at: (jnp.minimum(low, at),) * 2, heads[-1], heads, reverse=True)[1]
+
+
+def _read(values: Array, place: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, place, keepdims=False, allow_negative_indices=False)
 
 
 def pool_at_once(values: Array, weights: Array) -> Array:
@@ -93,6 +87,5 @@ def pool_at_once(values: Array, weights: Array) -> Array:
         return starts & ~violates, violates.any()
 
     apart = jnp.ones(len(values), bool)
-    return lax.while_loop(
-        lambda state: state[1], sweep, varying((apart, jnp.array(True)), (values, weights))
-    )[0]
+    start = varying((apart, jnp.array(True)), (values, weights))
+    return block_heads(lax.while_loop(lambda state: state[1], sweep, start)[0])

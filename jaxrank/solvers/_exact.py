@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.numerics import divide, eps
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Numeric, choose
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point
+from jaxrank.solvers._frame.certificate import Candidate, Point, duality_gap
 from jaxrank.solvers._frame.problem import SMALL_GRAM, Problem
 from jaxrank.solvers._newton import FastStep, Staged
 from jaxrank.solvers._steps import folding, secant
@@ -21,6 +21,7 @@ MOST_KINKS = 4096
 FEW_KINKS = 200  # up to this many, it is faster to keep them all than to approach first
 MAX_APPROACH = 20
 MAX_ROUNDS = 8  # one or two are usual
+FAR_OFF = 1e-6  # a gap; that of a round which only misses a few kinks is far smaller
 NEAR = 0.2  # the approach ends with a step that passes this share of the kinks to be kept
 
 
@@ -80,9 +81,20 @@ class Exact(Staged):
             excess = jnp.clip(1 - divide(last.gain, 2 * point.slack, 1), 0, 0.95)
             base += jnp.where(first, 0, excess) * (last.base - base)
         max_pivots = jnp.minimum(self.max_iter, 8 * problem.p + 32)
-        coef, score, gain, swamped = folding.solve_near(problem, majorant, base, kept, max_pivots)
+        found = folding.solve_near(problem, majorant, base, kept, max_pivots)
         # The loss is homogeneous, so every score that it can have is a subgradient at zero.
-        candidate = Candidate(coef, score, 0 * score, point.flow, curvature, jnp.array(True))
-        return last._replace(
-            base=base, gain=gain, hopeless=swamped & ~first & (kept < total)
-        ), candidate
+        candidate = Candidate(
+            found.coef, found.score, 0 * found.score, point.flow, curvature, jnp.array(True)
+        )
+        hopeless = found.swamped & ~first & (kept < total)
+        step = last._replace(base=base, gain=found.fall, hopeless=hopeless)
+        if not problem.tall:
+            return step, candidate
+        # Among many ties a round that ends far off is followed by worse, so the finish takes over
+        # from where that round set out.
+        far = jnp.maximum(FAR_OFF, self._tolerance(base))
+        stuck = found.merged & ~first & (duality_gap(problem, majorant, point) > far)
+        return (
+            step._replace(hopeless=hopeless | stuck, close=stuck),
+            choose(stuck, Candidate.plain(last.base, point, curvature), candidate),
+        )

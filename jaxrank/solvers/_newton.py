@@ -28,7 +28,7 @@ class FastStep(NamedTuple):
     base: Array
     gain: Array
     hopeless: Array  # whether more of them would be in vain
-    close: Array  # whether the duals are nearly right, so the finish may take a short step
+    close: Array  # whether the point is nearly right, so the finish may take a short step
 
 
 class _Memory(NamedTuple):

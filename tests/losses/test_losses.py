@@ -50,7 +50,7 @@ def test_gradients_at_ties_are_symmetric():
 
 @pytest.mark.parametrize("pool", [_isotonic.pool_in_turn, _isotonic.pool_at_once])
 def test_isotonic_regression(pool):
-    fitted = jax.jit(lambda v: _isotonic.block_mean(v, W, _isotonic.block_heads(pool(v, W))))
+    fitted = jax.jit(lambda v: _isotonic.block_mean(v, W, pool(v, W)))
     for values in (R, np.sort(R), -np.sort(R), R + np.arange(24) / 3):
         np.testing.assert_allclose(fitted(values), isotonic_regression(values, sample_weight=W))
 

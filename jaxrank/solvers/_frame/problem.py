@@ -13,6 +13,7 @@ from jaxrank.losses._base import Loss, Trait
 
 SMALL_GRAM = 64  # up to this many columns the Gram matrix is cheap, however few the rows
 TALL = 2000  # rows
+TIES_AMONG = 1000  # rows, which show whether a response takes few values
 FARTHEST = 1e15  # scales; only a row of no weight lies beyond, and must not overflow
 
 

@@ -12,10 +12,8 @@ from jaxrank.losses._base import Kinks
 from jaxrank.losses._pooling import Pools
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import snap
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.problem import TIES_AMONG, Problem
 from jaxrank.solvers._steps import simplex
-
-TIES_AMONG = 500  # rows, which show whether a response takes few values
 
 
 class _Near(NamedTuple):
@@ -29,13 +27,20 @@ class _Near(NamedTuple):
         return score if self.leader is None else take(score, self.leader)
 
 
+class Vertex(NamedTuple):
+    """The minimum of the small programme."""
+
+    coef: Array
+    score: Array
+    fall: Array  # of its objective
+    swamped: Array  # whether ties filled the list of kinks, so that it was exact nowhere near
+    merged: Array  # whether any rows counted as one
+
+
 def solve_near(
     problem: Problem, majorant: Majorant, coef: Array, kept: int, max_pivots: Numeric
-) -> tuple[Array, Array, Array, Array]:
-    """Minimise a lower bound that is exact near `coef`. Returns coef, score and its fall.
-
-    It also says whether ties filled the list of kinks, so that the bound was exact nowhere near.
-    """
+) -> Vertex:
+    """Minimise a lower bound that is exact near `coef`."""
     p, column_scale = problem.p, problem.column_scale
     near = _find_kinks(problem, coef, kept)
     coef, residuals, kinks = near.coef, near.residuals, near.kinks
@@ -62,7 +67,7 @@ def solve_near(
         sign=jnp.concatenate([kinks.sign, jnp.where(at_zero, 0, jnp.copysign(1, coef)), one]),
         held=jnp.where(at_zero, kept + jnp.arange(p, dtype=jnp.int32), simplex.NO_TERM),
     )
-    after, duals, gain = simplex.minimise(before, weight, max_pivots)
+    after, duals, fall = simplex.minimise(before, weight, max_pivots)
 
     change = duals[:kept] - kinks.weight * kinks.sign
     correction = jnp.zeros_like(residuals).at[kinks.first].add(change)
@@ -71,7 +76,8 @@ def solve_near(
     coef = snap(
         problem, majorant, jnp.where(majorant.excluded, 0, after.residual[kept:-1] / column_scale)
     )
-    return coef, near.spread(kinks.score + divide(correction, near.mass)), gain, swamped
+    score = near.spread(kinks.score + divide(correction, near.mass))
+    return Vertex(coef, score, fall, swamped, jnp.any(near.mass > 1.5 * problem.mass))
 
 
 def _find_kinks(problem: Problem, coef: Array, kept: int) -> _Near:

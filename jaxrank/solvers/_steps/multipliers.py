@@ -21,7 +21,8 @@ from jaxrank.solvers._steps.splitting import Duals, Splitting
 # These were tuned on rank and LAD paths: tall, wide, tied and fused. Only the first is delicate.
 INNER_ACCURACY = 0.01  # the gradient that is left, relative to the move of the duals
 FIRST_STEP = 0.3  # of the prox, in typical residuals per typical score
-CLOSE_STEP = 0.01  # the same, from duals that are `close` to right
+CLOSE_STEP = 0.03  # the same, from a point that is `close` to right
+CLOSE_DAMPING = 100  # there the first Newton step would otherwise overshoot by far
 FLATNESS = 0.25  # the share of its first slope at which a line search stops
 MAX_NEWTON = 40
 MAX_TRIALS = 12
@@ -104,7 +105,8 @@ def advance(
     natural = radius / problem.score_scale
     duals = Splitting.of(problem, majorant, natural).first_duals(point)
     step = jnp.where(close, CLOSE_STEP, FIRST_STEP) * natural
-    memory = choose(fresh, Memory(point.coef, duals, step, jnp.ones_like(radius)), memory)
+    damping = jnp.where(close, CLOSE_DAMPING, jnp.ones_like(radius))
+    memory = choose(fresh, Memory(point.coef, duals, step, damping), memory)
     splitting = Splitting.of(problem, majorant, memory.step)
     end = _minimise(splitting, memory, radius, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
