@@ -12,7 +12,7 @@ from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, duality_gap
 from jaxrank.solvers._frame.problem import SMALL_GRAM, Problem
 from jaxrank.solvers._newton import FastStep, Staged
-from jaxrank.solvers._steps import folding, secant
+from jaxrank.solvers._steps import folding, multipliers, secant
 
 KINKS_PER_COLUMN = 10  # the speed is about the same from 8 to 18
 ROWS_PER_KINK = 100  # on a tall design, pivots among more kinks cost less than the steps they spare
@@ -94,7 +94,8 @@ class Exact(Staged):
         # from where that round set out.
         far = jnp.maximum(FAR_OFF, self._tolerance(base))
         stuck = found.merged & ~first & (duality_gap(problem, majorant, point) > far)
+        outset = choose(stuck, multipliers.FROM_COEF, last.outset)
         return (
-            step._replace(hopeless=hopeless | stuck, close=stuck),
+            step._replace(hopeless=hopeless | stuck, outset=outset),
             choose(stuck, Candidate.plain(last.base, point, curvature), candidate),
         )

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxrank._base.compiler import LEAN
 from jaxrank._base.numerics import eps
+from jaxrank._base.pytree import choose
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -28,7 +29,7 @@ class FastStep(NamedTuple):
     base: Array
     gain: Array
     hopeless: Array  # whether more of them would be in vain
-    close: Array  # whether the point is nearly right, so the finish may take a short step
+    outset: multipliers.Outset  # for the finish, should it come next
 
 
 class _Memory(NamedTuple):
@@ -63,12 +64,14 @@ class Staged(Solver):
             problem, majorant, point, start, jnp.maximum(wanted, enough), limit
         )
         close = (wanted <= enough) & (end.iterations < limit)
-        return last._replace(hopeless=close, close=close), candidate
+        outset = choose(close, multipliers.FROM_DUALS, last.outset)
+        return last._replace(hopeless=close, outset=outset), candidate
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
+        outset = multipliers.Outset(*jnp.array(multipliers.FROM_AFAR, point.coef.dtype))
         return _Memory(
             jnp.int32(0),
-            FastStep(point.coef, point.slack, jnp.array(False), jnp.array(False)),
+            FastStep(point.coef, point.slack, jnp.array(False), outset),
             multipliers.blank(point),
         )
 
@@ -92,7 +95,7 @@ class Staged(Solver):
                 point,
                 memory.augmented,
                 done == tries,
-                memory.fast_step.close,
+                memory.fast_step.outset,
                 self.max_iter - done,
             )
             return memory._replace(iterations=done + used, augmented=augmented), candidate

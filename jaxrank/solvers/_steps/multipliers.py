@@ -20,12 +20,19 @@ from jaxrank.solvers._steps.splitting import Duals, Splitting
 
 # These were tuned on rank and LAD paths: tall, wide, tied and fused. Only the first is delicate.
 INNER_ACCURACY = 0.01  # the gradient that is left, relative to the move of the duals
-FIRST_STEP = 0.3  # of the prox, in typical residuals per typical score
-CLOSE_STEP = 0.03  # the same, from a point that is `close` to right
-CLOSE_DAMPING = 100  # there the first Newton step would otherwise overshoot by far
 FLATNESS = 0.25  # the share of its first slope at which a line search stops
 MAX_NEWTON = 40
 MAX_TRIALS = 12
+
+
+class Outset(NamedTuple):
+    step: Numeric  # of the prox, in typical residuals per typical score
+    damping: Numeric
+
+
+FROM_AFAR = Outset(0.3, 1)
+FROM_DUALS = Outset(0.01, 1)  # that are nearly right
+FROM_COEF = Outset(0.03, 100)  # that are nearly right, with duals that are not
 
 
 class Memory(NamedTuple):
@@ -97,16 +104,15 @@ def advance(
     point: Point,
     memory: Memory,
     fresh: Array,
-    close: Array,
+    outset: Outset,
     budget: Numeric,
 ) -> tuple[Array, Memory, Candidate]:
     """Update the duals once. Also returns the number of Newton steps that it took."""
     radius = size_and_radius(problem, majorant, point)[1]
     natural = radius / problem.score_scale
     duals = Splitting.of(problem, majorant, natural).first_duals(point)
-    step = jnp.where(close, CLOSE_STEP, FIRST_STEP) * natural
-    damping = jnp.where(close, CLOSE_DAMPING, jnp.ones_like(radius))
-    memory = choose(fresh, Memory(point.coef, duals, step, damping), memory)
+    start = Memory(point.coef, duals, outset.step * natural, jnp.asarray(outset.damping))
+    memory = choose(fresh, start, memory)
     splitting = Splitting.of(problem, majorant, memory.step)
     end = _minimise(splitting, memory, radius, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
