@@ -116,7 +116,7 @@ def rank_scad(lab):
     def split(key):
         rows = jax.random.permutation(key, prostate)
         train, test = jnp.pad(rows[:67], ((0, 33), (0, 0))), rows[67:]
-        used = 1.0 * (jnp.arange(100) < 67)
+        used = (jnp.arange(100) < 67).astype(float)
         return Sample(train[:, :8], train[:, 8], None, None, test[:, :8], test[:, 8], used)
 
     rivals = LASSOS | {

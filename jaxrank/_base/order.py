@@ -1,6 +1,6 @@
 """Sorting, and weighted order statistics."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrank._base.compiler import OLD_XLA
 from jaxrank._base.devices import varying
-from jaxrank._base.numerics import bisect, eps, x64_enabled
+from jaxrank._base.numerics import eps, x64_enabled
 from jaxrank._base.pytree import Numeric
 
 NORMAL_MAD = 0.6744897501960817
@@ -111,6 +111,12 @@ def quantile(values: Array, weights: Weights, level: Numeric = 0.5) -> Array:
     return ends[0] / 2 + ends[1] / 2
 
 
+class _Bracket(NamedTuple):
+    steps: Array
+    ends: Array
+    partners: Array  # for each end and row, how many rows give a sum no higher
+
+
 def hodges_lehmann(values: Array, weights: Weights) -> Array:
     """The weighted median of `(values[i] + values[j]) / 2` over i < j, in O(n) memory.
 
@@ -124,16 +130,30 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
     below = jnp.append(0, jnp.cumsum(weights))
     total = weights.sum() ** 2 - with_itself.sum()
 
-    def pair_mean(level: Array) -> Array:
-        def is_below(log_sum: Array) -> Array:
-            limit = jnp.sinh(log_sum) * unit
-            mass = weights @ below[jnp.searchsorted(centred, limit - centred, side="right")]
-            return mass - with_itself @ (2 * centred <= limit).astype(mass.dtype) < level * total
+    counted = jnp.append(0, jnp.cumsum(weights > 0)).astype(centred.dtype)
+    # Halving on an inverse sinh scale keeps the precision when there are huge outliers.
+    unit = jnp.maximum(quantile(jnp.abs(centred), weights), eps(centred) ** 2)
+    span = jnp.arcsinh(4 * jnp.abs(centred).max() / unit)
 
-        # Halving on an inverse sinh scale keeps the precision when there are huge outliers.
-        unit = jnp.maximum(quantile(jnp.abs(centred), weights), eps(centred) ** 2)
-        span = jnp.arcsinh(4 * jnp.abs(centred).max() / unit)
-        limit = jnp.sinh(bisect(is_below, -span, span)[1]) * unit
+    def pair_mean(level: Array) -> Array:
+        def halve(bracket: _Bracket) -> _Bracket:
+            middle = bracket.ends.mean()
+            limit = jnp.sinh(middle) * unit
+            reached = jnp.searchsorted(centred, limit - centred, side="right")
+            own = with_itself @ (2 * centred <= limit).astype(unit.dtype)
+            moved = (weights @ below[reached] - own < level * total) == jnp.array([True, False])
+            partners = jnp.where(moved[:, None], counted[reached][None, :], bracket.partners)
+            return _Bracket(bracket.steps + 1, jnp.where(moved, middle, bracket.ends), partners)
+
+        def is_open(bracket: _Bracket) -> Array:
+            """Until it holds one pair, which is counted from both of its rows."""
+            low, high = bracket.partners
+            return (bracket.steps < 64) & (jnp.sum((high - low) * (weights > 0)) > 2)
+
+        partners = jnp.outer(counted[jnp.array([0, -1])], jnp.ones_like(centred))
+        start = _Bracket(jnp.int32(0), jnp.stack([-span, span]), partners)
+        end = lax.while_loop(is_open, halve, varying(start, (values, weights)))
+        limit = jnp.sinh(end.ends[1]) * unit
         # Return the pair itself, so that the result is exact and can be differentiated.
         places = jnp.arange(len(ranked))
         last_kept = lax.cummax(jnp.where(weights > 0, places, -1))

@@ -30,8 +30,8 @@ class Exact(Staged):
 
     A few quasi-Newton steps come close. Only the nearest kinks can still change sides, so the
     simplex method solves the small linear programme that keeps those and folds the rest into a
-    linear term. What that leaves open (large blocks of ties, wide designs, other rank scores, and
-    any term but a weighted lasso) is finished as by `Newton`.
+    linear term. With a ridge or other rank scores the simplex method is left out. What is left open
+    (those, large blocks of ties, wide designs and any other term) is finished as by `Newton`.
 
     Attributes:
         tol: The `gap` at which a fit has converged: 1e-9, or 1e-4 in float32.
@@ -41,16 +41,16 @@ class Exact(Staged):
     _needs: ClassVar[Trait] = Trait.PIECEWISE_LINEAR
 
     def _count_fast_steps(self, problem: Problem, majorant: Majorant) -> int:
-        lasso = majorant.separable and majorant.l2 is None and majorant.box is None
-        linear = lasso and problem.offers(Trait.KINKS)
+        if not majorant.separable or majorant.box is not None:
+            return 0
+        # With nearly as many columns as rows, ranks tie in blocks too large for a list of pairs.
+        narrow = problem.p <= min(SMALL_GRAM, problem.n // 2)
+        if not _is_linear(problem, majorant):
+            return 1 if narrow else 0
         if problem.offers(Trait.PAIRWISE):
-            # With nearly as many columns as rows, ranks tie in blocks too large for a list of
-            # pairs.
-            small = problem.p <= min(SMALL_GRAM, problem.n // 2)
-        else:
-            approachable = problem.gram is not None or problem.n <= KINKS_PER_COLUMN * problem.p
-            small = problem.p <= MOST_COLUMNS and approachable
-        return MAX_ROUNDS if linear and small else 0
+            return MAX_ROUNDS if narrow else 0
+        approachable = problem.gram is not None or problem.n <= KINKS_PER_COLUMN * problem.p
+        return MAX_ROUNDS if problem.p <= MOST_COLUMNS and approachable else 0
 
     def _can_polish(
         self, problem: Problem, majorant: Majorant, point: Point, memory: Any
@@ -71,10 +71,14 @@ class Exact(Staged):
         )
         kept = total if total <= FEW_KINKS else min(total, wanted)
         base, curvature = point.coef, point.curvature
+        # A step that moves the gradient by x passes about `total * x / score_scale` kinks.
+        negligible = NEAR * problem.score_scale * kept / total
+        steps = jnp.where(first, jnp.minimum(self.max_iter, MAX_APPROACH), 0)
+        if not _is_linear(problem, majorant):
+            base, curvature = secant.approach(problem, majorant, point, negligible, steps)
+            outset = choose(first, multipliers.FROM_COEF, last.outset)
+            return last._replace(outset=outset), Candidate.plain(base, point, curvature)
         if kept < total:
-            # A step that moves the gradient by x passes about `total * x / score_scale` kinks.
-            negligible = NEAR * problem.score_scale * kept / total
-            steps = jnp.where(first, jnp.minimum(self.max_iter, MAX_APPROACH), 0)
             base, curvature = secant.approach(problem, majorant, point, negligible, steps)
             # The slack is what the folded kinks took back of the last programme's gain. If it
             # grows with the square of the step, this share of that step was too much.
@@ -99,3 +103,8 @@ class Exact(Staged):
             step._replace(hopeless=hopeless | stuck, outset=outset),
             choose(stuck, Candidate.plain(last.base, point, curvature), candidate),
         )
+
+
+def _is_linear(problem: Problem, majorant: Majorant) -> bool:
+    """Whether a separable problem is a linear programme whose kinks can be listed."""
+    return majorant.l2 is None and problem.offers(Trait.KINKS)

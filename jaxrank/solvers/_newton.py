@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrank._base.compiler import LEAN
 from jaxrank._base.numerics import eps
-from jaxrank._base.pytree import choose
+from jaxrank._base.pytree import Numeric, choose
 from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -18,6 +18,7 @@ from jaxrank.solvers._steps import fista, halpern, multipliers, secant
 MAX_APPROACH = 40
 MAX_DESCENT = 500
 LARGE_ORDER = 65  # of Newton's system; from here on, sweeps that reuse one inverse are faster
+LARGE_ORDER_ELSEWHERE = 200  # than on a CPU: an accelerator pays for each step, whatever its size
 MOST_SWEEPS = 4000  # in each of two tries
 IDENTIFIED = 0.05  # over the number of kinks: the move of a sweep that has found which ones tie
 GIVEN_UP = 2**30  # iterations, which is past any limit
@@ -79,9 +80,12 @@ class Staged(Solver):
         self, problem: Problem, majorant: Majorant, point: Point, memory: _Memory
     ) -> tuple[_Memory, Candidate]:
         method, tries = self._fast_step, self._count_fast_steps(problem, majorant)
-        if not tries and problem.offers(Trait.PROX) and _order(problem, majorant) >= LARGE_ORDER:
+        order, done = _order(problem, majorant), memory.iterations
+        allowed: Numeric = tries
+        if not tries and problem.offers(Trait.PROX) and order >= LARGE_ORDER:
             method, tries = self._sweep, 2
-        done = memory.iterations
+            elsewhere = tries * (order >= LARGE_ORDER_ELSEWHERE)
+            allowed = lax.platform_dependent(cpu=lambda: tries, default=lambda: elsewhere)
 
         def fast() -> tuple[_Memory, Candidate]:
             fast_step, candidate = method(problem, majorant, point, memory.fast_step, done == 0)
@@ -94,7 +98,7 @@ class Staged(Solver):
                 majorant,
                 point,
                 memory.augmented,
-                done == tries,
+                done == allowed,
                 memory.fast_step.outset,
                 self.max_iter - done,
             )
@@ -102,12 +106,12 @@ class Staged(Solver):
 
         if not tries:
             return fallback()
-        if LEAN.value:
+        if LEAN.value and tries > 1:  # a lone try only prepares the finish
             after, candidate = fast()
             return after._replace(
                 iterations=jnp.where(after.iterations < tries, after.iterations, GIVEN_UP)
             ), candidate
-        return lax.cond(done < tries, fast, fallback)
+        return lax.cond(done < allowed, fast, fallback)
 
 
 def _order(problem: Problem, majorant: Majorant) -> int:
