@@ -143,7 +143,5 @@ class Newton(Staged):
             coef, curvature = secant.approach(problem, majorant, point, negligible, steps)
         else:
             steps = jnp.minimum(self.max_iter, MAX_DESCENT)
-            coef, curvature, _ = fista.descend(
-                problem, majorant, point.coef, point.curvature, negligible, steps
-            )
+            coef, curvature, _ = fista.descend(problem, majorant, point, negligible, steps)
         return last, Candidate.plain(coef, point, curvature)

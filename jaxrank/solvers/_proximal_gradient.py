@@ -50,7 +50,5 @@ class ProximalGradient(Solver):
     ) -> tuple[_Memory, Candidate]:
         limit = jnp.minimum(CHECK_EVERY, self.max_iter - memory.iterations)
         negligible = self._negligible_gradient(problem, majorant, point)
-        coef, bound, steps = fista.descend(
-            problem, majorant, point.coef, point.curvature, negligible, limit
-        )
+        coef, bound, steps = fista.descend(problem, majorant, point, negligible, limit)
         return _Memory(memory.iterations + steps), Candidate.plain(coef, point, bound)
