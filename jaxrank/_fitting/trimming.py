@@ -13,6 +13,7 @@ from jax.scipy import special, stats
 from jaxrank._base.inputs import Data
 from jaxrank._base.numerics import divide, eps
 from jaxrank._base.order import order, quantile, robust_scale, smallest, take, unsort
+from jaxrank._base.pytree import choose
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import tangent
 from jaxrank.solvers._frame.certificate import starting_point
@@ -28,7 +29,7 @@ NEWTON_COLUMNS = 33  # up to here a lasso is solved outright, whatever the colum
 SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
 CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
 DIRECTIONS = 48  # enough to meet any cluster that holds a tenth of the rows
-FARTHEST = 1e6  # scales; beyond this, products would overflow in single precision
+LARGEST = 1e6  # scales; beyond this, a start's squared residuals would overflow in single precision
 WINSORISED = 2.0  # scales, in the correlations that set the top of a grid
 
 
@@ -102,7 +103,8 @@ class Trimmer(NamedTuple):
         majorant = tangent(coef, l1=l1)._replace(excluded=problem.empty)
         negligible = eps(coef) ** 0.5 * problem.score_scale
         if problem.p > min(NEWTON_COLUMNS, problem.n // 2):
-            return fista.descend(problem, majorant, coef, bound, negligible, steps)[:2]
+            point = starting_point(problem, majorant, coef)._replace(curvature=bound)
+            return fista.descend(problem, majorant, point, negligible, steps)[:2]
         problem = problem._replace(gram=problem.full_gram())
         point = starting_point(problem, majorant, coef)
         return secant.approach(problem, majorant, point, negligible, 1)[0], bound
@@ -140,24 +142,35 @@ class Trimmer(NamedTuple):
         )
         return 1.25 * jnp.abs((problem.mass * y) @ X / penalty_scale).max()
 
-    def search(self, l1: Array, key: Array, starts: int, rounds: tuple = ROUNDS) -> Array:
+    def search(self, l1: Array, key: Array, starts: int) -> Array:
         """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
         l1, problem = jnp.append(l1, 0), self.problem
-        if rounds is THOROUGH and l1.dtype != jnp.float32:
-            units = problem.residual_scale / problem.column_scale
-            rough_l1 = (l1 / problem.residual_scale / problem.column_scale).astype(jnp.float32)
-            return self._in_single_precision().search(rough_l1[:-1], key, starts, rounds) * units
         if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
-            best = self._race(self._starts(key, starts), l1, rounds)
-            return self._improve(best, l1, key) if rounds is THOROUGH else best
+            return self._race(self._starts(key, starts), l1, ROUNDS)[0]
         row_key, key = jax.random.split(key)
         rows = _draw(row_key, problem.mass, most)
         mass = jnp.sign(problem.mass[rows])
         few = problem._replace(
             design=problem.design[rows], response=problem.response[rows], weights=mass / mass.sum()
         )
-        best = self._replace(problem=few).search(l1[:-1], key, starts, rounds)
-        return self._race(self.trim(best)[0][None, :], l1, rounds[-1:])
+        best = self._replace(problem=few).search(l1[:-1], key, starts)
+        return self._race(self.trim(best)[0][None, :], l1, ROUNDS[-1:])[0]
+
+    def search_thoroughly(self, l1: Array, key: Array, starts: int) -> Array:
+        """`search`, and then again from random parts of the best subset, for a wide design."""
+        single, scale = self._in_single_precision(), self.problem.residual_scale
+        l1 = (jnp.append(l1, 0) / scale / self.problem.column_scale).astype(jnp.float32)
+        sizes = jnp.linspace(0.2, 0.9, OFFSPRING, dtype=l1.dtype)[:, None]
+
+        def generation(best: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+            subset = single.trim(best[0])[0][None, :]
+            luck = jax.random.uniform(key, (OFFSPRING, self.problem.n), l1.dtype)
+            rival = single._race(jnp.where(luck < sizes, subset, 0), l1, THOROUGH)
+            return choose(rival[1] < best[1], rival, best), None
+
+        first = single._race(single._starts(key, starts), l1, THOROUGH)
+        coef, _ = lax.scan(generation, first, jax.random.split(key, GENERATIONS))[0]
+        return coef * (scale / self.problem.column_scale)
 
     def _in_single_precision(self) -> "Trimmer":
         """In units of the scales. On a wide design the speed of memory bounds the search."""
@@ -168,8 +181,8 @@ class Trimmer(NamedTuple):
         )
         one = jnp.ones_like(problem.residual_scale)
         problem = problem._replace(
-            design=jnp.clip(design, -FARTHEST, FARTHEST),
-            response=jnp.clip(response, -FARTHEST, FARTHEST),
+            design=jnp.clip(design, -LARGEST, LARGEST),
+            response=jnp.clip(response, -LARGEST, LARGEST),
             column_scale=jnp.ones_like(problem.column_scale),
             residual_scale=one,
             score_scale=one,
@@ -205,22 +218,8 @@ class Trimmer(NamedTuple):
         near = jax.vmap(self.nearest, (0, None))(apart, 0.5)
         return jnp.concatenate([central, jnp.where((sizes == 1)[:, None], near, few)])
 
-    def _improve(self, coef: Array, l1: Array, key: Array) -> Array:
-        """Start again from random parts of the best subset, which is near better ones if any is."""
-        sizes = jnp.linspace(0.2, 0.9, OFFSPRING, dtype=coef.dtype)[:, None]
-
-        def height(coef: Array) -> Array:
-            return self.trim(coef)[1] / 2 + l1 @ jnp.abs(coef)
-
-        def generation(best: Array, key: Array) -> tuple[Array, None]:
-            subset = self.trim(best)[0][None, :]
-            luck = jax.random.uniform(key, (OFFSPRING, self.problem.n), coef.dtype)
-            rival = self._race(jnp.where(luck < sizes, subset, 0), l1, THOROUGH)
-            return jnp.where(height(rival) < height(best), rival, best), None
-
-        return lax.scan(generation, coef, jax.random.split(key, GENERATIONS))[0]
-
-    def _race(self, subsets: Array, l1: Array, rounds: tuple[tuple[int, int, int], ...]) -> Array:
+    def _race(self, subsets: Array, l1: Array, rounds: tuple) -> tuple[Array, Array]:
+        """The best coefficients from these starts, and their trimmed objective."""
         count = len(subsets)
         coefs = jnp.zeros((count, self.problem.p), l1.dtype)
         state = subsets, coefs, jnp.full(count, 4, l1.dtype), jnp.zeros(count, l1.dtype)
@@ -241,7 +240,7 @@ class Trimmer(NamedTuple):
             state = lax.fori_loop(
                 0, concentrations + (place == 0), jax.vmap(concentrate, (None, 0)), state
             )
-        return state[1][jnp.argmin(state[3])]
+        return state[1][jnp.argmin(state[3])], state[3].min()
 
 
 def _draw(key: Array, mass: Array, count: int) -> Array:

@@ -16,7 +16,7 @@ from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.schedule import Schedule
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, Recipe, Status
-from jaxrank._fitting.trimming import ROUNDS, THOROUGH, Trimmer
+from jaxrank._fitting.trimming import Trimmer
 from jaxrank.losses import Bisquare, LeastSquares
 from jaxrank.losses._bisquare import EFFICIENT_C
 from jaxrank.penalties import L1, Penalty
@@ -80,8 +80,10 @@ def _find_subset(
     lams = _grid(trimmer, ones, n, LTS_LAMS) if lams is None else lams
 
     def at_lam(lam: Array) -> tuple[Array, Array]:
-        effort = (2 * LTS_STARTS, THOROUGH) if len(ones) > len(data.y) else (LTS_STARTS, ROUNDS)
-        raw = trimmer.search(lam * ones, key, *effort)
+        if len(ones) > len(data.y):
+            raw = trimmer.search_thoroughly(lam * ones, key, 2 * LTS_STARTS)
+        else:
+            raw = trimmer.search(lam * ones, key, LTS_STARTS)
         if not reweight or len(lams) == 1:
             return raw, raw
         return raw, trimmer.lasso(

@@ -155,7 +155,7 @@ def conclude(solver: Solver, stages: Stages) -> Outcome:
 def differentiate(
     solver: Solver, lla: LLA, problem: Problem, penalty: Penalty, anchor: Array, stages: Stages
 ) -> Outcome:
-    """`conclude`, with the derivatives that pass through every stage."""
+    """`conclude`, with the derivatives that pass through every stage that the fit depends on."""
     linearisation = Linearisation.of(penalty, problem, anchor)
 
     def stage(anchor: Array, given: tuple[Array, Stages]) -> tuple[Array, tuple[Unknowns, Array]]:
@@ -166,6 +166,9 @@ def differentiate(
 
     if penalty.convex:
         solution, loss = stage(anchor, (linearisation.follows, stages))[1]
+    elif lla.steps is None:  # a stationary point does not move with its start
+        last = Stages(jax.tree.map(lambda part: part[-1], stages.point), stages.gap.max())
+        solution, loss = stage(anchor, (jnp.array(True), last))[1]
     else:
         found = lax.scan(stage, anchor, (_follows(lla, stages.point), stages))[1]
         solution, loss = jax.tree.map(lambda part: part[-1], found)
