@@ -130,7 +130,7 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
     below = jnp.append(0, jnp.cumsum(weights))
     total = weights.sum() ** 2 - with_itself.sum()
 
-    counted = jnp.append(0, jnp.cumsum(weights > 0)).astype(centred.dtype)
+    counted = jnp.pad(jnp.cumsum(weights > 0, dtype=jnp.int32), (1, 0))
     # Halving on an inverse sinh scale keeps the precision when there are huge outliers.
     unit = jnp.maximum(quantile(jnp.abs(centred), weights), eps(centred) ** 2)
     span = jnp.arcsinh(4 * jnp.abs(centred).max() / unit)
@@ -148,9 +148,11 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
         def is_open(bracket: _Bracket) -> Array:
             """Until it holds one pair, which is counted from both of its rows."""
             low, high = bracket.partners
-            return (bracket.steps < 64) & (jnp.sum((high - low) * (weights > 0)) > 2)
+            return (bracket.steps < 64) & (
+                jnp.sum(jnp.clip(high - low, 0, 3), where=weights > 0) > 2
+            )
 
-        partners = jnp.outer(counted[jnp.array([0, -1])], jnp.ones_like(centred))
+        partners = jnp.outer(counted[jnp.array([0, -1])], jnp.ones_like(counted[1:]))
         start = _Bracket(jnp.int32(0), jnp.stack([-span, span]), partners)
         end = lax.while_loop(is_open, halve, varying(start, (values, weights)))
         limit = jnp.sinh(end.ends[1]) * unit

@@ -25,3 +25,11 @@ def test_hodges_lehmann_against_all_pairs():
         rows = np.repeat(values, counts)
         expected = np.median(((rows[:, None] + rows) / 2)[np.triu_indices(len(rows), 1)])
         assert estimate(values, counts / counts.sum()) == pytest.approx(expected, abs=1e-12)
+
+
+def test_hodges_lehmann_of_many_values_with_no_ties():
+    for values in np.random.default_rng(2).standard_t(2, (10, 201)):
+        kept = values[:150]
+        expected = np.median(((kept[:, None] + kept) / 2)[np.triu_indices(150, 1)])
+        found = jax.jit(hodges_lehmann)(values, (np.arange(201) < 150) / 150)
+        assert found == pytest.approx(expected, abs=1e-12)

@@ -10,7 +10,7 @@ from sklearn.datasets import load_diabetes
 
 import jaxrank
 from jaxrank.losses import LAD, Huber, LeastSquares, Quantile, Rank
-from jaxrank.penalties import L1, ElasticNet, Fused, GroupLasso, Ridge, grid_edges
+from jaxrank.penalties import L1, SCAD, ElasticNet, Fused, GroupLasso, Ridge, grid_edges
 from jaxrank.solvers import ADMM, Exact, Newton, ProximalGradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -226,3 +226,13 @@ def test_random_problems_are_optimal_or_flagged(tau):
         )
         assert not fit.converged or fit.objective == optimum, seed
     assert flagged < count / 1000
+
+
+@pytest.mark.parametrize("seed", [5, 27, 37])
+def test_a_wide_rank_path_may_interpolate_repeated_rows(seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.random((15, 30)), 1.0 * rng.integers(0, 3, 15)
+    rows = np.sort(rng.integers(0, 15, 32))
+    path = jaxrank.fit_path(X[rows], y[rows], Rank(), SCAD())
+    assert path.converged.all()
+    np.testing.assert_allclose(path[-1].predict(X[rows]), y[rows], atol=1e-9)

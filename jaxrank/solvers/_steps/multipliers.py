@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.numerics import eps, slope_of
+from jaxrank._base.order import quantile
 from jaxrank._base.pytree import Numeric, choose
+from jaxrank.losses._base import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
 from jaxrank.solvers._frame.problem import Problem
@@ -136,6 +138,9 @@ def _minimise(splitting: Splitting, memory: Memory, radius: Array, limit: Array)
     problem, old = splitting.problem, memory.duals
     # Residuals are updated by differences, as recomputing them would add fresh rounding each time.
     first_residuals = problem.residuals(memory.coef)
+    # Near an exact fit, a level that the loss cannot see would drown them in its rounding.
+    level = quantile(first_residuals, problem.weights) if problem.offers(Trait.PAIRWISE) else 0
+    first_residuals -= level
 
     def try_point(trial: _Trial) -> _Trial:
         line = trial.line
@@ -177,7 +182,8 @@ def _minimise(splitting: Splitting, memory: Memory, radius: Array, limit: Array)
     still, no = jnp.zeros_like(memory.coef), jnp.array(False)
     line = _Line(jnp.int32(0), still, still, _start_search(0 * radius), memory.damping)
     start = _Trial(line, memory.coef, first_residuals, old, no, no)
-    return lax.while_loop(lambda trial: ~trial.finished, try_point, start)
+    end = lax.while_loop(lambda trial: ~trial.finished, try_point, start)
+    return end._replace(residuals=end.residuals + level)
 
 
 def _newton_solver(

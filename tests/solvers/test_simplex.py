@@ -1,0 +1,24 @@
+"""A CPU passes kinks one at a time, and must stop where a sort of them all would."""
+
+import jax
+import numpy as np
+
+from jaxrank.solvers._steps import simplex
+
+
+def test_both_long_steps_stop_where_the_gain_runs_out(x64):
+    rng = np.random.default_rng(0)
+    for trial in range(200):
+        distance = np.round(rng.exponential(size=70), trial % 4)  # rounding makes ties
+        distance[rng.random(70) < (0.2, 0.9, 1)[trial % 3]] = np.inf
+        climb, gain, sign = rng.random(70), 16 * rng.random(), rng.choice([-1.0, 1], 70)
+        ahead = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
+        ahead = ahead[: simplex.LOOKAHEAD]
+        for long_step in (simplex._pass_at_once, simplex._pass_in_turn):
+            stop = jax.jit(long_step)(distance, climb, gain, sign)
+            if not len(ahead):
+                assert distance[stop.term] == np.inf
+                continue
+            passed = min(np.sum(np.cumsum(climb[ahead]) < gain), len(ahead) - 1)
+            assert (stop.term, stop.passed) == (ahead[passed], passed)
+            assert set(np.flatnonzero(stop.sign != sign)) == set(ahead[:passed])
