@@ -16,7 +16,6 @@ from typing import Any
 import jax
 import jaxlib.version
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxrank._base import progress
 from jaxrank._base.devices import with_automatic_axes
@@ -24,8 +23,6 @@ from jaxrank._base.numerics import own_arithmetic, x64_enabled
 from jaxrank._base.pytree import is_traced
 
 OLD_XLA = jaxlib.version.__version__.startswith("0.10.")  # the last for Python 3.11
-# `one_kernel` borrows a mark that XLA makes for itself, so it serves the releases that were tried.
-JOINS_KERNELS = jax.__version_info__ < (0, 13)
 
 # The solvers are hundreds of tiny kernels. On a CPU, XLA's older code generator compiles them in
 # half the time, and they run no slower. Later releases no longer have it. The schedule that saves
@@ -131,19 +128,6 @@ def _jit(function: Callable[..., Any], arguments: tuple, settings: dict[str, Any
     quick = small and hasattr(function, "is_brief")
     options = (OPTIONS if OLD_XLA else {}) | (QUICK if quick else {})
     return jax.jit(program, compiler_options=options)
-
-
-def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have a CPU compile all of a function, loops too, as one kernel.
-
-    It may hold no sort, scatter, factorisation or product of two matrices.
-    """
-
-    def marked(*arguments: Any) -> Any:
-        found = jax.jit(function)(*arguments)
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
-
-    return marked
 
 
 def brief(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -155,12 +155,8 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
         partners = jnp.outer(counted[jnp.array([0, -1])], jnp.ones_like(counted[1:]))
         start = _Bracket(jnp.int32(0), jnp.stack([-span, span]), partners)
         end = lax.while_loop(is_open, halve, varying(start, (values, weights)))
-        limit = jnp.sinh(end.ends[1]) * unit
         # Return the pair itself, so that the result is exact and can be differentiated.
-        places = jnp.arange(len(ranked))
-        last_kept = lax.cummax(jnp.where(weights > 0, places, -1))
-        reached = jnp.searchsorted(centred, limit - centred, side="right") - 1
-        partner = jnp.where(reached >= 0, last_kept[reached], -1)
+        partner = jnp.searchsorted(counted, end.partners[1]) - 1
         sums = jnp.where((partner >= 0) & (weights > 0), centred + centred[partner], -jnp.inf)
         best = jnp.argmax(sums)
         return ranked[best] / 2 + ranked[partner[best]] / 2

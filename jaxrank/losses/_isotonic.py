@@ -14,7 +14,8 @@ from jaxrank._base.order import take
 def isotonic_blocks(values: Array, weights: Array) -> Array:
     """For each place, where its block starts in the non-decreasing fit to `values`."""
     values, weights = lax.stop_gradient((values, weights))
-    return lax.platform_dependent(values, weights, cpu=pool_in_turn, default=pool_at_once)
+    in_turn = jax.custom_batching.sequential_vmap(pool_in_turn)  # a batch would copy at each step
+    return lax.platform_dependent(values, weights, cpu=in_turn, default=pool_at_once)
 
 
 @jax.jit

@@ -55,12 +55,12 @@ class Exact(Staged):
     def _can_polish(
         self, problem: Problem, majorant: Majorant, point: Point, memory: Any
     ) -> Numeric:
-        # The vertex next to the minimum may well be within the tolerance. But its derivative is
-        # another, and LLA could step to and fro between the two for ever.
-        pivoting = (memory.iterations > 0) & (
-            memory.iterations < self._count_fast_steps(problem, majorant)
-        )
-        return pivoting & (point.slack > 64 * eps(point.slack) * point.size)
+        # A point short of the minimum's own ties may well be within the tolerance, be it the next
+        # vertex or none. But its derivative is another, and LLA could step to and fro for ever.
+        done, tries = memory.iterations, self._count_fast_steps(problem, majorant)
+        pivoting = (done > 0) & (done < tries)
+        loose = point.slack > 64 * eps(point.slack) * point.size
+        return (pivoting & loose) | ((done == tries) & memory.fast_step.rough)
 
     def _fast_step(
         self, problem: Problem, majorant: Majorant, point: Point, last: FastStep, first: Array
@@ -72,12 +72,11 @@ class Exact(Staged):
         kept = total if total <= FEW_KINKS else min(total, wanted)
         base, curvature = point.coef, point.curvature
         # A step that moves the gradient by x passes about `total * x / score_scale` kinks.
-        negligible = NEAR * problem.score_scale * kept / total
+        negligible = NEAR * problem.score_scale * (kept / total)
         steps = jnp.where(first, jnp.minimum(self.max_iter, MAX_APPROACH), 0)
         if not _is_linear(problem, majorant):
             base, curvature = secant.approach(problem, majorant, point, negligible, steps)
-            outset = choose(first, multipliers.FROM_COEF, last.outset)
-            return last._replace(outset=outset), Candidate.plain(base, point, curvature)
+            return _hand_over(last, True), Candidate.plain(base, point, curvature)
         if kept < total:
             base, curvature = secant.approach(problem, majorant, point, negligible, steps)
             # The slack is what the folded kinks took back of the last programme's gain. If it
@@ -98,11 +97,13 @@ class Exact(Staged):
         # from where that round set out.
         far = jnp.maximum(FAR_OFF, self._tolerance(base))
         stuck = found.merged & ~first & (duality_gap(problem, majorant, point) > far)
-        outset = choose(stuck, multipliers.FROM_COEF, last.outset)
-        return (
-            step._replace(hopeless=hopeless | stuck, outset=outset),
-            choose(stuck, Candidate.plain(last.base, point, curvature), candidate),
-        )
+        retreat = Candidate.plain(last.base, point, curvature)
+        return _hand_over(step, stuck), choose(stuck, retreat, candidate)
+
+
+def _hand_over(step: FastStep, now: Numeric) -> FastStep:
+    """Leave coefficients that are near the minimum, but at no vertex, to the finish."""
+    return choose(now, step._replace(hopeless=True, rough=True, outset=multipliers.FROM_COEF), step)
 
 
 def _is_linear(problem: Problem, majorant: Majorant) -> bool:

@@ -29,7 +29,8 @@ class FastStep(NamedTuple):
 
     base: Array
     gain: Array
-    hopeless: Array  # whether more of them would be in vain
+    hopeless: Numeric  # whether more of them would be in vain
+    rough: Numeric  # whether it ended off the kinks, so that the finish must follow
     outset: multipliers.Outset  # for the finish, should it come next
 
 
@@ -72,7 +73,7 @@ class Staged(Solver):
         outset = multipliers.Outset(*jnp.array(multipliers.FROM_AFAR, point.coef.dtype))
         return _Memory(
             jnp.int32(0),
-            FastStep(point.coef, point.slack, jnp.array(False), outset),
+            FastStep(point.coef, point.slack, jnp.array(False), jnp.array(False), outset),
             multipliers.blank(point),
         )
 

@@ -1,5 +1,7 @@
 """A batch on two CPU devices, which JAX must be told of before it starts."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -33,3 +35,11 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     for values, gradients in found:
         np.testing.assert_allclose(values, expected[0], rtol=1e-9)
         np.testing.assert_allclose(gradients, expected[1], atol=1e-7)
+
+# The simplex method is one kernel on one device's share, but not where `X` itself may be split.
+fit = jax.jit(lambda X, y: jaxrank.fit(X, y, Rank(), L1(0.01)).coef)
+mesh = jax.sharding.Mesh(jax.devices(), "batch")
+wider = np.c_[X, X[::-1, 0]]
+shares = jax.shard_map(jax.vmap(partial(fit, wider)), mesh=mesh, in_specs=split, out_specs=split)
+by_column = jax.device_put(wider, NamedSharding(mesh, PartitionSpec(None, "batch")))
+np.testing.assert_allclose(fit(by_column, ys[0]), jax.jit(shares)(ys)[0], atol=1e-12)

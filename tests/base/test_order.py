@@ -27,6 +27,15 @@ def test_hodges_lehmann_against_all_pairs():
         assert estimate(values, counts / counts.sum()) == pytest.approx(expected, abs=1e-12)
 
 
+def test_hodges_lehmann_of_sums_that_tie_only_up_to_rounding():
+    rng, estimate = np.random.default_rng(3), jax.jit(hodges_lehmann)
+    for _ in range(2000):
+        values, kept = rng.integers(0, 6, 12) / 10, np.append([True, True], rng.random(10) < 0.5)
+        rows = values[kept]
+        expected = np.median(((rows[:, None] + rows) / 2)[np.triu_indices(len(rows), 1)])
+        assert abs(float(estimate(values, kept / kept.sum())) - expected) < 1e-12
+
+
 def test_hodges_lehmann_of_many_values_with_no_ties():
     for values in np.random.default_rng(2).standard_t(2, (10, 201)):
         kept = values[:150]

@@ -20,7 +20,18 @@ from jaxrank.losses import (
     SmoothedQuantile,
     SmoothedRank,
 )
-from jaxrank.penalties import L1, MCP, SCAD, Adaptive, Atan, ElasticNet, Fused, GroupLasso, Hard
+from jaxrank.penalties import (
+    L1,
+    MCP,
+    SCAD,
+    Adaptive,
+    Atan,
+    ElasticNet,
+    Fused,
+    GroupLasso,
+    Hard,
+    Ridge,
+)
 from jaxrank.solvers import ADMM, LLA, Exact, Newton
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -216,3 +227,10 @@ def test_a_large_batch_has_the_gradients_of_its_members():
         assert float(member @ y) == pytest.approx(
             (size(1.0001 * y) - size(0.9999 * y)).item() / 2e-4, rel=1e-4
         )
+
+
+def test_a_ridge_fit_goes_on_to_its_ties_however_soon_the_gap_closes():
+    X, y = make_data(1000, 3)
+    fit = lambda lam: jaxrank.fit(X, y, Rank(), Ridge(lam), solver=Exact(tol=1e-4)).coef
+    # Three ties pin the three slopes. With none, the derivative would be about -coef / lam.
+    assert np.abs(jax.jacfwd(fit)(0.01)).max() < 1e-3

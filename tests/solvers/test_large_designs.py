@@ -1,6 +1,7 @@
 """The shortcuts that only tall or wide designs take must leave the answer as it is."""
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 from oracles import conic_programme, linear_programme, make_data
@@ -93,3 +94,8 @@ def test_a_gradient_that_overflows_ends_in_a_warning():
     X, y = np.float32(common + 0.1 * rng.normal(size=(20, 60))), np.float32(5e18 * common)
     with pytest.warns(jaxrank.ConvergenceWarning):
         jaxrank.fit(X, y, LeastSquares(), L1(5e17), solver=ProximalGradient(max_iter=100))
+
+
+def test_more_pairs_than_an_int32_can_count():
+    X, y = (part.astype(np.float32) for part in make_data(70_000, 3))
+    assert jax.eval_shape(lambda: jaxrank.fit(X, y, Rank(), L1(0.01)).coef).shape == (3,)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.compiler import JOINS_KERNELS, one_kernel
+from jaxrank._base.kernels import can_join_kernels, one_kernel
 from jaxrank._base.numerics import eps, x64_enabled
 from jaxrank._base.order import index_mask, pack, smallest, take
 from jaxrank._base.pytree import Numeric, choose
@@ -58,7 +58,7 @@ def minimise(tableau: Tableau, weight: Array, max_pivots: Numeric) -> tuple[Tabl
     """Pivot to the minimum. Returns the tableau, each term's dual, and how far the sum fell."""
     given = tableau, weight, max_pivots
     at_once = partial(_pivots, _pass_at_once)
-    if JOINS_KERNELS and x64_enabled() and len(weight) <= ROW**2:
+    if can_join_kernels() and x64_enabled() and len(weight) <= ROW**2:
         in_turn = one_kernel(partial(_pivots, _pass_in_turn))
         tableau, fall = lax.platform_dependent(*given, cpu=in_turn, default=at_once)
     else:
