@@ -32,7 +32,9 @@ class Hinged(Pointwise):
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         low, high = self._slopes
         weights = explicit(weights, residuals)
-        rows = smallest(jnp.where(weights > 0, jnp.abs(residuals), jnp.inf), count)
+        rows = jnp.arange(count, dtype=jnp.int32)
+        if count < len(residuals):
+            rows = smallest(jnp.where(weights > 0, jnp.abs(residuals), jnp.inf), count)
         sign = jnp.where(residuals < 0, -1, 1).astype(residuals.dtype)
         score = (high + low) / 2 + (high - low) / 2 * sign
         return Kinks(rows, None, take(weights, rows) * (high - low) / 2, take(sign, rows), score)
