@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxrank._base.blocks import Block, Chart, Slot, select_members
 
 # Below this share of the work, a block costs less than asking the host whether to run it.
-CHEAP = 1 / 80
+CHEAP = 1 / 64
 
 
 def run_flat(

@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.kernels import can_join_kernels, one_kernel
@@ -126,7 +127,7 @@ def _pass_at_once(distance: Array, climb: Array, gain: Array, sign: Array) -> _S
     """Pass the nearest kinks, for as long as the sum of their `climb`s is less than the gain."""
     lookahead = min(LOOKAHEAD, len(distance))
     nearest = smallest(distance, lookahead)
-    climbed = jnp.tri(lookahead, dtype=climb.dtype) @ take(climb, nearest)
+    climbed = np.tri(lookahead, dtype=climb.dtype) @ take(climb, nearest)
     passed = jnp.sum((climbed < gain)[:-1] & (take(distance, nearest) < jnp.inf)[1:])
     crossed = jnp.where(jnp.arange(lookahead) < passed, nearest, len(distance))
     return _Stop(take(nearest, passed), passed, sign.at[crossed].multiply(-1, mode="drop"))
