@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import AxisType
 
 UNTRIED = (0, 13)  # the first release of JAX on which the mark has not been tested
@@ -22,6 +21,7 @@ def can_join_kernels() -> bool:
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function may hold no sort, scatter, factorisation or product of two matrices."""
+    from jax.experimental.xla_metadata import set_xla_metadata  # a later release may move it
 
     def marked(*arguments: Any) -> Any:
         found = jax.jit(function)(*arguments)

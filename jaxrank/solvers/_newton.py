@@ -18,7 +18,7 @@ from jaxrank.solvers._steps import fista, halpern, multipliers, secant
 MAX_APPROACH = 40
 MAX_DESCENT = 500
 LARGE_ORDER = 65  # of Newton's system; from here on, sweeps that reuse one inverse are faster
-LARGE_ORDER_ELSEWHERE = 200  # than on a CPU: an accelerator pays for each step, whatever its size
+LARGE_ORDER_ELSEWHERE = 200  # the same off a CPU, where a step costs alike whatever its size
 MOST_SWEEPS = 4000  # in each of two tries
 IDENTIFIED = 0.05  # over the number of kinks: the move of a sweep that has found which ones tie
 GIVEN_UP = 2**30  # iterations, which is past any limit

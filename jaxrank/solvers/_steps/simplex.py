@@ -134,7 +134,7 @@ def _pass_at_once(distance: Array, climb: Array, gain: Array, sign: Array) -> _S
 
 
 def _pass_in_turn(distance: Array, climb: Array, gain: Array, sign: Array) -> _Stop:
-    """The same with no sort and no scatter, which a kernel cannot hold."""
+    """The same with no sort and no scatter, so that all the pivots can be one kernel."""
     keys, mask = pack(distance), index_mask(distance)
     never = jnp.iinfo(keys.dtype).max
     reachable = jnp.where(distance < jnp.inf, keys, never)
