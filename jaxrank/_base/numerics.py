@@ -79,6 +79,23 @@ def bisect(
     return lax.fori_loop(0, steps, halve, varying((low, high), (low, high)))
 
 
+def motion(values: Array) -> Array:
+    """Zeros with the derivatives of `values`."""
+    return values - lax.stop_gradient(values)
+
+
+def follow_root(function: Callable[[Array], Array], found: Array) -> Array:
+    """The root of an elementwise function, found by any means, now with its derivatives.
+
+    They come from two Newton steps of length zero, and are exact to the third order.
+    """
+    found = lax.stop_gradient(found)
+    for _ in range(2):
+        value, slope = jax.jvp(function, (found,), (jnp.ones_like(found),))
+        found -= divide(motion(value), slope)
+    return found
+
+
 def cholesky_solve(matrix: Array, target: Array) -> Array:
     """Solve a symmetric positive definite system; NaN if it is not one."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)

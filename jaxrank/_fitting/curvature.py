@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special, stats
 
-from jaxrank._base.numerics import bisect, divide, eps
+from jaxrank._base.numerics import bisect, divide, eps, motion
 from jaxrank._base.order import NORMAL_MAD, quantile
 from jaxrank._fitting.lattice import Lattice
 from jaxrank.losses._base import Trait
@@ -57,7 +57,10 @@ def _from_pairs(
     least = eps(ranked) ** 0.5 * problem.residual_scale
     ends = jnp.log(least), jnp.log(least + 2 * jnp.ptp(ranked))
     wide = bisect(lambda log: share_within(jnp.exp(log)) < WINDOW_QUANTILE, *ends, steps=40)[1]
-    width = lattice.fit_window(jnp.exp(wide) / jnp.sqrt(n))
+    # That is the distance of one pair, and moves with it.
+    wide = lax.stop_gradient(jnp.exp(wide))
+    pair = jnp.max(ranked[jnp.searchsorted(ranked, ranked + wide, side="right") - 1] - ranked)
+    width = lattice.fit_window((wide + motion(pair)) / jnp.sqrt(n))
     curvature = rise * share_within(width) / (2 * width)
     return jnp.where((share_within(least) < MOST_TIES) & (curvature > 0), curvature, jnp.nan)
 

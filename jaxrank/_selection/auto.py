@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy import stats
 from jax.scipy.special import gammaln, ndtri
 
 from jaxrank._base.compiler import brief
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import bisect, divide
+from jaxrank._base.numerics import bisect, divide, motion
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
@@ -115,6 +115,8 @@ def _empty_loss(profile: Profile, fit_intercept: bool) -> Array:
             y.min(),
             y.max(),
         )[0]
+        # A kinked loss has its best level on a row, and moves it with that row.
+        level = lax.stop_gradient(level) + motion(y[jnp.argmin(jnp.abs(y - level))])
         loss = jnp.minimum(loss, problem.loss.value(y - level, problem.weights))
     return jnp.maximum(loss, profile.least_loss)
 

@@ -21,8 +21,7 @@ def winsorise(data: Data, path: Path) -> Array:
 
     Such a loss gives a row the same score wherever it lies out there, so the fits still hold.
     """
-    X, y, path = lax.stop_gradient((data.X, data.y, path))
-    weights, n = lax.stop_gradient(normalise(data.sample_weight)), data.sample_size
+    X, y, weights, n = data.X, data.y, normalise(data.sample_weight), data.sample_size
     mass = explicit(weights, y)
     # The reference is the least penalised fit that is far from interpolating the rows.
     sizes = jnp.sum(path._slopes != 0, axis=1, dtype=n.dtype)
@@ -52,11 +51,11 @@ def winsorise(data: Data, path: Path) -> Array:
         return (jnp.minimum(band[0], fitted), jnp.maximum(band[1], fitted)), None
 
     low, high = lax.scan(widen, (reference, reference), (path.coef, path.intercept, eligible))[0]
-    pulled_in = jnp.clip(data.y, low + centre - limit, high + centre + limit)
+    pulled_in = jnp.clip(y, low + centre - limit, high + centre + limit)
     if Trait.ROBUST in path.loss.traits:
         return pulled_in
     # A user's loss does not say whether its slope is bounded, so it is asked.
     before, after = (
         jnp.abs(path.loss.score(at - reference, weights)).max() for at in (y, pulled_in)
     )
-    return jnp.where(before <= BOUNDED * after, pulled_in, data.y)
+    return jnp.where(before <= BOUNDED * after, pulled_in, y)

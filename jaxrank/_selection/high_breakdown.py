@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.inputs import Data, as_key
-from jaxrank._base.numerics import cholesky_solve, divide, eps
+from jaxrank._base.numerics import cholesky_solve, divide, eps, motion
 from jaxrank._base.order import quantile, smallest
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
@@ -58,26 +58,29 @@ def _best(trimmer: Trimmer, coefs: Array, n: Array) -> Array:
 
 def trimmed_fit(data: Data, keep: Array, lams: Array | None, key: Array, reweight: bool) -> Fit:
     """Sparse LTS at the best of the lams, as the exact lasso on its rows."""
-    subset, lam, slopes, settled = Schedule.current().run(
+    if lams is None:
+        ones = jnp.ones_like(data.X[0])
+        lams = _grid(Trimmer.of(data, keep, True), ones, data.sample_size, LTS_LAMS)
+    subset, best, slopes, settled = Schedule.current().run(
         partial(_find_subset, reweight=reweight), data, keep, lams, key
     )
-    if lams is not None:
-        lam = lams[jnp.argmin(jnp.abs(lams - lam))]  # which has its derivative
-    fit = _lasso(data, subset, lam, slopes)
+    fit = _lasso(data, subset, lams[best], slopes)
     return fit._resting_on(jnp.where(settled, 0, Status.MAX_ITER).astype(fit.status.dtype))
 
 
 def _lasso(data: Data, subset: Array, lam: Array, slopes: Array) -> Fit:
     shares = divide(subset * data.weights.sum(), data.weights)
     shares = lax.stop_gradient(jnp.where(shares > 1 - eps(shares) ** 0.5, 1, shares))
+    # The row on the subset's edge makes up its share of the weight.
+    edge = ((shares > 0) & (shares < 1)).astype(shares.dtype)
+    shares += edge * divide(motion((subset.sum() - shares) @ data.weights), edge @ data.weights)
     return compute_fit(data.repeated(shares), Recipe(LeastSquares(), L1(lam), None, True), slopes)
 
 
 def _find_subset(
-    data: Data, keep: Array, lams: Array | None, key: Array, reweight: bool
+    data: Data, keep: Array, lams: Array, key: Array, reweight: bool
 ) -> tuple[Array, ...]:
     trimmer, n, ones = Trimmer.of(data, keep, True), data.sample_size, jnp.ones_like(data.X[0])
-    lams = _grid(trimmer, ones, n, LTS_LAMS) if lams is None else lams
 
     def at_lam(lam: Array) -> tuple[Array, Array]:
         if len(ones) > len(data.y):
@@ -113,7 +116,7 @@ def _find_subset(
     )
     return (
         trimmer.inliers(coef) if reweight else trimmer.trim(coef)[0],
-        lams[best],
+        best,
         coef[:-1],
         ~moving,
     )

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from jaxrank._base.compiler import call
-from jaxrank._base.numerics import bisect
+from jaxrank._base.numerics import bisect, follow_root
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import fit
 from jaxrank.losses import LeastSquares
@@ -52,9 +52,10 @@ def _best_size(penalty: Penalty, values: Array, step: Array) -> Array:
     """The best of zero and the stationary points between zero and `values`, within any bounds."""
     target, sign, clip = jnp.abs(values), jnp.sign(values), penalty.majorant(values).clip
 
-    def falls(size: Array) -> Array:
+    @jax.vmap
+    def slope(size: Array) -> Array:
         majorant = penalty.majorant(size)
-        return size + step * (majorant.l1 + majorant.ridge * size) < target
+        return size + step * (majorant.l1 + majorant.ridge * size) - target
 
     def cost(size: Array) -> Array:
         return (
@@ -63,8 +64,11 @@ def _best_size(penalty: Penalty, values: Array, step: Array) -> Array:
         )
 
     walls = jnp.outer(jnp.linspace(0, 1, CELLS + 1, dtype=target.dtype), target)
-    low, high = bisect(jax.vmap(falls), walls[:-1], walls[1:], jnp.finfo(target.dtype).nmant + 1)
-    sizes = jnp.concatenate([walls[:1], jnp.where(low == 0, 0, high)])
+    halvings = jnp.finfo(target.dtype).nmant + 1
+    low, high = bisect(lambda size: slope(size) < 0, walls[:-1], walls[1:], halvings)
+    # The first two reach any bounds, so that a tie on a bound takes its derivative from there.
+    ends = jnp.stack([0 * target, 2 * target])
+    sizes = jnp.concatenate([ends, jnp.where(low == 0, 0, follow_root(slope, high))])
     sizes = jax.vmap(lambda size: sign * clip(sign * size))(sizes)
     return jnp.take_along_axis(sizes, jax.vmap(cost)(sizes).argmin(axis=0)[None, :], axis=0)[0]
 

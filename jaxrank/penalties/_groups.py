@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import bisect, divide, root, slope_of
+from jaxrank._base.devices import varying
+from jaxrank._base.numerics import bisect, divide, eps, follow_root, root
 
-NEWTON_STEPS = 10  # convergence is quadratic; a shortfall would show in the gap
+NEWTON_STEPS = 10  # at most; convergence is quadratic; a shortfall would show in the gap
 
 
 class Groups(NamedTuple):
@@ -35,23 +36,33 @@ class Groups(NamedTuple):
         """The prox, for thresholds that may differ within a group.
 
         It scales `values` by `norm / (norm + threshold)`, where `norm` is that of the result.
-        Newton's method rises to that norm from zero, in one step if the thresholds are equal.
         """
         member = threshold > 0
         threshold = jnp.where(member, threshold, 1)
+        found = self._find_norms(*lax.stop_gradient((values, threshold)))
 
-        def improve(_: int, norm: Array) -> Array:
+        def excess(norm: Array) -> Array:
+            return jnp.where(found > 0, self.total((values / (norm + threshold)) ** 2) - 1, norm)
+
+        norm = follow_root(excess, found)
+        return jnp.where(member, values * norm / (norm + threshold), values)
+
+    def _find_norms(self, values: Array, threshold: Array) -> Array:
+        """Newton's method rises to each from zero, in one step if the thresholds are equal."""
+
+        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps, norm, _ = state
             squares = (values / (norm + threshold)) ** 2
             total = self.total(squares)
-            return norm + divide(
-                total * (root(total) - 1), self.total(squares / (norm + threshold))
-            )
+            rise = divide(total * (root(total) - 1), self.total(squares / (norm + threshold)))
+            return steps + 1, jnp.maximum(norm + rise, 0), norm
 
-        alive = self.norms(values / threshold) > 1
-        norm = lax.fori_loop(
-            0, NEWTON_STEPS, lambda k, at: jnp.where(alive, improve(k, at), 0), 0 * values
-        )
-        return jnp.where(member, values * norm / (norm + threshold), values)
+        def is_moving(state: tuple[Array, Array, Array]) -> Array:
+            steps, norm, last = state
+            return (steps < NEWTON_STEPS) & jnp.any(norm - last > eps(norm) ** 0.5 * norm)
+
+        start = jnp.int32(0), jnp.zeros_like(values), -jnp.ones_like(values)
+        return lax.while_loop(is_moving, improve, varying(start, (values, threshold, self)))[1]
 
     def shrink_within(
         self, values: Array, threshold: Array, clip: Callable[[Array], Array]
@@ -67,7 +78,5 @@ class Groups(NamedTuple):
             return self.norms(at(norm)) - norm
 
         top = lax.stop_gradient(self.norms(clip(values)))
-        norm = lax.stop_gradient(bisect(lambda norm: excess(norm) > 0, 0 * top, top)[0])
-        # A Newton step changes nothing but gives the norm its derivative.
-        norm -= divide(excess(norm), lax.stop_gradient(slope_of(excess, norm)))
+        norm = follow_root(excess, bisect(lambda norm: excess(norm) > 0, 0 * top, top)[0])
         return at(jnp.where(norm > 0, norm, 0))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, own_arithmetic
+from jaxrank._base.numerics import eps, motion, own_arithmetic
 from jaxrank._base.order import smallest
 from jaxrank._base.pytree import for_any_member, subtract
 from jaxrank.losses._base import Trait
@@ -144,7 +144,7 @@ def _without_value(values: Unknowns) -> Unknowns:
 
 @jax.custom_jvp
 def _zero(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values - lax.stop_gradient(values), 0)
+    return jnp.where(jnp.isfinite(values), motion(values), 0)
 
 
 _zero.defjvps(lambda tangent, *_: tangent)

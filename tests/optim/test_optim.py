@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.test_util import check_grads
 from oracles import make_data
 from sklearn.linear_model import Lasso
 
 import jaxrank
 from jaxrank import losses, penalties
-from jaxrank.optim import proximal_step, tune
+from jaxrank.optim import prox, proximal_step, tune
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+LABELS, UNEQUAL = [0, 0, 1, 1, 1, 1], [1, 2, 0.1, 30, 1, 4]
 
 
 def test_proximal_step_solves_the_lasso():
@@ -31,6 +34,22 @@ def test_proximal_step_solves_the_lasso():
     expected = Lasso(0.3, fit_intercept=False, tol=1e-12).fit(X, y).coef_
     np.testing.assert_allclose(found, expected, atol=1e-8)
     np.testing.assert_array_equal(found == 0, expected == 0)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda lam: penalties.MCP(lam) + penalties.Atan(lam / 5),
+        lambda lam: penalties.SCAD(lam) + penalties.Bounds(-2 * lam, 2.0),
+        lambda lam: penalties.GroupLasso(lam, LABELS) + penalties.Ridge(lam, weights=UNEQUAL),
+        lambda lam: penalties.GroupLasso(lam, LABELS) + penalties.Bounds(-2 * lam, 2.0),
+    ],
+    ids=["concave", "concave in a box", "groups", "groups in a box"],
+)
+def test_a_prox_that_is_found_by_search_has_its_derivatives(penalty):
+    function = jax.jit(lambda lam, values, step: prox(penalty(lam), values, step))
+    values = np.array([0.2, -0.1, -0.8, 1.3, -1.7, 4.0])
+    check_grads(function, (0.5, values, 0.7), order=2, modes=["rev"], eps=1e-6)
 
 
 def test_tuning_one_lam_finds_the_best_of_a_fine_grid():

@@ -124,6 +124,19 @@ def test_mm_is_differentiated_through_its_scale(x64):
     np.testing.assert_allclose(derivative, (after - before) / 2e-4, rtol=1e-3)
 
 
+def test_sparse_lts_is_differentiated_through_its_grid_and_the_edge_of_its_subset(x64):
+    X, y = spoilt(40, 2, 0, 4)
+    weights, wave = np.random.default_rng(0).uniform(0.5, 2, 40), np.cos(np.arange(40))
+
+    def total(at):
+        given = {"reweight": False, "sample_weight": weights + at[1] * wave}
+        return methods.sparse_lts(X, y + at[0] * wave, **given).coef.sum()
+
+    both = jax.jit(jax.value_and_grad(total))
+    differences = [(both(step)[0] - both(-step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(both(np.zeros(2))[1], differences, rtol=1e-5)
+
+
 def test_the_scale_is_that_of_a_model_within_the_bounds():
     X, y = make_data(100, 8, df=1e6)
     model = RobustRegressor("mm", positive=True).fit(X, y - 8 * X[:, 0])

@@ -154,6 +154,19 @@ def test_path_with_its_default_grid():
     assert_matches_differences(function, make_data(30, 4))
 
 
+@pytest.mark.parametrize("loss", [Rank(), Quantile(0.37)], ids=["rank", "quantile"])
+def test_a_criterion_and_standard_errors_with_wild_responses(loss):
+    X, y = make_data(31, 4)
+    y[:2] += 100
+
+    def function(data):
+        path = jaxrank.fit_path(*data, loss, L1(), [0.1, 0.01])
+        errors = jnp.nansum(jaxrank.standard_errors(path[1], *data))
+        return jnp.append(jaxrank.criteria.auto(path, *data), errors)
+
+    assert_matches_differences(function, (X, y), step=1e-5)
+
+
 @pytest.mark.parametrize("loss", [Rank(), SmoothedRank(0.5)], ids=["kinked", "smooth"])
 def test_reverse_mode_and_second_order(loss):
     X, y = make_data(25, 4)
