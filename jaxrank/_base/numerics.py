@@ -76,7 +76,7 @@ def bisect(
         below = is_below(middle)
         return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
-    return lax.fori_loop(0, steps, halve, varying((low, high), (low, high)))
+    return lax.fori_loop(0, steps, halve, varying((low, high), (low, high, is_below(low))))
 
 
 def motion(values: Array) -> Array:

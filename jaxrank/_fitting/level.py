@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import divide, eps, null_projector
+from jaxrank._base.numerics import divide, eps, motion, null_projector
 from jaxrank._base.order import NORMAL_MAD, smallest
 from jaxrank._base.pytree import is_traced
 from jaxrank._fitting.results import Result, warn
@@ -18,7 +18,7 @@ OFF_CENTRE = 5  # standard errors of a median, and at least one scale of the res
 
 def level_direction(problem: Problem, origin: Origin, excluded: Array) -> Array:
     """Coefficients whose fitted values are one in every row, or zeros if there are none."""
-    problem, means = lax.stop_gradient((problem, origin.columns))
+    means = origin.columns
     constant = problem.empty & ~excluded & (means != 0)
     by_one = divide(constant & (jnp.arange(problem.p) == jnp.argmax(constant)), means)
 
@@ -34,8 +34,14 @@ def level_direction(problem: Problem, origin: Origin, excluded: Array) -> Array:
         columns = smallest(-usable.astype(means.dtype), problem.n)
         problem = problem.take(columns)
     standard = jnp.where(usable[columns], means[columns] / problem.column_scale, 0)
-    flat = null_projector(problem.full_gram(), usable[columns]) @ standard
+    gram, among = problem.full_gram(), usable[columns]
+    null = null_projector(lax.stop_gradient(gram), among)
+    flat = null @ standard
     flat = jnp.where(jnp.abs(flat) > eps(flat) ** 0.5 * jnp.abs(flat).max(), flat, 0)
+    # The combination turns as the columns change. Each Newton step gives one order of that.
+    metric = lax.stop_gradient(jnp.where(jnp.outer(among, among), gram, jnp.diag(~among)) + null)
+    for _ in range(2):
+        flat -= jnp.linalg.solve(metric, jnp.where(among, motion(gram @ flat), 0))
     part = divide(flat, flat @ standard) / problem.column_scale
     spans = problem.mass @ (problem.design @ part) ** 2 < eps(flat) ** 0.75
     spans &= flat @ standard > eps(flat) * (standard @ standard)
@@ -46,13 +52,16 @@ def level_direction(problem: Problem, origin: Origin, excluded: Array) -> Array:
 def level_shift(direction: Array, level: Array, coef: Array, majorant: Majorant) -> Array:
     """The move along `direction` that adds `level` to the fit, or as much as bounds allow."""
     if majorant.box is not None:
-        ends = jnp.sort(divide(jnp.stack(majorant.box) - coef[None, :], direction[None, :]), axis=0)
+        room, along = jnp.stack(majorant.box) - coef[None, :], direction[None, :]
+        # An infinite bound would give the direction a derivative of NaN.
+        along = jnp.where(jnp.isinf(room), lax.stop_gradient(along), along)
+        ends = jnp.sort(divide(room, along), axis=0)
         low, high = (
             jnp.where(direction == 0, way * jnp.inf, end)
             for way, end in zip((-1, 1), ends, strict=True)
         )
         level = jnp.clip(level, low.max(), high.min())
-    return jnp.where(direction == 0, 0, level * direction)
+    return jnp.where(direction.any(), level, 0) * direction
 
 
 def warn_if_off_centre(result: Result, data: Data) -> None:

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln, ndtri
 
 from jaxrank._base.compiler import brief
 from jaxrank._base.inputs import Data
-from jaxrank._base.numerics import bisect, divide, motion
+from jaxrank._base.numerics import bisect, divide, eps, follow_root
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
@@ -18,6 +18,7 @@ from jaxrank._fitting.results import Path, warn
 from jaxrank._selection.guard import winsorise
 from jaxrank._selection.profile import Profile, residuals_at, take_profile, without_rejected
 from jaxrank.losses._base import Trait
+from jaxrank.solvers._frame.problem import Problem
 
 ENTRY_FEE = 1.25  # times log n, for any model but the empty one; pure noise pays it one time in 20
 PRIOR_ROWS = 100  # the power that normal errors would give counts as much as this many rows
@@ -110,15 +111,24 @@ def _empty_loss(profile: Profile, fit_intercept: bool) -> Array:
     loss = problem.loss._value_and_score(y, problem.weights)[0]
     if fit_intercept and not problem.offers(Trait.PAIRWISE):
         # `y` is centred on its median, which may be the better level for a loss that is not convex.
-        level = bisect(
-            lambda at: problem.mass @ problem.loss.score(y - at, problem.weights) > 0,
-            y.min(),
-            y.max(),
-        )[0]
-        # A kinked loss has its best level on a row, and moves it with that row.
-        level = lax.stop_gradient(level) + motion(y[jnp.argmin(jnp.abs(y - level))])
-        loss = jnp.minimum(loss, problem.loss.value(y - level, problem.weights))
+        loss = jnp.minimum(loss, _at_best_level(problem))
     return jnp.maximum(loss, profile.least_loss)
+
+
+def _at_best_level(problem: Problem) -> Array:
+    y = problem.response
+
+    def pull(level: Array) -> Array:
+        return problem.mass @ problem.loss.score(y - level, problem.weights)
+
+    level = lax.stop_gradient(bisect(lambda at: pull(at) > 0, y.min(), y.max())[0])
+    if problem.offers(Trait.GRADIENT):
+        return problem.loss.value(y - follow_root(pull, level), problem.weights)
+    # At a kink, the derivative is the mix of its two sides that does not pull on the level.
+    reach = 64 * eps(y) * lax.stop_gradient(jnp.abs(level) + problem.residual_scale)
+    low, high = (problem.loss.value(y - level + way * reach, problem.weights) for way in (1, -1))
+    up, down = pull(level - reach), pull(level + reach)
+    return low + lax.stop_gradient(jnp.clip(divide(up, up - down), 0, 1)) * (high - low)
 
 
 def _multiplicity(profile: Profile, path: Path) -> Array:

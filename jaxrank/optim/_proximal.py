@@ -39,18 +39,17 @@ def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
     if type(penalty).proximal is not Penalty.proximal:
         return penalty.proximal(values, step)
     if majorant.separable and all(isinstance(term, Term) for term in penalty._terms):
-        return majorant.clip(
-            jnp.where(majorant.excluded, 0, jnp.sign(values) * _best_size(penalty, values, step))
-        )
+        return majorant.clip(jnp.where(majorant.excluded, 0, _best_of_few(penalty, values, step)))
     identity = jnp.eye(len(values), dtype=values.dtype)
     loss = len(values) / jnp.where(step > 0, step, 1) * LeastSquares()
     nearest = fit(identity, values, loss, penalty, fit_intercept=False, warm_start=values)
     return jnp.where(step == 0, values, jnp.where(nearest.converged, nearest.coef, jnp.nan))
 
 
-def _best_size(penalty: Penalty, values: Array, step: Array) -> Array:
+def _best_of_few(penalty: Penalty, values: Array, step: Array) -> Array:
     """The best of zero and the stationary points between zero and `values`, within any bounds."""
-    target, sign, clip = jnp.abs(values), jnp.sign(values), penalty.majorant(values).clip
+    sign = jnp.where(values < 0, -1, 1).astype(values.dtype)
+    target, clip = sign * values, penalty.majorant(values).clip
 
     @jax.vmap
     def slope(size: Array) -> Array:
@@ -66,11 +65,13 @@ def _best_size(penalty: Penalty, values: Array, step: Array) -> Array:
     walls = jnp.outer(jnp.linspace(0, 1, CELLS + 1, dtype=target.dtype), target)
     halvings = jnp.finfo(target.dtype).nmant + 1
     low, high = bisect(lambda size: slope(size) < 0, walls[:-1], walls[1:], halvings)
-    # The first two reach any bounds, so that a tie on a bound takes its derivative from there.
-    ends = jnp.stack([0 * target, 2 * target])
-    sizes = jnp.concatenate([ends, jnp.where(low == 0, 0, follow_root(slope, high))])
+    sizes = jnp.concatenate([walls[:1], jnp.where(low == 0, 0, high)])
+    sizes = jnp.where((sizes > 0) | (slope(sizes) == 0), follow_root(slope, sizes), 0)
+    # This one can only win on a bound, and comes early so that a tie there moves with the bound.
+    sizes = jnp.insert(sizes, 1, 2 * target, axis=0)
     sizes = jax.vmap(lambda size: sign * clip(sign * size))(sizes)
-    return jnp.take_along_axis(sizes, jax.vmap(cost)(sizes).argmin(axis=0)[None, :], axis=0)[0]
+    best = jax.vmap(cost)(sizes).argmin(axis=0)
+    return sign * jnp.take_along_axis(sizes, best[None, :], axis=0)[0]
 
 
 def proximal_step(

@@ -35,5 +35,6 @@ class GroupLasso(Term):
             raise ValueError(f"GroupLasso has {len(self.groups)} labels for {len(coef)} columns")
         factors, excluded = self._factors(coef)
         label = jnp.asarray(np.unique(self.groups, return_inverse=True)[1], jnp.int32)
-        weight = jnp.where(factors > 0, self.lam * Groups(label, factors).norms(factors), 0)
-        return Majorant(jnp.zeros_like(coef), excluded, groups=Groups(label, weight))
+        groups = Groups(label, factors > 0, factors)
+        weight = jnp.where(groups.member, self.lam * groups.norms(factors), 0)
+        return Majorant(jnp.zeros_like(coef), excluded, groups=groups._replace(weight=weight))

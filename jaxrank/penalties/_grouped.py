@@ -70,12 +70,13 @@ class Grouped(Penalty):
     def _members(self, coef: Array) -> Groups:
         if len(self.groups) != len(coef):
             raise ValueError(f"Grouped has {len(self.groups)} labels for {len(coef)} columns")
-        return Groups(jnp.round(afresh(self.groups)).astype(jnp.int32), self._factors(coef)[0])
+        factors = self._factors(coef)[0]
+        return Groups(jnp.round(afresh(self.groups)).astype(jnp.int32), factors > 0, factors)
 
     def _sizes(self, coef: Array) -> Array:
         members = self._members(coef)
         mean_square = divide(members.total(coef**2), members.total(jnp.ones_like(coef)))
-        return jnp.where(members.weight > 0, root(mean_square), 0)
+        return jnp.where(members.member, root(mean_square), 0)
 
     def _shared(self, coef: Array) -> Term:
         """The penalty, with one weight for all members of a group."""

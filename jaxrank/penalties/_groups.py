@@ -10,18 +10,19 @@ from jax import Array, lax
 from jaxrank._base.devices import varying
 from jaxrank._base.numerics import bisect, divide, eps, follow_root, root
 
-NEWTON_STEPS = 10  # at most; convergence is quadratic; a shortfall would show in the gap
+NEWTON_STEPS = 50  # at most; two or three are usual
 
 
 class Groups(NamedTuple):
-    """The terms `weight * norm(b[group])`, listed by member. A weight of zero is no member."""
+    """The terms `weight * norm(b[group])`, listed by coefficient. Only members count in a norm."""
 
     label: Array
+    member: Array
     weight: Array
 
     def total(self, values: Array) -> Array:
         """The sum over each member's group."""
-        members = jnp.where(self.weight > 0, values, 0)
+        members = jnp.where(self.member, values, 0)
         return jax.ops.segment_sum(members, self.label, len(values))[self.label]
 
     def norms(self, values: Array) -> Array:
@@ -30,53 +31,52 @@ class Groups(NamedTuple):
     def take(self, columns: Array) -> "Groups":
         """The groups among these columns, each labelled by its last member."""
         label, places = self.label[columns], jnp.arange(len(columns), dtype=self.label.dtype)
-        return Groups(jnp.zeros_like(self.label).at[label].max(places)[label], self.weight[columns])
+        last = jnp.zeros_like(self.label).at[label].max(places)[label]
+        return Groups(last, self.member[columns], self.weight[columns])
 
     def shrink(self, values: Array, threshold: Array) -> Array:
         """The prox, for thresholds that may differ within a group.
 
         It scales `values` by `norm / (norm + threshold)`, where `norm` is that of the result.
         """
-        member = threshold > 0
-        threshold = jnp.where(member, threshold, 1)
-        found = self._find_norms(*lax.stop_gradient((values, threshold)))
+        members = jnp.where(self.member, values, 0)
+        found = self._find_norms(*lax.stop_gradient((members, threshold)))
 
         def excess(norm: Array) -> Array:
-            return jnp.where(found > 0, self.total((values / (norm + threshold)) ** 2) - 1, norm)
+            total = self.total(divide(members, norm + threshold) ** 2)
+            return jnp.where(found > 0, total - 1, norm)
 
-        norm = follow_root(excess, found)
-        return jnp.where(member, values * norm / (norm + threshold), values)
+        return _scale(values, follow_root(excess, found), threshold)
 
-    def _find_norms(self, values: Array, threshold: Array) -> Array:
-        """Newton's method rises to each from zero, in one step if the thresholds are equal."""
+    def _find_norms(self, members: Array, threshold: Array) -> Array:
+        """Newton's method rises to each from below, in one step if the thresholds are equal."""
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps, norm, _ = state
-            squares = (values / (norm + threshold)) ** 2
-            total = self.total(squares)
-            rise = divide(total * (root(total) - 1), self.total(squares / (norm + threshold)))
-            return steps + 1, jnp.maximum(norm + rise, 0), norm
+            squares = divide(members, norm + threshold) ** 2
+            total, slope = self.total(squares), self.total(divide(squares, norm + threshold))
+            return steps + 1, jnp.maximum(norm + divide(total * (root(total) - 1), slope), 0), norm
 
         def is_moving(state: tuple[Array, Array, Array]) -> Array:
             steps, norm, last = state
             return (steps < NEWTON_STEPS) & jnp.any(norm - last > eps(norm) ** 0.5 * norm)
 
-        start = jnp.int32(0), jnp.zeros_like(values), -jnp.ones_like(values)
-        return lax.while_loop(is_moving, improve, varying(start, (values, threshold, self)))[1]
+        least = jnp.zeros_like(members).at[self.label].max(jnp.abs(members) - threshold)[self.label]
+        start = jnp.int32(0), least, -jnp.ones_like(least)
+        return lax.while_loop(is_moving, improve, varying(start, least))[1]
 
     def shrink_within(
         self, values: Array, threshold: Array, clip: Callable[[Array], Array]
     ) -> Array:
         """The same prox inside a box. Bisection finds the norm that reproduces itself."""
-        member = threshold > 0
-        threshold = jnp.where(member, threshold, 1)
-
-        def at(norm: Array) -> Array:
-            return clip(jnp.where(member, values * norm / (norm + threshold), values))
 
         def excess(norm: Array) -> Array:
-            return self.norms(at(norm)) - norm
+            return self.norms(clip(_scale(values, norm, threshold))) - norm
 
         top = lax.stop_gradient(self.norms(clip(values)))
         norm = follow_root(excess, bisect(lambda norm: excess(norm) > 0, 0 * top, top)[0])
-        return at(jnp.where(norm > 0, norm, 0))
+        return clip(_scale(values, jnp.where(norm > 0, norm, 0), threshold))
+
+
+def _scale(values: Array, norm: Array, threshold: Array) -> Array:
+    return values * divide(norm, norm + threshold, 1)

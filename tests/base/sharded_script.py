@@ -8,7 +8,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxrank
 from jaxrank.losses import Huber, Rank
-from jaxrank.penalties import L1
+from jaxrank.optim import prox
+from jaxrank.penalties import L1, SCAD
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
@@ -43,3 +44,9 @@ wider = np.c_[X, X[::-1, 0]]
 shares = jax.shard_map(jax.vmap(partial(fit, wider)), mesh=mesh, in_specs=split, out_specs=split)
 by_column = jax.device_put(wider, NamedSharding(mesh, PartitionSpec(None, "batch")))
 np.testing.assert_allclose(fit(by_column, ys[0]), jax.jit(shares)(ys)[0], atol=1e-12)
+
+# A search may differ between devices by its function alone.
+shrink = jax.vmap(lambda lam: prox(SCAD(lam), np.array([0.3, 1.0, -2.0]), 0.7))
+lams = np.array([0.1, 0.4])
+shares = jax.shard_map(shrink, mesh=mesh, in_specs=split, out_specs=split)
+np.testing.assert_allclose(jax.jit(shares)(lams), shrink(lams))

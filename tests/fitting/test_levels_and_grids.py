@@ -1,5 +1,6 @@
 """The level of a pairwise loss with no intercept, and how far down a default grid reaches."""
 
+import jax
 import numpy as np
 import pytest
 from oracles import make_data
@@ -7,7 +8,7 @@ from oracles import make_data
 import jaxrank
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import Huber, LeastSquares, Rank, SmoothedRank
-from jaxrank.penalties import L1, MCP, SCAD
+from jaxrank.penalties import L1, MCP, SCAD, Bounds
 
 X, Y = make_data(60, 5)
 DUMMIES = np.eye(3)[np.arange(60) % 3]
@@ -23,6 +24,22 @@ def test_columns_that_span_the_constant_take_the_level(loss, columns):
     usual = jaxrank.fit(design, y, loss, L1(0.05))
     assert own.intercept == 0
     np.testing.assert_allclose(own.predict(design), usual.predict(design), atol=1e-6)
+
+
+def test_the_columns_that_take_the_level_pass_on_their_derivatives(x64):
+    def coef(at, design, change):
+        pieces = SmoothedRank(0.5), Bounds(lower=-50.0)
+        return jaxrank.fit(design + at * change, Y + 80, *pieces, fit_intercept=False).coef
+
+    both = jax.jit(lambda *given: (coef(*given), jax.jacrev(coef)(*given)))
+    for columns, mixed in [(np.c_[np.ones(60), X[:, 1:3] ** 2], 0), (DUMMIES, X[:, 0])]:
+        design = np.c_[columns, X]
+        change = design * np.arange(1.0, 9)
+        change[:, 1] += mixed
+        (before, _), (_, derivative), (after, _) = (
+            both(at, design, change) for at in (-1e-6, 0.0, 1e-6)
+        )
+        np.testing.assert_allclose(derivative, (after - before) / 2e-6, 1e-4, 1e-4)
 
 
 def test_the_level_is_not_selected_or_penalised():

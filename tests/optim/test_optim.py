@@ -52,6 +52,24 @@ def test_a_prox_that_is_found_by_search_has_its_derivatives(penalty):
     check_grads(function, (0.5, values, 0.7), order=2, modes=["rev"], eps=1e-6)
 
 
+def test_derivatives_of_a_prox_at_zero():
+    values = np.array([3.0, 4.0])
+    in_lam = jax.jacobian(lambda lam: prox(penalties.GroupLasso(lam, [0, 0]), values, 1.0))
+    np.testing.assert_allclose(in_lam(0.0), -(2**0.5) * values / 5)
+    in_values = jax.jacobian(lambda at: prox(penalties.SCAD(0.5, weights=[0, 1]), at, 1.0))
+    np.testing.assert_allclose(in_values(np.zeros(2)), np.diag([1, 0]))
+
+
+def test_a_group_prox_with_extreme_thresholds():
+    values = np.float32([0.2, 1.3])
+    np.testing.assert_allclose(prox(penalties.GroupLasso(1e-13, [0, 0]), values, 1.0), values)
+    stiff = penalties.GroupLasso(2**-0.5, [0, 0]) + penalties.Ridge(1.0, weights=[1e8, 0])
+    found = prox(stiff, np.ones(2), 1.0)
+    np.testing.assert_allclose(
+        found * np.array([1 + 1e8, 1]) + found / np.linalg.norm(found), 1, 1e-12
+    )
+
+
 def test_tuning_one_lam_finds_the_best_of_a_fine_grid():
     (X, y), held_out, loss = make_data(40, 12), make_data(200, 12, seed=1), losses.SmoothedRank(0.5)
     tuned = tune(X, y, loss, penalties.L1(0.005), held_out)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from oracles import make_data
 
 import jaxrank
@@ -152,6 +153,18 @@ def test_path_with_its_default_grid():
         return jnp.append(estimates(path), path.lams)
 
     assert_matches_differences(function, make_data(30, 4))
+
+
+@pytest.mark.parametrize(
+    ("loss", "order"),
+    [(Nonsmooth(tube, tube_prox, params=(0.5,)), 1), (LeastSquares(), 2)],
+    ids=["tube", "squares"],
+)
+def test_a_criterion_whose_best_level_is_on_no_row(loss, order):
+    X, y = make_data(31, 4)
+    path = jaxrank.fit_path(X, 0.9 * y, loss, L1(), [0.3])  # so that no residual is on a kink
+    score = jax.jit(lambda y: jaxrank.criteria.auto(path, X, y))
+    check_grads(score, (y,), order, modes=["fwd"], eps=1e-6)
 
 
 @pytest.mark.parametrize("loss", [Rank(), Quantile(0.37)], ids=["rank", "quantile"])
