@@ -55,22 +55,26 @@ def test_custom_pieces(run):
     assert len((ROOT / "examples/custom_pieces.py").read_text().splitlines()) < 20
 
 
+@pytest.mark.slow
 def test_learnt_weights_beat_the_best_single_lam(run):
     single, learnt = run("feature_weights.py")[1]
     assert learnt < single - 0.02
 
 
+@pytest.mark.slow
 def test_the_rank_loss_bounds_an_outliers_influence(run):
     squares, _, rank, _ = run("influence.py")[1]
     assert rank < squares / 20
 
 
+@pytest.mark.slow
 def test_the_network_does_better_on_the_rank_loss(run):
     rank, squares = run("network.py")[1]
     assert rank < 0.15 < squares
 
 
 @pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
+@pytest.mark.slow
 def test_plasma_reads_its_file(run):
     rng = np.random.default_rng(0)
     names = "age smokstat bmi vituse calories fat fiber alcohol cholesterol betadiet"

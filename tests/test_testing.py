@@ -10,6 +10,7 @@ from jaxrank.testing import check_loss, check_penalty
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 def test_contracts_of_the_other_built_in_pieces():
     for loss in (losses.Rank("normal"), losses.Rank(lambda u: u**3), losses.Huber()):
         check_loss(loss)

@@ -58,6 +58,7 @@ def test_a_level_that_nothing_can_take_is_reported():
 
 
 @pytest.mark.parametrize(("loss", "p"), [(Huber(1e7), 6), (LeastSquares(), 90)])
+@pytest.mark.slow
 def test_a_huge_effect_leaves_the_others_on_the_grid(loss, p):
     X, y = make_data(80, p, df=30)
     y = y + 1e6 * X[:, 3]

@@ -127,6 +127,7 @@ def test_lla_never_raises_the_objective(loss):
     ],
     ids=["vertices", "ridge", "smooth"],
 )
+@pytest.mark.slow
 def test_lla_does_not_wander_within_the_tolerance(n, loss, penalty, seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, 10))

@@ -21,6 +21,7 @@ def censored(n, p, seed=0):
     return X, np.minimum(times, limits), times <= limits
 
 
+@pytest.mark.slow
 def test_the_published_fit_to_pbc(x64):
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples/survival.py"))
     model, X, y, died = (found[name] for name in ("model", "X", "y", "died"))

@@ -91,6 +91,7 @@ def test_tuning_one_lam_finds_the_best_of_a_fine_grid():
     ],
     ids=["lbfgs", "polyak", "plateau"],
 )
+@pytest.mark.slow
 def test_optimisers_that_need_the_value_can_tune(optimiser):
     (X, y), held_out = (np.float32(part) for part in make_data(40, 6)), make_data(60, 6, seed=1)
     tuned = tune(

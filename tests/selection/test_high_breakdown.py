@@ -65,6 +65,7 @@ def test_a_batch_survives_a_fifth_of_bad_rows(method, limit, x64):
     assert np.median(np.sum((np.asarray(fits.coef[:10]) - TRUTH) ** 2, axis=1)) < limit
 
 
+@pytest.mark.slow
 def test_a_wide_search_survives_values_past_single_precision():
     X, y = make_data(40, 50, df=1e6)
     X[:2, 0], y[1:4] = 1e3, -1e3
@@ -137,6 +138,7 @@ def test_sparse_lts_is_differentiated_through_its_grid_and_the_edge_of_its_subse
     np.testing.assert_allclose(both(np.zeros(2))[1], differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_scale_is_that_of_a_model_within_the_bounds():
     X, y = make_data(100, 8, df=1e6)
     model = RobustRegressor("mm", positive=True).fit(X, y - 8 * X[:, 0])

@@ -98,6 +98,7 @@ def test_failed_fits_are_counted_and_kept_in_float32():
     assert results["lasso", "mse"][~failed].mean() < 0.5
 
 
+@pytest.mark.slow
 def test_killed_on_one_device_and_resumed_on_three(unbroken, tmp_path):
     output, checkpoint = tmp_path / "out.npz", tmp_path / "study.npz"
     assert launch(output, checkpoint, 1, "kill").wait(300) == -9

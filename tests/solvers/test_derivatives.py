@@ -121,6 +121,7 @@ def test_wide_design():
     assert_matches_differences(function, (*make_data(20, 40), 0.15))
 
 
+@pytest.mark.slow
 def test_admm_ends_near_enough_to_the_vertex_to_differentiate():
     @partial(jax.jit, static_argnames="admm")
     def tangent(X, y, admm):
@@ -180,7 +181,11 @@ def test_a_criterion_and_standard_errors_with_wild_responses(loss):
     assert_matches_differences(function, (X, y), step=1e-5)
 
 
-@pytest.mark.parametrize("loss", [Rank(), SmoothedRank(0.5)], ids=["kinked", "smooth"])
+@pytest.mark.parametrize(
+    "loss",
+    [Rank(), pytest.param(SmoothedRank(0.5), marks=pytest.mark.slow)],
+    ids=["kinked", "smooth"],
+)
 def test_reverse_mode_and_second_order(loss):
     X, y = make_data(25, 4)
     bump = np.random.default_rng(0).normal(size=X.shape)
@@ -244,6 +249,7 @@ def test_float32_derivatives_are_right_or_nan(loss):
     assert found.sum() >= 8
 
 
+@pytest.mark.slow
 def test_a_large_batch_has_the_gradients_of_its_members():
     X, y = make_data(200, 196)
     size = lambda y: (jaxrank.fit(X, y, LeastSquares(), L1(0.5)).coef ** 2).sum()

@@ -132,6 +132,7 @@ def test_group_mcp_thresholds_orthonormal_groups_firmly():
     assert Grouped(L1(0.3), list("aabccc"))(truth) == pytest.approx(GroupLasso(0.3, LABELS)(truth))
 
 
+@pytest.mark.slow
 def test_the_checkers_pass_these_pieces_and_catch_wrong_ones():
     for loss in ("gehan", "pairwise"):
         check_loss(LOSSES[loss][0])

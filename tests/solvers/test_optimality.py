@@ -212,7 +212,9 @@ def test_gap_bounds_the_error_of_a_fit_that_was_cut_short(name, solver):
 
 
 @pytest.mark.filterwarnings("ignore::jaxrank.ConvergenceWarning")
-@pytest.mark.parametrize("tau", [None, 0.3], ids=["rank", "quantile"])
+@pytest.mark.parametrize(
+    "tau", [None, pytest.param(0.3, marks=pytest.mark.slow)], ids=["rank", "quantile"]
+)
 def test_random_problems_are_optimal_or_flagged(tau):
     flagged, count = 0, 2000
     for seed in range(count):
