@@ -55,9 +55,8 @@ def use_cache(directory: str | os.PathLike[str] | None = None) -> Path:
 
 def _require_private(folder: Path) -> None:
     status = folder.stat()
-    if hasattr(os, "geteuid") and (
-        status.st_mode & 0o022 or status.st_uid not in (0, os.geteuid())
-    ):
+    is_posix = hasattr(os, "geteuid")
+    if is_posix and (status.st_mode & 0o022 or status.st_uid not in (0, os.geteuid())):
         raise PermissionError(
             f"others can write to {folder}, and programs in it would run as you: choose a "
             "folder of your own, with mode 700"

@@ -3,17 +3,33 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.pytree import is_traced
+from jaxrank._base.pytree import Piece, Rules, is_traced
 
 
 class UntraceableError(TypeError):
     """A user's function does what JAX cannot trace."""
+
+
+class FromFunctions(Piece):
+    """A piece with a field for each of a user's functions, and `params` for their arguments."""
+
+    _forms: ClassVar[dict[str, str]]  # for each function, the arguments before `params`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        hoist(self, **{name: form.count(",") + 1 for name, form in self._forms.items()})
+
+    def _rules(self) -> Rules:
+        yield from super()._rules()
+        for name in self._forms:
+            yield f"{name} must be callable", callable(getattr(self, name))
+        yield "params must be a tuple", isinstance(self.params, tuple)  # type: ignore[attr-defined]
 
 
 def call_given(piece: Any, name: str, shape: tuple[int, ...], *arguments: Any) -> jax.Array:
@@ -64,9 +80,7 @@ def hoist(piece: Any, **arities: int) -> None:
         name: _trace(getattr(piece, name), *np.ones(arity), *params)
         for name, arity in arities.items()
     }
-    captured = [
-        value for each in programs.values() if each for value in each.consts if is_traced(value)
-    ]
+    captured = [at for each in programs.values() if each for at in each.consts if is_traced(at)]
     if not captured or not all(programs.values()):
         return
     places = {id(value): place for place, value in enumerate(captured)}

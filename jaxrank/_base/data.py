@@ -6,14 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._base import inputs
 from jaxrank._base.frames import warn_if_reordered
-from jaxrank._base.inputs import (
-    read_matrix,
-    read_sparse,
-    read_vector,
-    require_choice,
-    require_one_response,
-)
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.sparse import stays_sparse
 
@@ -68,16 +62,16 @@ def read_data(
     sparse: bool = False,
 ) -> Data:
     """Check shapes always, and values where they are concrete. With `sparse`, `X` may stay so."""
-    require_choice(weight_kind, "weight_kind", WEIGHT_KINDS)
-    require_one_response(X, y)
+    inputs.require_choice(weight_kind, "weight_kind", WEIGHT_KINDS)
+    inputs.require_one_response(X, y)
     warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
-    X = read_sparse(X) if sparse and stays_sparse(X) else read_matrix(X)
+    X = inputs.read_sparse(X) if sparse and stays_sparse(X) else inputs.read_matrix(X)
     n = len(X)
-    y = read_vector(y, "y", n)
-    offset = None if offset is None else read_vector(offset, "offset", n)
+    y = inputs.read_vector(y, "y", n)
+    offset = None if offset is None else inputs.read_vector(offset, "offset", n)
     if sample_weight is None:
         return Data(X, y, offset=offset)
-    sample_weight = read_vector(sample_weight, "sample_weight", n)
+    sample_weight = inputs.read_vector(sample_weight, "sample_weight", n)
     if not is_traced(sample_weight):
         weights = np.asarray(sample_weight, float)
         if np.any(negative := weights < 0):

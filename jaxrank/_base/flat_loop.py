@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.blocks import Block, Chart, Slot, select_members
+from jaxrank._base.flow_chart import BasicBlock, Chart, Slot, select_members
 
 # Asking the host whether to run some blocks is a wait. We take it to cost as much as writing
 # this many numbers, which is 10 microseconds at 1.2 TB a second.
@@ -33,7 +33,7 @@ def flat_map(function: Callable[[Any], Any], members: Any) -> Any:
     def written(span: range) -> list[Slot]:
         return sorted({slot for at in span for slot in blocks[at].writes if slot in live})
 
-    def run(block: Block, state: State) -> tuple[Array, State]:
+    def run(block: BasicBlock, state: State) -> tuple[Array, State]:
         """For every member, its next place and the block's live results."""
         targets = jnp.array([blocks.index(target) for target in block.targets] or [0], jnp.int32)
 
@@ -67,10 +67,8 @@ def flat_map(function: Callable[[Any], Any], members: Any) -> Any:
     fixed = dict(zip(chart.inputs, leaves, strict=True))
     start, found = run(blocks[0], fixed)
     fixed |= found
-    state = {
-        slot: fixed.get(slot, jnp.zeros((size, *slot.shape), slot.dtype))
-        for slot in written(range(1, end))
-    }
+    slots = written(range(1, end))
+    state = {at: fixed.get(at, jnp.zeros((size, *at.shape), at.dtype)) for at in slots}
     _, state = lax.while_loop(lambda carry: jnp.any(carry[0] != end), trip, (start, state))
     _, found = run(blocks[end], fixed | state)
     return jax.tree.unflatten(jax.tree.structure(results), [found[at] for at in chart.outputs])

@@ -99,12 +99,11 @@ def match_labels(labels: Names, what: str, *choices: Names) -> np.ndarray | None
 
     The names are those of the choice that is most like the labels.
     """
-    if not labels or not any(choices):
+    if not labels or not (given := [at for at in choices if at]):
         return None
     places = {label: place for place, label in enumerate(labels)}
-    names = max(
-        filter(None, choices), key=lambda at: (len(at) == len(labels), len(places.keys() & at))
-    )
+    likeness = [(len(at) == len(labels), len(places.keys() & at)) for at in given]
+    names = given[likeness.index(max(likeness))]
     if names != labels and sorted(names) == sorted(labels) == sorted(places):
         return np.array([places[name] for name in names])
     misplaced = [at for j, at in enumerate(names) if at in places and labels[j : j + 1] != (at,)]

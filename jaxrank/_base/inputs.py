@@ -7,20 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._base import sparse
 from jaxrank._base.frames import Names, as_frame, column_names, columns_of, warn_if_reordered
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._base.sparse import (
-    SparseDesign,
-    dense_bytes,
-    is_scipy,
-    physical_memory,
-    refuse_sparse,
-    stays_sparse,
-)
 
 
 def count_of_rows(X: Any) -> int:
-    return X.shape[0] if is_scipy(X) else len(X)
+    return X.shape[0] if sparse.is_scipy(X) else len(X)
 
 
 def read_groups(groups: Any, n: int, X: Any = None) -> Numeric:
@@ -28,9 +21,8 @@ def read_groups(groups: Any, n: int, X: Any = None) -> Numeric:
     if groups is None:
         return None
     warn_if_reordered(X, groups=groups)
-    labels = (
-        groups if is_traced(groups) else np.asarray(groups, object if _is_list(groups) else None)
-    )
+    kind = object if _is_list(groups) else None
+    labels = groups if is_traced(groups) else np.asarray(groups, kind)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.shape != (n,):
         raise ValueError(f"groups has shape {labels.shape}, but X has {n} rows")
@@ -55,15 +47,14 @@ def find_missing(labels: np.ndarray) -> np.ndarray:
     """Where a vector holds `None`, NaN or one of pandas' missing values."""
     if labels.dtype.kind != "O":
         return labels != labels
-    return np.array(
-        [at is None or type(at).__name__ == "NAType" or at != at for at in labels], bool
-    )
+    missing = [at is None or type(at).__name__ == "NAType" or at != at for at in labels]
+    return np.array(missing, bool)
 
 
-def read_sparse(X: Any) -> SparseDesign:
-    if isinstance(X, SparseDesign):
+def read_sparse(X: Any) -> sparse.SparseDesign:
+    if isinstance(X, sparse.SparseDesign):
         return X
-    X = SparseDesign.of(X)
+    X = sparse.SparseDesign.of(X)
     for bad in np.flatnonzero(~np.isfinite(read_array(X.values, "X")))[:1]:
         _refuse_value(X.values[bad], "X", (X.row[bad], X.col[bad]))
     return X
@@ -113,8 +104,8 @@ def read_array(values: Any, name: str) -> Numeric:
     """A NumPy or JAX array of real numbers, in the precision that they came in."""
     if values is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
-    refuse_sparse(values, "this function")
-    if is_scipy(values):
+    sparse.refuse_sparse(values, "this function")
+    if sparse.is_scipy(values):
         values = values.toarray()
     elif hasattr(values, "todense"):
         raise TypeError(f"{name} is sparse, but not one of SciPy's matrices: convert it to one")
@@ -122,7 +113,7 @@ def read_array(values: Any, name: str) -> Numeric:
         return _read_frame(values, name)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
-    if isinstance(values, list | tuple) and is_traced(values):
+    if _is_list(values) and is_traced(values):
         values = jnp.asarray(values)
     array = values if isinstance(values, jax.Array) else read_column(values, name)
     if array.dtype.kind == "c":
@@ -176,9 +167,8 @@ def _as_number(value: Any) -> float:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(value, datetime.date):
         return _in_days(np.datetime64(value))
-    return (
-        _in_days(np.timedelta64(value)) if isinstance(value, datetime.timedelta) else float(value)
-    )
+    is_duration = isinstance(value, datetime.timedelta)
+    return _in_days(np.timedelta64(value)) if is_duration else float(value)
 
 
 def require_finite(values: Numeric, name: str, names: Names = None) -> None:
@@ -229,9 +219,9 @@ def _describe(place: tuple[Any, ...], names: Names = None) -> str:
 
 def refuse_too_large(shape: tuple[int, ...], X: Any = None) -> None:
     """Refuse a design that this machine cannot hold, before any of it is copied."""
-    if stays_sparse(X) or is_traced(X):
+    if sparse.stays_sparse(X) or is_traced(X):
         return
-    if (needed := dense_bytes(shape)) > (memory := physical_memory()):
+    if (needed := sparse.dense_bytes(shape)) > (memory := sparse.physical_memory()):
         raise ValueError(
             f"X of shape {shape} is too large: a fit may need {needed / 1e9:.0f} GB of memory, "
             f"and this machine has {memory / 1e9:.0f} GB"

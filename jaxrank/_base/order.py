@@ -1,6 +1,6 @@
 """Sorting, and weighted order statistics."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxrank._base.pytree import Numeric
 
 NORMAL_MAD = 0.6744897501960817
 OUTLYING = 2.5  # robust scales, as in Rousseeuw and van Zomeren (1990)
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 Weights: TypeAlias = Array | None
 """Weights that sum to one, or `None` for equal ones, which spare every sort a running sum."""
@@ -90,9 +91,8 @@ def _deal(items: Array, values: Array) -> Array:
     def add(sizes: Array, bucket: Array) -> tuple[Array, Array]:
         # Reading the size back after it is written lets XLA update the sizes in place.
         at = {"index": bucket, "axis": 0, "allow_negative_indices": False}
-        sizes = lax.dynamic_update_index_in_dim(
-            sizes, lax.dynamic_index_in_dim(sizes, **at) + 1, **at
-        )
+        size = lax.dynamic_index_in_dim(sizes, **at) + 1
+        sizes = lax.dynamic_update_index_in_dim(sizes, size, **at)
         return sizes, lax.dynamic_index_in_dim(sizes, **at)[0]
 
     sizes, place = lax.scan(add, varying(jnp.zeros(buckets, jnp.int32), bucket), bucket)
@@ -101,15 +101,12 @@ def _deal(items: Array, values: Array) -> Array:
 
 def take(values: Array, index: Array) -> Array:
     """`values[index]` for indices known to be in range, without the checks."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[index].get(**UNCHECKED)
 
 
 def unsort(ranked: Array, index: Array) -> Array:
     """Undo `values[index]` for a permutation."""
-    places = jnp.zeros_like(ranked).at[index]
-    return places.set(
-        ranked, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    return jnp.zeros_like(ranked).at[index].set(ranked, unique_indices=True, **UNCHECKED)
 
 
 def quantile(values: Array, weights: Weights, level: Numeric = 0.5) -> Array:

@@ -63,9 +63,7 @@ class SparseDesign(Pytree):
         entries.sum_duplicates()
         entries = entries.tocoo()
         spare = 1 + -(entries.nnz + 1) % 2 ** max(entries.nnz.bit_length() - 4, 0)
-        rows, columns = (
-            np.pad(at.astype(np.int32), (0, spare)) for at in (entries.row, entries.col)
-        )
+        rows, columns = np.pad(np.array([entries.row, entries.col], np.int32), ((0, 0), (0, spare)))
         totals = np.cumsum(np.sort(np.bincount(entries.col, minlength=matrix.shape[1]))[::-1])
         ends = np.minimum(2 ** np.arange(matrix.shape[1].bit_length() + 1), len(totals)) - 1
         heaviest = tuple(min(2 ** int(total).bit_length(), len(rows)) for total in totals[ends])
@@ -141,13 +139,10 @@ class SparseDesign(Pytree):
         places = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, size)
         found = jnp.full(size, len(slots) - 1, jnp.int32)  # the last entry is always padding
         found = found.at[places].set(jnp.arange(len(slots), dtype=jnp.int32), mode="drop")
-        return self._replace(
-            values=take(self.values, found),
-            row=take(self.row, found),
-            col=jnp.minimum(take(slots, found), count - 1),
-            shape=(len(self), count),
-            means=None if self.means is None else self.means[columns],
-        )
+        values, row, col = (take(part, found) for part in (self.values, self.row, slots))
+        means = None if self.means is None else self.means[columns]
+        col, shape = jnp.minimum(col, count - 1), (len(self), count)
+        return SparseDesign(values, row, col, shape, self.heaviest, means)
 
     def to_dense(self) -> Array:
         blank = jnp.zeros(self.shape, self.dtype)

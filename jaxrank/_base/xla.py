@@ -63,22 +63,20 @@ def sorts_faster_dealt(size: int) -> bool:
     return RELEASE == (0, 10) and size >= 10_000
 
 
-def can_join_kernels() -> bool:
-    """Not where the compiler may split arrays over devices: a kernel cannot talk to another."""
-    kinds = set(jax.sharding.get_abstract_mesh().axis_types)
-    whole = kinds == {AxisType.Manual} if kinds else jax.device_count() == 1
-    return whole and RELEASE <= (0, 12)
-
-
-def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def one_kernel(function: Callable[..., Any], otherwise: Callable[..., Any]) -> Callable[..., Any]:
     """The function, loops and all, as one kernel on a CPU, by XLA's mark for its own small loops.
 
-    It may hold no sort, scatter, factorisation or product of two matrices.
+    It may hold no sort, scatter, factorisation or product of two matrices. And the compiler may not
+    split its arrays over devices, as a kernel cannot talk to another.
     """
+    kinds = set(jax.sharding.get_abstract_mesh().axis_types)
+    whole = kinds == {AxisType.Manual} if kinds else jax.device_count() == 1
+    if not whole or RELEASE > (0, 12):
+        return otherwise
     from jax.experimental.xla_metadata import set_xla_metadata  # a later release may move it
 
     def marked(*arguments: Any) -> Any:
         found = jax.jit(function)(*arguments)
         return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
 
-    return marked
+    return lambda *given: jax.lax.platform_dependent(*given, cpu=marked, default=otherwise)

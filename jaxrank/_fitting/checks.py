@@ -11,7 +11,7 @@ from jaxrank._base.pytree import Numeric, choose
 from jaxrank._base.sparse import map_numbers, refuse_sparse, stays_sparse
 from jaxrank._fitting.feasibility import is_feasible
 from jaxrank._fitting.results import Recipe
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds, Ridge
 from jaxrank.solvers._frame.plan import MAX_ORDER
 

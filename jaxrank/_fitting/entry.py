@@ -5,15 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrank._base import inputs
 from jaxrank._base.data import Data, read_data
 from jaxrank._base.frames import column_names
-from jaxrank._base.inputs import (
-    read_array,
-    read_vector,
-    require_count,
-    require_finite,
-    require_flag,
-)
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.grid import has_positive_weights
@@ -80,13 +74,8 @@ def fit(
 
 def fit_to(data: Data, recipe: Recipe, start: Numeric = None) -> Fit:
     """`fit`, for input that has been read."""
-    result = run(
-        compute_fit,
-        data,
-        recipe,
-        start,
-        first_scope=first_scope(data, recipe.loss, Scope.FIRST_SET),
-    )
+    scope = first_scope(data, recipe.loss, Scope.FIRST_SET)
+    result = run(compute_fit, data, recipe, start, first_scope=scope)
     report(result, data)
     return result
 
@@ -187,7 +176,7 @@ def fit_path(
     if isinstance(num_lams, tuple) and len(num_lams) != unset:
         raise ValueError(f"num_lams has {len(num_lams)} lengths for {unset} unset lams")
     for count in num_lams if isinstance(num_lams, tuple) else [num_lams]:
-        require_count(count, "num_lams")
+        inputs.require_count(count, "num_lams")
     if min_ratio is not None and not is_traced(min_ratio):
         if not 0 < min_ratio <= 1:
             raise ValueError(f"min_ratio must be above 0 and at most 1, but is {min_ratio}")
@@ -196,7 +185,7 @@ def fit_path(
     start = _read_start(warm_start, data.X.shape[1])
     settings: dict[str, Any] = {"first_scope": first_scope(data, recipe.loss)}
     if lams is None:
-        settings |= {"num_lams": num_lams, "weighs_all": has_positive_weights(recipe.penalty)}
+        settings.update(num_lams=num_lams, positive_weights=has_positive_weights(recipe.penalty))
     path = run(compute_path, data, recipe, lams, start, min_ratio, **settings)
     report(path, data)
     warn_if_off_centre(path, data)
@@ -223,17 +212,17 @@ def _read_start(start: Any, p: int) -> Numeric:
     if start is None:
         return None
     coef = start.coef if isinstance(start, Fit) else start
-    return 1.0 * read_vector(coef, "warm_start", p, of="columns")
+    return 1.0 * inputs.read_vector(coef, "warm_start", p, of="columns")
 
 
 def read_lams(lams: Any, unset: int) -> Numeric:
-    lams = 1.0 * read_array(lams, "lams")
+    lams = 1.0 * inputs.read_array(lams, "lams")
     if not lams.ndim or not lams.size or lams.shape[1:] not in ((), (unset,)):
         raise ValueError(
             f"lams must be a vector, or a table with {unset} columns (one for each unset lam), "
             f"but has shape {lams.shape}"
         )
-    require_finite(lams, "lams")
+    inputs.require_finite(lams, "lams")
     if not is_traced(lams) and np.any(negative := np.asarray(lams) < 0):
         raise ValueError(f"lams is negative at position {np.argwhere(negative)[0, 0]}")
     return lams
@@ -257,19 +246,14 @@ def residual_scale(
     and otherwise a lasso, which errs on the large side. The result is always positive.
     """
     data = read_data(X, y, sample_weight, sparse=True)
-    require_flag(fit_intercept, "fit_intercept")
+    inputs.require_flag(fit_intercept, "fit_intercept")
     return pilot_scale(data, bool(fit_intercept))
 
 
 def pilot_scale(data: Data, fit_intercept: bool, penalty: Penalty | None = None) -> Numeric:
     """The scale of the noise. Only a penalty on a linear map matters, so others share a program."""
     penalty = penalty if penalty is not None and penalises_rows(penalty) else Sum()
-    pilot = run(
-        robust_pilot,
-        data,
-        penalty,
-        fit_intercept=fit_intercept,
-        first_scope=first_scope(data, LAD()),
-    )
+    scope = first_scope(data, LAD())
+    pilot = run(robust_pilot, data, penalty, fit_intercept=fit_intercept, first_scope=scope)
     warn_if_unconverged(~pilot.converged)
     return pilot.scale

@@ -4,15 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.numerics import (
-    add_ridge,
-    bisect,
-    cholesky_solve,
-    divide,
-    eps,
-    roundoff,
-    solve_error,
-)
+from jaxrank._base.linalg import add_ridge, cholesky_solve
+from jaxrank._base.numerics import bisect, divide, eps, roundoff, solve_error
 from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
 

@@ -13,12 +13,12 @@ from jaxrank._base.order import quantile
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.noise import noise_gradient
-from jaxrank.losses._base import Trait
-from jaxrank.penalties._base import Penalty, Term
-from jaxrank.penalties._grouped import Grouped
+from jaxrank.losses import Trait
+from jaxrank.penalties import Grouped, Penalty
+from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._driver import solve_afresh
-from jaxrank.solvers._frame.plan import SPARSE_IN_USE, Scope, Terms, changes_basis
+from jaxrank.solvers._frame.plan import SPARSE_IN_USE, Scope, Structure, changes_basis
 from jaxrank.solvers._frame.problem import Problem
 
 DEPTH = 1e-3  # of the steepest gradient: where a grid ends, as in scikit-learn
@@ -27,34 +27,21 @@ WEAK_ROWS = 0.1  # the share of a basis's rows, such as a trend's outermost, tha
 RIDGE_EFFECT = 1e-3  # ridge never empties a model, so effects this small, relative to y, must do
 
 
-class _NullModel(Penalty):
+def _at_infinity(fixed: Majorant, unset: Majorant, unbreakable: Array) -> Majorant:
     """The terms whose lam is set, with those whose lam is not at infinity."""
-
-    fixed: Majorant
-    unset: Majorant
-    unbreakable: Array
-
-    convex = True
-
-    @property
-    def emptied(self) -> Array:
-        unset = self.unset
-        return self.fixed.excluded | unset.excluded | (unset.threshold + unset.ridge > 0)
-
-    def majorant(self, coef: Array) -> Majorant:
-        linear, excluded, box, l1 = self.unset.linear, self.emptied, None, 0 * coef
-        if linear is not None:
-            inner, lengths = linear.inner, jnp.sqrt(linear.steps(jnp.ones_like(coef)) / 2)
-            weight = jnp.where(inner.threshold + inner.ridge > 0, self.unbreakable / lengths, 0)
-            linear = linear._replace(inner=Majorant(weight, inner.excluded))
-        if self.fixed.is_constrained:  # and perhaps kept from zero
-            held = self.fixed.excluded | self.unset.excluded
-            excluded, l1 = held, jnp.where(excluded, self.unbreakable, l1)
-        elif self.fixed.box is not None:  # the nearest that a coefficient may come to zero
-            rest = self.fixed.clip(jnp.zeros_like(coef))
-            box = jnp.where(excluded, rest, -jnp.inf), jnp.where(excluded, rest, jnp.inf)
-            excluded &= rest == 0
-        return self.fixed + Majorant(l1, excluded, None, linear, None, self.unset.proxes, box)
+    linear, box, zeros = unset.linear, None, jnp.zeros_like(fixed.l1)
+    l1, excluded = zeros, fixed.excluded | unset.excluded | unset.penalised
+    if linear is not None:
+        lengths = jnp.sqrt(linear.steps(zeros + 1) / 2)
+        weight = jnp.where(linear.inner.penalised, unbreakable / lengths, 0)
+        linear = linear._replace(inner=Majorant(weight, linear.inner.excluded))
+    if fixed.is_constrained:  # and perhaps kept from zero
+        excluded, l1 = fixed.excluded | unset.excluded, jnp.where(excluded, unbreakable, l1)
+    elif fixed.box is not None:  # the nearest that a coefficient may come to zero
+        rest = fixed.clip(zeros)
+        box = jnp.where(excluded, rest, -jnp.inf), jnp.where(excluded, rest, jnp.inf)
+        excluded &= rest == 0
+    return fixed + Majorant(l1, excluded, None, linear, None, unset.proxes, box)
 
 
 def default_grid(
@@ -64,7 +51,7 @@ def default_grid(
     n: Array,
     count: int,
     min_ratio: Numeric,
-    weighs_all: bool,
+    positive_weights: bool,
 ) -> tuple[Array, Array]:
     """`count` lams, evenly spaced in logarithm, for an LLA that starts at `anchor`.
 
@@ -90,8 +77,8 @@ def default_grid(
         )
         huge = lax.stop_gradient(huge)
         endless = endless._replace(proxes=unset(huge, zeros).proxes)
-    null = _NullModel(fixed, endless, most_multiplier)
-    coef, neg_gradient, multiplier, found = _empty_model(problem, null, penalty, weighs_all)
+    null, barred = _at_infinity(fixed, endless, most_multiplier), endless.excluded | fixed.excluded
+    coef, neg_gradient, multiplier, found = _empty_model(problem, null, penalty, positive_weights)
     if (linear := fixed.linear) is not None and fixed.is_constrained:
         bounded = jnp.isfinite(jnp.stack(linear.inner.box)).any(axis=0)  # type: ignore[arg-type]
         multiplier = multiplier.at[: linear.size].multiply(~bounded)  # they may fight the penalty
@@ -124,16 +111,15 @@ def default_grid(
         surplus = (jnp.abs(past_proxes(own, at, left)) - allowed) / column_scale
         if own.proxes:
             surplus -= RIDGE_EFFECT * steepest
-        surplus = jnp.where(null.emptied | bool(own.proxes), surplus, 0).max()
+        surplus = jnp.where(barred | endless.penalised | bool(own.proxes), surplus, 0).max()
         if own.linear is not None and majorant.linear is not None:
             inner, spans = own.linear.inner, own.linear.spans(column_scale)
             dual = multiplier[: majorant.linear.size][-own.linear.size :]
             allowed = RIDGE_EFFECT * inner.ridge * problem.residual_scale * spans
             allowed = jnp.where(inner.threshold > 0, 0, allowed)
             excess = (jnp.abs(inner.kkt_residual(0 * dual, dual)) - allowed) * spans
-            surplus = jnp.maximum(
-                surplus, jnp.where(inner.threshold + inner.ridge > 0, excess, 0).max()
-            )
+            excess = jnp.where(inner.penalised, excess, 0)
+            surplus = jnp.maximum(surplus, excess.max())
         return surplus
 
     end_scale = column_scale
@@ -144,11 +130,8 @@ def default_grid(
     def strength(lam: Array) -> Array:
         """The most gradient that the penalty can balance on any coefficient."""
         own = unset(lam, zeros)
-        felt = (
-            own.threshold
-            + ridge_slope(own)
-            + jnp.abs(neg_gradient - past_proxes(own, zeros, neg_gradient))
-        )
+        by_proxes = jnp.abs(neg_gradient - past_proxes(own, zeros, neg_gradient))
+        felt = own.threshold + ridge_slope(own) + by_proxes
         if (linear := own.linear) is not None:
             inner, matrix = linear.inner, abs(linear.matrix)
             if matrix.is_graph:  # an edge counts at one of its ends
@@ -158,13 +141,13 @@ def default_grid(
         return jnp.where(problem.empty[:p], 0, felt / end_scale).max()
 
     # At the threshold itself the empty model may be one of several optima, so the top is above it.
-    inexact = Terms.OPERATOR in Terms.of(endless)  # as no vertex gives such a term's duals
+    inexact = Structure.PROX in Structure.of(endless)  # as no vertex gives such a term's duals
     top = _last_positive(violation, unit) * (1 + 4 * resolution(unit) + 10 * RIDGE_EFFECT * inexact)
     # With no gradient, as when y is constant, every lam gives the same fit and any grid will do.
     violated = violation(top / 2) > 64 * eps(unit) * problem.score_scale
     top = jnp.where(violated, top, 1)
     if min_ratio is None:
-        floor = _floor(problem, steepest, n, endless.excluded | fixed.excluded)
+        floor = _floor(problem, steepest, n, barred)
         bottom = _last_positive(lambda lam: floor - strength(lam), unit)
         if endless.proxes:  # a constraint that excludes zero is felt however small its lam
             felt = strength(eps(unit) * floor / steepest * top) > floor
@@ -214,28 +197,25 @@ def has_positive_weights(penalty: Penalty) -> bool:
 
 
 def _empty_model(
-    problem: Problem, null: _NullModel, penalty: Penalty, weighs_all: bool
+    problem: Problem, majorant: Majorant, penalty: Penalty, positive_weights: bool
 ) -> tuple[Array, Array, Array, Array]:
     """At an infinite lam: the slopes, their negative gradient, the multipliers, and success."""
-    zeros = jnp.zeros_like(null.fixed.l1)
-    p, majorant = len(zeros), null.majorant(zeros)
+    zeros, p = jnp.zeros_like(majorant.l1), len(majorant.l1)
 
     def empties_all(term: Any) -> bool:
-        known = isinstance(term, Term | Grouped) and (weighs_all or term.weights is None)
+        known = isinstance(term, Term | Grouped) and (positive_weights or term.weights is None)
         return known and not term._structure(zeros).operators
 
     confined = majorant.box is not None or majorant.is_constrained or majorant.proxes
     plain = problem.p == p or problem.loss.traits & (Trait.GRADIENT | Trait.PIECEWISE_LINEAR)
     if plain and not confined and any(map(empties_all, penalty._unset._terms)):
         duals = majorant.join(0 * operator.apply(zeros) for operator in majorant.operators)
-        if problem.p > p:
-            score = at_best_intercept(problem, problem.score)
-        else:
-            score = problem.score(problem.response)
+        has_intercept, y = problem.p > p, problem.response
+        score = at_best_intercept(problem, problem.score) if has_intercept else problem.score(y)
         return zeros, problem.neg_gradient(score)[:p], duals, jnp.array(True)
     is_whole = problem.scope is Scope.WHOLE
     problem = problem if is_whole else problem._replace(scope=Scope.FIRST_SET)
-    outcome = solve_afresh(problem, null, p)
+    outcome = solve_afresh(problem, majorant)
     coef, score, multiplier = outcome.solution
     return coef[:p], problem.neg_gradient(score)[:p], multiplier, outcome.converged | is_whole
 
@@ -255,17 +235,11 @@ def _last_positive(function: Callable[[Array], Array], unit: Array) -> Array:
 
 
 def product_grid(
-    problem: Problem,
-    penalty: Penalty,
-    anchor: Array,
-    n: Array,
-    counts: tuple[int, ...],
-    min_ratio: Numeric,
-    weighs_all: bool,
+    problem: Problem, penalty: Penalty, anchor: Array, n: Array, counts: tuple[int, ...], *rest: Any
 ) -> tuple[Array, Array]:
     """Every combination of lams from the default grid that each unset term has on its own."""
     grids = [
-        default_grid(problem, penalty._set + term, anchor, n, count, min_ratio, weighs_all)
+        default_grid(problem, penalty._set + term, anchor, n, count, *rest)
         for term, count in zip(penalty._unset._terms, counts, strict=True)
     ]
     axes, found = zip(*grids, strict=True)

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.data import Data
-from jaxrank._base.numerics import noticeable, null_projector, resolution, weighted_gram
+from jaxrank._base.linalg import null_projector, weighted_gram
+from jaxrank._base.numerics import noticeable, resolution
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.results import Fit, Result
-from jaxrank._fitting.support import first_marked
+from jaxrank._fitting.support import gather
 from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import Problem, problem_of
 
@@ -70,8 +71,7 @@ def hides_median(problem: Problem, residuals: Array) -> Array:
 def _hidden(data: Data, fit: Fit) -> tuple[Array, Array]:
     problem = problem_of(data, fit.loss, False)[0]
     used = (fit._slopes != 0) & (fit.penalty.majorant(fit._slopes).ridge == 0)
-    columns = first_marked(used, problem.most_in_use)
-    design = problem.design[:, columns] / problem.column_scale[columns][None, :]
+    columns, _, design = gather(problem, used, problem.most_in_use)
     flat = jnp.diag(undetermined(problem, design, used[columns])) > noticeable(design)
     no_median = hides_median(problem, problem.residuals(fit.coef)) & fit._recipe.fit_intercept
     return jnp.zeros_like(used).at[columns].set(flat), no_median

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.data import Data
+from jaxrank._base.linalg import null_projector
 from jaxrank._base.numerics import (
     divide,
     eps,
     follow_root,
-    null_projector,
     resolution,
     roundoff,
     zero_with_derivative,
@@ -21,7 +21,7 @@ from jaxrank._base.pytree import is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.results import Result
 from jaxrank._fitting.support import first_marked
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Origin, Problem, best_shift
 

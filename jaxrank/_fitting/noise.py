@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.numerics import add_ridge, cholesky_solve, divide, eps, roundoff
-from jaxrank.losses._base import Trait
+from jaxrank._base.linalg import add_ridge, cholesky_solve
+from jaxrank._base.numerics import divide, eps, roundoff
+from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import Problem
 
 MOST_PURSUED = 16  # columns of a wide design

@@ -19,14 +19,13 @@ from jaxrank._base.numerics import (
 )
 from jaxrank._base.order import NORMAL_MAD, normalise, order, quantile, take
 from jaxrank._fitting.results import Recipe, residuals_of
-from jaxrank.losses import LAD, LeastSquares, Loss
-from jaxrank.losses._base import Trait
-from jaxrank.penalties import L1, Fused, Linear, Penalty, Sum
+from jaxrank.losses import LAD, LeastSquares, Loss, Trait
+from jaxrank.penalties import Fused, Linear, Penalty, Sum
 from jaxrank.penalties._majorant import LinearTerm, Majorant
 from jaxrank.solvers import LLA
-from jaxrank.solvers._driver import complete, solve_afresh
+from jaxrank.solvers._driver import solve_afresh
 from jaxrank.solvers._frame.plan import Scope
-from jaxrank.solvers._frame.problem import Problem, problem_of
+from jaxrank.solvers._frame.problem import Problem
 
 # In units of the score times sqrt(log p / n). A pilot had better keep too much than too little.
 PILOT_LAM = 0.75
@@ -40,17 +39,6 @@ class Pilot(NamedTuple):
     residuals: Array
     converged: Array
     is_lasso: Array
-
-
-class _Fixed(Penalty):
-    """A majorant, as a penalty."""
-
-    bound: Majorant
-
-    convex = True
-
-    def majorant(self, coef: Array) -> Majorant:
-        return self.bound
 
 
 def calibrate(
@@ -73,14 +61,14 @@ def calibrate(
     if penalty._needs_pilot and redescends:
         penalty = penalty._calibrate(start)
     elif penalty._needs_pilot:
-        pilot = pilot_fit(data, loss, penalty, recipe.fit_intercept, scope)
+        pilot = pilot_fit(data, recipe._replace(loss=loss), scope)
         penalty = penalty._calibrate(pilot.coef)
         pilots_converged &= pilot.converged
 
     if not isinstance(first, str):
         anchor = first
     elif first == "unpenalised" and not penalty.convex:
-        pilot = pilot_fit(data, loss, recipe.penalty, recipe.fit_intercept, scope, unpenalised=True)
+        pilot = pilot_fit(data, recipe._replace(loss=loss), scope, unpenalised=True)
         anchor = pilot.coef
         pilots_converged &= pilot.converged
     return recipe._replace(loss=loss, penalty=penalty), start, anchor, pilots_converged
@@ -91,31 +79,23 @@ def penalises_rows(penalty: Penalty) -> bool:
     return any(isinstance(term, Linear | Fused) for term in penalty._terms)
 
 
-def pilot_fit(
-    data: Data,
-    loss: Loss,
-    penalty: Penalty,
-    fit_intercept: bool,
-    scope: Scope,
-    unpenalised: bool = False,
-) -> Pilot:
-    """The unpenalised fit or, if n <= 2p or `X` is sparse, a lasso on what `penalty` acts on."""
-    problem, n, p = problem_of(data, loss, fit_intercept)[0], data.sample_size, data.X.shape[1]
+def pilot_fit(data: Data, recipe: Recipe, scope: Scope, unpenalised: bool = False) -> Pilot:
+    """The unpenalised fit or, if n <= 2p or `X` is sparse, a lasso on what is penalised."""
+    problem, penalty, n, p = recipe.problem(data), recipe.penalty, data.sample_size, data.X.shape[1]
     excluded, scales = penalty._structure(data.X[0]).excluded, problem.column_scale[:p]
     used = jnp.sum(~excluded & ~problem.empty[:p], dtype=n.dtype)
     lam = PILOT_LAM * problem.score_scale * jnp.sqrt(jnp.log(used + 1) / n)
     is_tall = unpenalised | (n > 2 * used) & (not problem.is_sparse)
-    solver = complete(None, loss)[0]
-    lasso: Penalty = L1(jnp.where(is_tall, 0, lam), weights=jnp.where(excluded, jnp.inf, scales))
+    lasso, tol = Majorant(jnp.where(is_tall | excluded, 0, lam * scales), excluded), None
     if not unpenalised and (rows := _lasso_on_rows(Sum(penalty._terms), scales)) is not None:
         linked = abs(rows.matrix).adjoint(rows.inner.l1, p) > 0
         # Only its neighbours can set the coefficient of an empty column.
         lam = jnp.where(is_tall & ~jnp.any(linked & problem.empty[:p]), 0, lam)
         rows = rows._replace(inner=rows.inner._replace(l1=lam * rows.inner.l1))
-        solver = solver._replace(tol=FLOAT32_GAP) if lam.dtype == jnp.float32 else solver
+        tol = FLOAT32_GAP if lam.dtype == jnp.float32 else None
         # A lasso with so many knots is better conditioned as an operator term than in their basis.
-        lasso = _Fixed(Majorant(lam * scales * ~linked, excluded, linear=rows))
-    outcome = solve_afresh(problem._replace(scope=scope), lasso, p, solver)
+        lasso = Majorant(lam * scales * ~linked, excluded, linear=rows)
+    outcome = solve_afresh(problem._replace(scope=scope), lasso, tol)
     coef = outcome.solution.coef
     return Pilot(problem, coef[:p], problem.residuals(coef), outcome.converged, ~is_tall)
 
@@ -128,7 +108,7 @@ def _lasso_on_rows(terms: Penalty, scales: Array) -> LinearTerm | None:
             ones = jnp.ones(term.size, scales.dtype)
             inner = getattr(term, "inner", Majorant(ones, ones == 0))
             spans = jnp.sqrt(term.matrix.variances(scales**-2))
-            weights = ROW_FACTOR * (inner.threshold + inner.ridge > 0) / spans
+            weights = ROW_FACTOR * inner.penalised / spans
             return LinearTerm(term.matrix, Majorant(weights, inner.excluded))
     return None
 
@@ -148,8 +128,8 @@ def robust_pilot(
     data: Data, penalty: Penalty, fit_intercept: bool, scope: Scope = Scope.WHOLE
 ) -> RobustPilot:
     """The slopes of a LAD pilot, and the scale of its residuals."""
-    pilot = pilot_fit(data, LAD(), penalty, fit_intercept, scope)
-    problem, coef, residuals, converged, is_lasso = pilot
+    recipe = Recipe(LAD(), penalty, None, fit_intercept)
+    problem, coef, residuals, converged, is_lasso = pilot_fit(data, recipe, scope)
     sizes, n = magnitude(residuals), data.sample_size
     # LAD fits a row exactly for each coefficient, with its copies. The median is that of the rest.
     fitted = sizes < exact_fit(sizes) * problem.residual_scale

@@ -9,14 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._base import frames
 from jaxrank._base.data import Data, read_data
-from jaxrank._base.frames import (
-    Columns,
-    Names,
-    column_names,
-    require_same_columns,
-    warn_if_reordered,
-)
 from jaxrank._base.inputs import read_array, read_sparse, read_vector, require_finite
 from jaxrank._base.pytree import Numeric, Piece, Pytree, is_traced, static
 from jaxrank._base.sparse import SparseDesign, stays_sparse
@@ -25,6 +19,9 @@ from jaxrank.losses import Loss
 from jaxrank.penalties import Penalty
 from jaxrank.solvers import LLA, Solver
 from jaxrank.solvers._frame.plan import Algorithm
+from jaxrank.solvers._frame.problem import Problem, problem_of
+
+PER_LAM = "coef", "intercept", "objective", "gap", "status", "iterations", "algorithm", "_shift"
 
 
 class Status(enum.IntEnum):
@@ -62,6 +59,9 @@ class Recipe(Piece):
     solver: Solver | LLA | None
     fit_intercept: bool = static()
 
+    def problem(self, data: Data) -> Problem:
+        return problem_of(data, self.loss, self.fit_intercept)[0]
+
 
 class Result(Pytree):
     """The fields that fits and paths share."""
@@ -75,11 +75,9 @@ class Result(Pytree):
     penalty: Penalty
     _recipe: Recipe = dataclasses.field(repr=False)
     _sample_weight: Numeric = dataclasses.field(repr=False)
-    _names: Names = static(repr=False)
+    _names: frames.Names = static(repr=False)
     iterations: Numeric = dataclasses.field(default=0, repr=False, kw_only=True)
-    algorithm: Numeric = dataclasses.field(
-        default=Algorithm.UNKNOWN.value, repr=False, kw_only=True
-    )
+    algorithm: Numeric = dataclasses.field(default=int(Algorithm.UNKNOWN), repr=False, kw_only=True)
     _counts: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
     _offset: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
     # What was added to `coef`, where columns stand in for the intercept.
@@ -106,11 +104,11 @@ class Result(Pytree):
 
         The offset is zero unless it is given here, even if the fit had one.
         """
-        require_same_columns(X, self._names, self.coef.shape[-1])
+        frames.require_same_columns(X, self._names, self.coef.shape[-1])
         fitted = self._predict_sparse(read_sparse(X)) if stays_sparse(X) else self._predict_dense(X)
         if offset is None:
             return fitted
-        warn_if_reordered(X, offset=offset)
+        frames.warn_if_reordered(X, offset=offset)
         if fitted.ndim < self.coef.ndim:  # one row
             return fitted + read_vector(read_array(offset, "offset").reshape(-1), "offset", 1)[0]
         offset = read_vector(offset, "offset", fitted.shape[-1])
@@ -118,7 +116,7 @@ class Result(Pytree):
         return fitted + offset.reshape((1,) * (fitted.ndim - 1) + (-1,))
 
     def _predict_dense(self, X: Any) -> Numeric:
-        names, X = column_names(X), read_array(X, "X")
+        names, X = frames.column_names(X), read_array(X, "X")
         require_finite(X, "X", names)
         intercept = self.intercept[..., None] if X.ndim == 2 else self.intercept
         if isinstance(self.coef, np.ndarray) and not is_traced(X):
@@ -141,7 +139,7 @@ class Result(Pytree):
     def __setstate__(self, state: dict[str, Any]) -> None:
         recipe, state = state["_recipe"], dict(state)
         if kinds := state.pop("_kinds", None):
-            state["_names"] = Columns.of(state["_names"], kinds)
+            state["_names"] = frames.Columns.of(state["_names"], kinds)
         if isinstance(recipe, dict):
             recipe = object.__new__(Recipe)._replace(**recipe)
         newer = {at.name: at.default for at in dataclasses.fields(self) if at.kw_only}
@@ -152,10 +150,10 @@ class Result(Pytree):
     def _data(self, X: Any, y: Any) -> Data:
         """The rows that it was fitted to, with the weights and offset that it kept."""
         data = read_data(X, y, self._sample_weight, offset=self._offset, sparse=True)
-        require_same_columns(X, self._names, self.coef.shape[-1])
+        frames.require_same_columns(X, self._names, self.coef.shape[-1])
         return data._replace(counts=self._counts)
 
-    def _named(self, names: Names) -> Self:
+    def _named(self, names: frames.Names) -> Self:
         return self._replace(_names=names)
 
 
@@ -219,13 +217,11 @@ class Path(Result):
         def at(values: Numeric) -> Numeric:
             return jnp.asarray(values)[index] if is_traced(index) else values[index, ...]
 
-        members = map(at, (self.coef, self.intercept, self.objective, self.gap, self.status))
-        lam = at(self.lams)
-        recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam))
-        shared = self.loss, self.penalty._fill(lam), recipe, self._sample_weight, self._names
-        hidden = {"iterations": self.iterations, "algorithm": self.algorithm, "_shift": self._shift}
-        hidden = jax.tree.map(at, hidden) | {"_counts": self._counts, "_offset": self._offset}
-        return Fit(*members, *shared, np.False_, **hidden)  # type: ignore[call-arg]
+        fields = {name: getattr(self, name) for name in Result.__dataclass_fields__}
+        fields |= jax.tree.map(at, {name: fields[name] for name in PER_LAM})
+        recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam := at(self.lams)))
+        fields |= {"penalty": self.penalty._fill(lam), "_recipe": recipe}
+        return Fit(**fields, at_edge=np.False_)
 
 
 def residuals_of(data: Data, loss: Loss, coef: Numeric, intercept: Numeric = 0) -> jax.Array:

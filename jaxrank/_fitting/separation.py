@@ -9,16 +9,11 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import (
-    add_ridge,
-    cholesky_solve,
-    eps,
-    null_projector,
-    weighted_gram,
-)
+from jaxrank._base.linalg import add_ridge, cholesky_solve, null_projector, weighted_gram
+from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import for_any_member
 from jaxrank._fitting.curvature import score_slopes
-from jaxrank._fitting.support import first_marked
+from jaxrank._fitting.support import gather
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.plan import WORKING_SETS
 from jaxrank.solvers._frame.problem import Problem
@@ -33,8 +28,7 @@ def is_separated(problem: Problem, majorant: Majorant, coef: Array) -> Array:
     if problem.p > p:  # the null model's intercept, which may be far out, is in the response
         mean = problem.row_weights @ problem.response
         coef, problem = coef.at[p].add(-mean), problem._replace(response=problem.response - mean)
-    free = (majorant.threshold + majorant.ridge == 0) & ~majorant.excluded
-    free &= ~_is_boxed(majorant, coef)
+    free = ~majorant.penalised & ~majorant.excluded & ~_is_boxed(majorant, coef)
     for term in majorant.proxes:
         free &= jnp.arange(problem.p) >= (term.size if term.matrix is None else term.matrix.width)
     test, few = partial(_takes_long_step, problem, majorant, coef, free), WORKING_SETS[0]
@@ -55,13 +49,11 @@ def _takes_long_step(
 ) -> Array:
     residuals, weights = problem.residuals(coef), problem.row_weights
     score = problem.loss.score(residuals, problem.weights)
-    columns = jnp.arange(size) if size == problem.p else first_marked(free, size)
-    units = (free / problem.column_scale)[columns]
-    design = problem.design[:, columns] * units[None, :]
+    columns, units, design = gather(problem, free, size)
     effects = (coef * problem.column_scale)[columns]
     if (linear := majorant.linear) is not None:  # the step must leave its penalised rows alone
         inner, (active, values) = linear.inner, linear.active(coef)
-        held = active | (inner.threshold + inner.ridge > 0) | _is_boxed(inner, values)
+        held = active | inner.penalised | _is_boxed(inner, values)
         rows = linear.gram(held / linear.spans(problem.column_scale) ** 2, size)
         null = null_projector(rows * jnp.outer(units, units), free)
         design, effects = design @ null, null @ effects

@@ -1,11 +1,12 @@
 """The columns that a fit has in use, and the degrees of freedom that they take."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxrank._base.numerics import add_ridge
+from jaxrank._base.linalg import add_ridge
 from jaxrank._base.order import smallest
 from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.problem import Problem
 
 
 def in_use(majorant: Majorant, coef: Array, with_free_zeros: bool = False) -> Array:
@@ -16,7 +17,16 @@ def in_use(majorant: Majorant, coef: Array, with_free_zeros: bool = False) -> Ar
 
 def first_marked(marks: Array, count: int) -> Array:
     """The places of up to `count` marks, filled up with others so that the shape is fixed."""
-    return smallest(-marks.astype(jnp.float32), min(count, len(marks)))
+    if count >= len(marks):
+        return jnp.arange(len(marks), dtype=jnp.int32)
+    return smallest(-marks.astype(jnp.float32), count)
+
+
+def gather(problem: Problem, marks: Array, count: int) -> tuple[Array, Array, Array]:
+    """Those places, a factor for each, and the standardised columns: zero if not marked."""
+    columns = first_marked(marks, count)
+    units = marks[columns] / lax.stop_gradient(problem.column_scale)[columns]
+    return columns, units, problem.design[:, columns] * units[None, :]
 
 
 def hat_trace(rooted: Array, freedom: Array, gram: Array | None = None) -> Array:

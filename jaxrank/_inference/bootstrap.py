@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxrank._base.data import Data
 from jaxrank._base.inputs import as_key, read_groups, require_count
-from jaxrank._base.numerics import divide, noticeable, null_projector, resolution
+from jaxrank._base.linalg import null_projector
+from jaxrank._base.numerics import divide, noticeable, resolution
 from jaxrank._base.pytree import Numeric
 from jaxrank._base.sparse import refuse_sparse
 from jaxrank._fitting.entry import run_on
@@ -93,7 +94,7 @@ def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]
     asked = ~majorant.excluded
     if (linear := majorant.linear) is not None:  # a fused slope is set by its neighbours
         asked &= abs(linear.matrix).adjoint(linear.inner.threshold + linear.inner.ridge, p) == 0
-    penalised = (majorant.threshold + majorant.ridge > 0) | bool(majorant.proxes)
+    penalised = majorant.penalised | bool(majorant.proxes)
     # A loss with no intercept sees the columns as they are, whether or not it is pairwise.
     centred = fit._recipe.fit_intercept
 

@@ -11,16 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxrank._base.numerics import (
-    add_ridge,
-    divide,
-    inverse,
-    irregular,
-    noticeable,
-    resolution,
-    roundoff,
-    weighted_gram,
-)
+from jaxrank._base.linalg import add_ridge, inverse, weighted_gram
+from jaxrank._base.numerics import divide, irregular, noticeable, resolution, roundoff
 from jaxrank._base.order import order, take, unsort
 from jaxrank._fitting.curvature import (
     MOST_TIES,
@@ -34,7 +26,7 @@ from jaxrank._fitting.curvature import (
     secant_slopes,
     share_below,
 )
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import Problem
 
 # Flat windows of these half-widths add up to a bell of standard deviation 0.65. Powell's normal
@@ -83,7 +75,11 @@ class Equations(NamedTuple):
     scale: Array | float = jnp.nan
 
 
-def iid_equations(sample: Sample) -> Equations:
+def linearise(sample: Sample, robust: bool, groups: Array | None) -> Equations:
+    return _robust(sample, groups) if robust else _iid(sample)
+
+
+def _iid(sample: Sample) -> Equations:
     """For errors that are independent, alike and unrelated to the columns."""
     problem, residuals = sample.problem, sample.residuals
     if problem.offers(Trait.LIKELIHOOD):  # each score's variance is its row's curvature
@@ -111,7 +107,7 @@ def iid_equations(sample: Sample) -> Equations:
     return Equations(hessian, meat, curvature, jnp.sqrt(variance) / curvature)
 
 
-def robust_equations(sample: Sample, groups: Array | None) -> Equations:
+def _robust(sample: Sample, groups: Array | None) -> Equations:
     """With each row's own score and curvature, and the scores summed within any groups."""
     problem, design, n = sample.problem, sample.design, sample.n
     hessian, influence = (_pairwise if problem.offers(Trait.PAIRWISE) else _pointwise)(sample)

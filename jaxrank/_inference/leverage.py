@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxrank._base.data import Data, read_data
 from jaxrank._base.distributions import chi2_quantile
 from jaxrank._base.inputs import as_key, count_of_rows, require_count
-from jaxrank._base.numerics import divide, eps, resolution, weighted_gram
+from jaxrank._base.linalg import weighted_gram
+from jaxrank._base.numerics import divide, eps, resolution
 from jaxrank._base.order import NORMAL_MAD, explicit, median_size, normalise, quantile, smallest
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric

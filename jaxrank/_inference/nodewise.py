@@ -10,16 +10,8 @@ from jax import Array, lax
 
 from jaxrank._base.compiler import is_outermost
 from jaxrank._base.data import Data
-from jaxrank._base.numerics import (
-    divide,
-    eps,
-    exact_fit,
-    inverse,
-    noticeable,
-    null_projector,
-    root,
-    weighted_gram,
-)
+from jaxrank._base.linalg import inverse, null_projector, weighted_gram
+from jaxrank._base.numerics import divide, eps, exact_fit, noticeable, root
 from jaxrank._base.order import smallest
 from jaxrank._base.precision import run
 from jaxrank._base.progress import PATIENCE

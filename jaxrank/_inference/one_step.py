@@ -7,21 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.data import Data
-from jaxrank._base.numerics import (
-    add_ridge,
-    cholesky_solve,
-    divide,
-    resolution,
-    root,
-    weighted_gram,
-)
+from jaxrank._base.linalg import add_ridge, cholesky_solve, weighted_gram
+from jaxrank._base.numerics import divide, resolution, root
 from jaxrank._fitting.curvature import estimate_curvature, find_lattice, pair_width
 from jaxrank._fitting.results import Fit, residuals_of
-from jaxrank._fitting.support import first_marked, hat_trace, in_use
-from jaxrank._inference.equations import Sample, iid_equations, robust_equations, row_curvatures
+from jaxrank._fitting.support import gather, hat_trace, in_use
+from jaxrank._inference.equations import Sample, linearise, row_curvatures
 from jaxrank._inference.nodewise import Nodes, prepare_nodes
 from jaxrank._inference.sandwich import first_flaw
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import centre, problem_of
 
 ROWS_PER_COLUMN = 2  # from here least squares on all the columns at most doubles a variance
@@ -78,7 +72,7 @@ def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Ex
     present = jnp.sum(scales > 0, dtype=n.dtype)
     is_tall = (ROWS_PER_COLUMN * present <= n) & (present < jnp.sum(row_weights > 0))
     majorant = fit.penalty._structure(fit.coef)
-    unpenalised = (majorant.threshold + majorant.ridge == 0) & ~majorant.excluded
+    unpenalised = ~majorant.penalised & ~majorant.excluded
     errors = root((sample.squared_weights * score**2) @ design**2) / curvature
     beyond_chance = jnp.abs(fit._slopes) * scales > errors * root(2 * jnp.log(present))
     free = is_tall | unpenalised | beyond_chance
@@ -123,8 +117,7 @@ def moments(
     def along(direction: Array, column: Array) -> Moments:
         size = root(row_weights @ direction**2)
         design = jnp.stack([divide(direction, size), column, jnp.ones_like(column)], axis=1)
-        own = sample._replace(design=design)
-        hessian, meat, *_ = robust_equations(own, groups) if robust else iid_equations(own)
+        hessian, meat, *_ = linearise(sample._replace(design=design), robust, groups)
         squares = row_weights * design[:, 0] ** 2
         if groups is None:
             shares = divide(squares, sample.counts)
@@ -152,9 +145,7 @@ def _balance_ties(sample: Sample, score: Array, fit: Fit) -> Array:
     majorant = fit.penalty.majorant(fit.coef).pad(problem.p)
     coef = jnp.pad(fit.coef, (0, problem.p - len(fit.coef)))
     moves = in_use(majorant, coef, with_free_zeros=True)
-    columns = first_marked(moves, problem.n)
-    units = (moves / problem.column_scale)[columns]
-    design = problem.design[:, columns] * units[None, :]
+    columns, units, design = gather(problem, moves, problem.n)
     unbalanced = majorant.kkt_residual(coef, problem.neg_gradient(score))[columns] * units
     tied = (_rounded_residuals(sample) == 0) & (problem.row_weights > 0)
     gram = add_ridge(weighted_gram(design, problem.row_weights * tied), resolution(coef) / sample.n)

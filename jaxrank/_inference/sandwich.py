@@ -9,29 +9,18 @@ from jax import Array, lax
 from jaxrank._base.data import Data
 from jaxrank._base.distributions import t_critical
 from jaxrank._base.inputs import read_groups, require_choice
-from jaxrank._base.numerics import divide, noticeable, null_projector, resolution, root
+from jaxrank._base.linalg import null_projector
+from jaxrank._base.numerics import divide, noticeable, resolution, root
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting import identification
 from jaxrank._fitting.curvature import find_lattice
 from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import (
-    NO_EVENTS,
-    NO_MEDIAN,
-    hides_median,
-    list_columns,
-    undetermined,
-    warn_of_glm_weights,
-)
+from jaxrank._fitting.identification import NO_EVENTS, NO_MEDIAN, list_columns, warn_of_glm_weights
 from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.results import Fit, residuals_of
 from jaxrank._fitting.support import first_marked, in_use
-from jaxrank._inference.equations import (
-    Sample,
-    iid_equations,
-    location,
-    lone_directions,
-    robust_equations,
-)
-from jaxrank.losses._base import Trait
+from jaxrank._inference import equations
+from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import problem_of
 
 COV_TYPES = ("iid", "robust")
@@ -139,24 +128,25 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     residuals = residuals_of(data, fit.loss, fit.coef, fit.intercept)
     lattice = find_lattice(problem, residuals, data.row_counts)
     n, df = data.sample_size, jnp.sum(used, dtype=slopes.dtype)
-    sample = Sample(problem, design, residuals, data.row_counts, df, n - df - kept[-1], lattice)
-    equations = robust_equations(sample, groups) if robust else iid_equations(sample)
+    spare = n - df - kept[-1]
+    sample = equations.Sample(problem, design, residuals, data.row_counts, df, spare, lattice)
+    hessian, meat, curvature, scale = equations.linearise(sample, robust, groups)
 
     known, no_ridge = lax.stop_gradient(sample), (used & (majorant.ridge == 0))[columns]
-    flat, no_median = jnp.zeros_like(equations.meat), jnp.array(False)
+    flat, no_median = jnp.zeros_like(meat), jnp.array(False)
     if fit.loss._events is not None:
-        flat = undetermined(known.problem, known.design, jnp.append(no_ridge, False))
-        no_median = hides_median(known.problem, known.residuals) & fit_intercept
+        flat = identification.undetermined(known.problem, known.design, jnp.append(no_ridge, False))
+        no_median = identification.hides_median(known.problem, known.residuals) & fit_intercept
 
     # The penalty stiffens the bread.
     stiffness = jnp.append(majorant.quadratic_weights(slopes)[columns], 0) * units**2
-    hessian = equations.hessian + flat * jnp.diag(equations.hessian).max()
+    hessian += flat * jnp.diag(hessian).max()
     inverse = jnp.linalg.inv(hessian + jnp.diag(jnp.where(kept, stiffness, 1)))
     to_intercept = jnp.append(-origin.columns[columns], 1) * units
     to_data = jnp.diag(units).at[-1].set(to_intercept * fit_intercept)
     to_data += jnp.outer(jnp.append(constant[columns], 0), to_intercept)
-    covariance = to_data @ inverse @ equations.meat @ (to_data @ inverse).T
-    lone, whole = lone_directions(known, groups) if robust else (0 * flat, 0 * flat)
+    covariance = to_data @ inverse @ meat @ (to_data @ inverse).T
+    lone, whole = equations.lone_directions(known, groups) if robust else (0 * flat, 0 * flat)
     parts = jnp.stack([lone, whole, flat, jnp.diag(kept) + 0 * flat])
     unknown = lax.stop_gradient(to_data[None] @ parts @ to_data.T[None]).reshape(2, 2, *flat.shape)
     on_lattice = jnp.append(reported[columns] & (not problem.offers(Trait.GRADIENT)), fit_intercept)
@@ -183,6 +173,7 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     marks = is_unknown(jnp.diagonal(unknown, axis1=2, axis2=3))
     lone_slopes, censored = jnp.zeros((2, p), bool).at[:, columns].set(marks[:, :-1])
     errors = jnp.where(reported & ~lone_slopes & ~censored, errors, jnp.nan)
+    located = equations.location(sample)[0] > 0 if pairwise else True
     half_width = t_critical(level, jnp.maximum(t_df, 1)) * errors
     return Analysis(
         covariance=covariance,
@@ -190,9 +181,9 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
         errors=errors,
         intervals=jnp.stack([fit.coef - half_width, fit.coef + half_width], axis=1),
         listed=(slopes != 0) | ((majorant.threshold == 0) & ~majorant.excluded) | reported,
-        has_intercept=~no_median & fit_intercept & (location(sample)[0] > 0 if pairwise else True),
-        scale=jnp.where(flaw, jnp.nan, equations.scale),
-        curvature=jnp.asarray(equations.curvature),
+        has_intercept=~no_median & fit_intercept & located,
+        scale=jnp.where(flaw, jnp.nan, scale),
+        curvature=jnp.asarray(curvature),
         df=t_df,
         flaw=flaw,
         dependent=jnp.zeros(p, bool).at[columns].set(involved),
@@ -203,7 +194,9 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     )
 
 
-def _allow_for_lattice(covariance: Array, sample: Sample, units: Array, on_lattice: Array) -> Array:
+def _allow_for_lattice(
+    covariance: Array, sample: equations.Sample, units: Array, on_lattice: Array
+) -> Array:
     """A slope on the lattice is off by up to half a step. Two errors must span that."""
     row_weights, design, lattice = sample.problem.row_weights, sample.design[:, :-1], sample.lattice
     # For a column of two values, this is one over the distance between them.

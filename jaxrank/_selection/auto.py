@@ -20,7 +20,7 @@ from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.results import Path
 from jaxrank._selection.profile import Profile, residuals_at, take_profile, without_rejected
 from jaxrank._selection.winsorising import winsorise
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 
 NON_EMPTY_COST = 1.25  # times log n; pure noise pays it one time in 20
 PRIOR_ROWS = 100  # the power that normal errors would give counts as much as this many rows
@@ -56,13 +56,9 @@ def auto(path: Path, X: Any, y: Any) -> Numeric:
 
 def score_and_winsorise(path: Path, X: Any, y: Any) -> tuple[Numeric, Numeric]:
     """`auto`, and the response that it judged by."""
-    scores, judged, tail, n = run_on(_score, path, X, y)
+    scores, judged, tail, n = run_on(_criterion, path, X, y)
     warn_of_glm_weights(path, y)
-    if (
-        not is_traced(scores)
-        and float(tail) < TAIL
-        and (rows := float(tail * n)) < FEW_BEYOND - 1e-3
-    ):
+    if not is_traced(scores) and float(tail) < TAIL and (rows := tail * n) < FEW_BEYOND - 1e-3:
         warn(
             f"too few rows lie beyond this quantile, about {rows:.0f}, for the choice of columns "
             "to be reliable; use more rows, or a quantile nearer the median",
@@ -72,7 +68,7 @@ def score_and_winsorise(path: Path, X: Any, y: Any) -> tuple[Numeric, Numeric]:
 
 
 @runs_once
-def _score(data: Data, path: Path) -> tuple[Array, Array, Array, Array]:
+def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array, Array]:
     data = without_rejected(data._replace(y=winsorise(data, path)), path)
     profile = take_profile(data, path)
     n, df, tail = profile.n, profile.df, _tail_share(profile)
@@ -101,10 +97,8 @@ def _tail_share(profile: Profile) -> Array:
     if problem.offers(Trait.PAIRWISE) or not problem.offers(Trait.ROBUST):
         return jnp.full_like(profile.n, 0.5)
     far = jnp.full_like(problem.response, 1e6 * problem.residual_scale)
-    low, high = (
-        jnp.abs(problem.row_weights @ problem.loss.score(way * far, problem.weights))
-        for way in (-1, 1)
-    )
+    scores = (problem.loss.score(way * far, problem.weights) for way in (-1, 1))
+    low, high = (jnp.abs(problem.row_weights @ score) for score in scores)
     return divide(jnp.minimum(low, high), low + high, 0.5)
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrank._base.compiler import runs_once
 from jaxrank._base.data import Data
-from jaxrank._base.numerics import resolution
+from jaxrank._base.numerics import resolution, roundoff
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.entry import run_on, warn_of_choice
@@ -105,7 +105,7 @@ def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
         raise ValueError("the criterion is NaN or infinite at every lam")
     scores = xp.where(usable, scores, np.finfo(scores.dtype).max / 2)
     # Fits on a plateau differ by rounding alone, which must not decide between them.
-    margin = np.finfo(scores.dtype).eps ** 0.75 * xp.abs(scores.min())
+    margin = roundoff(scores) * xp.abs(scores.min())
     index = xp.argmax(xp.where(scores <= scores.min() + margin, lams.sum(axis=1), -1))
 
     lam, best = lams[index], path[index]

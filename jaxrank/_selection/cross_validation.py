@@ -19,7 +19,7 @@ from jaxrank._fitting.entry import first_scope, run_on
 from jaxrank._fitting.paths import compute_path
 from jaxrank._fitting.results import Path, residuals_of, warn_if_unconverged
 from jaxrank._selection.folds import Folds, deal, read_folds, require_rows
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 
 
 class CrossValidation(NamedTuple):
@@ -97,12 +97,10 @@ def validate(
     if isinstance(folds, int):
         folds = run(deal, data, groups, seed, count=folds)
     scope = first_scope(data, path.loss)
-    refit = refit or (
-        lambda rows, lams: run(compute_path, rows, path._recipe, lams, first_scope=scope)
-    )
+    refit = refit or (lambda rows, at: run(compute_path, rows, path._recipe, at, first_scope=scope))
     with progress.bar("folds", len(folds.train) * len(path)):
         fits = fit_folds(refit, data, folds, path.lams)
-    result = run_on(_score, path, X, y, folds.test, fits)
+    result = run_on(_held_out_losses, path, X, y, folds.test, fits)
     warn_if_unconverged(result.status, "fits to the folds")
     return result
 
@@ -121,11 +119,11 @@ def fit_folds(refit: Refit, data: Data, folds: Folds, lams: Numeric, *each: Nume
 
 
 @runs_once
-def _score(data: Data, path: Path, tests: Array, fits: Fits) -> CrossValidation:
+def _held_out_losses(data: Data, path: Path, tests: Array, fits: Fits) -> CrossValidation:
     loss = path.loss._given(data.y)
     loss = 2.0 * loss if Trait.LIKELIHOOD in loss.traits else loss
 
-    def score_fold(given: tuple[Array, Fits]) -> Array:
+    def in_fold(given: tuple[Array, Fits]) -> Array:
         held, fits = given
         fractions = jnp.where(held.sum() > 0, held / held.sum(), 1 / len(held))
 
@@ -136,12 +134,11 @@ def _score(data: Data, path: Path, tests: Array, fits: Fits) -> CrossValidation:
         return lax.map(score, fits)
 
     held = tests * data.weights[None, :]
-    losses, status, sizes = lax.map(score_fold, (held, fits)), fits.status, held.sum(axis=1)
+    losses, status, sizes = lax.map(in_fold, (held, fits)), fits.status, held.sum(axis=1)
     fractions = sizes / sizes.sum()
     mean = fractions @ losses
-    variance = divide(
-        fractions @ (losses - mean[None, :]) ** 2, jnp.sum(sizes > 0, dtype=mean.dtype) - 1
-    )
+    spread = fractions @ (losses - mean[None, :]) ** 2
+    variance = divide(spread, jnp.sum(sizes > 0, dtype=mean.dtype) - 1)
     return CrossValidation(mean, jnp.sqrt(variance), losses, status)
 
 

@@ -30,9 +30,8 @@ class Folds(NamedTuple):
 
 def require_folds(folds: Any) -> None:
     counted = isinstance(folds, int | np.integer) and folds >= 2
-    listed = hasattr(folds, "split") or (
-        isinstance(folds, Iterable) and getattr(folds, "shape", None) != ()
-    )
+    is_sequence = isinstance(folds, Iterable) and getattr(folds, "shape", None) != ()
+    listed = hasattr(folds, "split") or is_sequence
     if isinstance(folds, str | bytes) or is_traced(folds) or not (counted or listed):
         raise ValueError(f"folds must be {KINDS}, not {folds!r}")
 
@@ -53,9 +52,8 @@ def read_folds(folds: Any, X: Any, y: Any, groups: Numeric) -> Folds | int:
         return _from_labels(np.asarray(listed), n)
     if any(len(pair) != 2 for pair in listed):
         raise ValueError(f"folds must be {KINDS}")
-    return Folds(
-        *(np.stack([_tally(rows, n) for rows in side]) for side in zip(*listed, strict=True))
-    )
+    sides = zip(*listed, strict=True)
+    return Folds(*(np.stack([_tally(rows, n) for rows in side]) for side in sides))
 
 
 def _from_labels(labels: np.ndarray, n: int) -> Folds:

@@ -1,7 +1,9 @@
 """The held-out error of the lasso or of ridge, followed down its path until that has risen."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,10 +13,10 @@ from jaxrank._base.data import Data
 from jaxrank._base.numerics import divide
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose, when
-from jaxrank._fitting.results import Path
+from jaxrank._fitting.results import Path, residuals_of
 from jaxrank._selection.cross_validation import Fits, fit_folds
+from jaxrank._selection.fitter import NUM_LAMS, Effort, PathFitter
 from jaxrank._selection.folds import Folds
-from jaxrank._selection.program import NUM_LAMS, Effort, Program
 from jaxrank.losses import Loss
 
 LAMS_PER_DECADE = 5
@@ -41,9 +43,9 @@ class _Search(NamedTuple):
     ahead: Numeric  # the lams to fit next
 
 
-def held_out_residuals(data: Data, folds: Folds, coef: Array, intercept: Array) -> Array:
-    """Each row's, under the folds that held it out."""
-    residuals = data.y[None, :] - intercept[:, None] - coef @ data.X.T
+def held_out_residuals(data: Data, loss: Loss, folds: Folds, *fits: Array) -> Array:
+    """Each row's, under the slopes and intercepts of the folds that held it out."""
+    residuals = jax.vmap(partial(residuals_of, data, loss))(*fits)
     return divide(jnp.sum(folds.test * residuals, axis=0), folds.test.sum(axis=0))
 
 
@@ -53,22 +55,12 @@ def held_out_weights(data: Data, folds: Folds) -> Array:
 
 
 def held_out_curve(
-    data: Data,
-    loss: Loss,
-    folds: Folds,
-    fitted: Data,
-    program: Program,
-    top: Numeric,
-    scales: Numeric,
+    data: Data, loss: Loss, folds: Folds, fitted: Data, fitter: PathFitter, top: Any, scales: Any
 ) -> Curve:
-    """The program's rival on `fitted`, with the columns in each fold's `scales`."""
-    rival = program.rival
-    assert rival is not None
+    """That of the fitter's penalty on `fitted`, with the columns in each fold's `scales`."""
 
     def refit(rows: Data, lams: Numeric, start: Numeric, own: Numeric) -> Path:
-        return program._replace(rival=rival._replace(scales=own)).path(
-            rows, lams, start, Effort.GUESS
-        )
+        return fitter.using(scales=own).path(rows, lams, start, Effort.UNCERTIFIED)
 
     def step(state: _Search) -> _Search:
         fits = fit_folds(refit, fitted, folds, state.ahead, state.coef, scales)
@@ -77,9 +69,7 @@ def held_out_curve(
     lams = top * 0.1 ** (np.arange(NUM_LAMS) / LAMS_PER_DECADE).astype(top.dtype)
     blank = Curve(lams, np.inf + lams, 0 * data.y, 0 * scales[0])
     start = _Search(blank, np.int32(0), np.int32(0), 0 * scales, lams[:LAMS_AT_ONCE])
-    return loop(
-        lambda state: (state.place < NUM_LAMS) & (state.stale < PATIENCE), step, start
-    ).curve
+    return loop(lambda at: (at.place < NUM_LAMS) & (at.stale < PATIENCE), step, start).curve
 
 
 @runs_once
@@ -89,12 +79,11 @@ def _extend(data: Data, loss: Loss, folds: Folds, state: _Search, fits: Fits) ->
     def judge(index: Array, state: _Search) -> _Search:
         curve, place, stale, last, ahead = state
         coef, lowest = fits.coef[:, index], curve.errors.min()
-        residuals = held_out_residuals(data, folds, coef, fits.intercept[:, index])
+        residuals = held_out_residuals(data, loss, folds, coef, fits.intercept[:, index])
         error = jnp.nan_to_num(loss._value_and_score(residuals, weights)[0], nan=jnp.inf)
         better = curve._replace(residuals=residuals, slopes=coef.mean(axis=0))
-        curve = choose(error < lowest, better, curve)._replace(
-            errors=curve.errors.at[place].set(error)
-        )
+        errors = curve.errors.at[place].set(error)
+        curve = choose(error < lowest, better, curve)._replace(errors=errors)
         move, size = jnp.linalg.norm(coef - last), jnp.linalg.norm(coef)
         moving = (error <= lowest * (1 + RISE)) & ((move > SETTLED * size) | (size == 0))
         promising = moving | (error < lowest * (1 - FALL))

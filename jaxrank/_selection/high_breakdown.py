@@ -10,16 +10,14 @@ from jax import Array, lax
 
 from jaxrank._base.data import Data
 from jaxrank._base.inputs import as_key
+from jaxrank._base.linalg import add_ridge, cholesky_solve, weighted_gram
 from jaxrank._base.numerics import (
-    add_ridge,
-    cholesky_solve,
     divide,
     eps,
     noticeable,
     resolution,
     roundoff,
     solve_error,
-    weighted_gram,
     zero_with_derivative,
 )
 from jaxrank._base.order import quantile
@@ -29,7 +27,7 @@ from jaxrank._base.schedule import Schedule
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, Recipe, Status
-from jaxrank._fitting.support import first_marked
+from jaxrank._fitting.support import gather
 from jaxrank._fitting.trimming import Trimmer
 from jaxrank.losses import Bisquare, LeastSquares
 from jaxrank.losses._bisquare import EFFICIENT_C
@@ -100,9 +98,8 @@ def _find_subset(
         return steps + 1, coef, moving
 
     start = jnp.int32(0), raws[best], jnp.array(True)
-    _, coef, moving = lax.while_loop(
-        lambda state: state[2] & (state[0] < MOST_CONCENTRATIONS), concentrate, start
-    )
+    end = lax.while_loop(lambda at: at[2] & (at[0] < MOST_CONCENTRATIONS), concentrate, start)
+    _, coef, moving = end
     subset = trimmer.inliers(coef) if reweight else trimmer.trim(coef)[0]
     return subset, best, coef[:-1], ~moving
 
@@ -175,9 +172,7 @@ def _robust_start(
     coef = Schedule.current().run(partial(_search, sparse=sparse), trimmer, key)
     problem, _, n = trimmer
     used = (coef != 0).at[-1].set(fit_intercept)
-    columns = first_marked(used, problem.n)
-    units = lax.stop_gradient(divide(used, problem.column_scale))[columns]
-    design = problem.design[:, columns] * units[None, :]
+    columns, units, design = gather(problem, used, problem.n)
     y, row_weights = problem.response, problem.row_weights
     # As in robustbase, each coefficient takes one row's worth from the mean that defines the scale.
     target = 0.5 * jnp.maximum(1 - used.sum() / n, 0.1) * BREAKDOWN_C**2 / 6
@@ -219,9 +214,7 @@ def _refit_factors(problem: Problem, coef: Array, scale: Array) -> Array:
     # A dummy has two values, and a contrast a third between them.
     coded = ~(jnp.nanmin(inner, 0) < jnp.nanmax(inner, 0)) & ~problem.empty
     wanted = coded[:-1].any() & (2 * jnp.sum(coded | (coef != 0)) < jnp.count_nonzero(row_weights))
-    columns = first_marked(coded, max(problem.n // 2, 1))
-    units = divide(coded, known.column_scale)[columns]
-    design = known.design[:, columns] * units[None, :]
+    columns, units, design = gather(known, coded, max(problem.n // 2, 1))
     residuals = lax.stop_gradient(problem.residuals(coef))
     floor = lax.stop_gradient(scale)
 
@@ -231,10 +224,8 @@ def _refit_factors(problem: Problem, coef: Array, scale: Array) -> Array:
         return move + _least_squares(design, left, weights)
 
     move = lax.stop_gradient(lax.fori_loop(0, S_STEPS * wanted, reweight, 0 * units))
-    before, after = (
-        known.row_weights @ (jnp.abs(at) > EFFICIENT_C * floor)
-        for at in (residuals, residuals - design @ move)
-    )
+    rejected = (jnp.abs(at) > EFFICIENT_C * floor for at in (residuals, residuals - design @ move))
+    before, after = (known.row_weights @ rows for rows in rejected)
     return coef.at[columns].add(jnp.where(after < before, move * units, 0))
 
 

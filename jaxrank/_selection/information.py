@@ -14,7 +14,7 @@ from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.identification import warn_of_glm_weights
 from jaxrank._fitting.results import Path
 from jaxrank._selection.profile import take_profile, without_rejected
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 
 
 def bic(path: Path, X: Any, y: Any) -> Numeric:
@@ -54,12 +54,12 @@ def gcv(path: Path, X: Any, y: Any, *, curvature: Numeric = None) -> Numeric:
 
 
 def _judge(path: Path, X: Any, y: Any, name: str, curvature: Numeric = None) -> Numeric:
-    scores = run_on(_score, path, X, y, curvature, name=name)
+    scores = run_on(_criterion, path, X, y, curvature, name=name)
     warn_of_glm_weights(path, y)
     return scores
 
 
-def _score(data: Data, path: Path, curvature: Numeric, name: str) -> Array:
+def _criterion(data: Data, path: Path, curvature: Numeric, name: str) -> Array:
     profile = take_profile(without_rejected(data, path), path, curvature, by_trace=name == "gcv")
     n, p, loss, df = profile.n, profile.p, profile.loss, profile.df
     of_loss, deviance = n * jnp.log(loss), 2 * n * jnp.log(loss) / profile.degree

@@ -20,13 +20,12 @@ from jaxrank._fitting.results import Fit, Path, Recipe
 from jaxrank._selection.auto import score_and_winsorise
 from jaxrank._selection.choice import Choice, choose_lowest
 from jaxrank._selection.cross_validation import Fits, fit_folds
+from jaxrank._selection.fitter import NUM_LAMS, Effort, PathFitter, ScadOrRidge
 from jaxrank._selection.folds import Folds, deal, require_rows, stratify
 from jaxrank._selection.held_out import Curve, held_out_curve, held_out_residuals, held_out_weights
-from jaxrank._selection.program import NUM_LAMS, Effort, Program, Rival
 from jaxrank._selection.rough import refine, rough_path, with_members
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties import L1, Ridge
-from jaxrank.solvers._frame.problem import problem_of
 
 RIDGE_TOP = 5  # times the loss's curvature, which shrinks a fit to a sixth
 STRAIGHT = 1e30  # as SCAD's `a`, this gives the lasso
@@ -61,41 +60,40 @@ class Comparison(NamedTuple):
         return list(DENSE)[int(self.is_ridge)]
 
 
-def _scad_program(data: Data, recipe: Recipe) -> Program:
-    if recipe.loss._needs_scale:  # once, for all the folds and rivals
+def _scad_fitter(data: Data, recipe: Recipe) -> PathFitter:
+    if recipe.loss._needs_scale:  # once, for all the folds and penalties
         scale = pilot_scale(data, recipe.fit_intercept)
         recipe = recipe._replace(loss=recipe.loss._calibrate(scale))
-    return Program(recipe, Rival(scales=np.ones(data.X.shape[1])))
+    return PathFitter(recipe, ScadOrRidge(scales=np.ones(data.X.shape[1])))
 
 
-def _dense(program: Program, is_ridge: Numeric) -> Program:
-    assert program.rival is not None
-    return program._replace(rival=program.rival._replace(a=STRAIGHT, is_ridge=1.0 * is_ridge))
+def _dense(fitter: PathFitter, is_ridge: Numeric) -> PathFitter:
+    return fitter.using(a=STRAIGHT, is_ridge=1.0 * is_ridge)
 
 
 def _compare(
-    data: Data, program: Program, scad: tuple[Fit, Path], folds: Any, groups: Numeric, seed: Numeric
+    data: Data, fitter: PathFitter, scad: tuple[Fit, Path], folds: Any, groups: Any, seed: Any
 ) -> Comparison:
     """How SCAD at its chosen lam fares on held-out rows. The response has been winsorised."""
-    if is_traced(given := (data, program, *scad)):
+    if is_traced(given := (data, fitter, *scad)):
         given = jax.lax.stop_gradient(given)
-    data, program, fit, path = given
+    data, fitter, fit, path = given
     if isinstance(folds, Folds):
         require_rows(folds, data, None, 0)
     else:
         dealing = (stratify, data) if groups is None else (deal, data, groups, seed)
         folds = run(*dealing, count=int(folds))
-    recipe, loss = program.recipe, program.recipe.loss
+    recipe, loss = fitter.recipe, fitter.recipe.loss
     start: Any = getattr(recipe.solver, "start", None)
     start = start if len(np.shape(start)) else fit.coef
     with progress.bar("folds", len(folds.train) * NUM_LAMS):
-        refit = partial(program.path, start=fit.coef, effort=Effort.ROUGH)
+        refit = partial(fitter.path, start=fit.coef, effort=Effort.ROUGH)
         sparse = fit_folds(refit, data, folds, _mid_plateau(path, fit))
 
-    fitted, convex = data, program
+    fitted, convex = data, fitter
     if Trait.REDESCENDING in loss.traits:
         fitted, stand_in = run(reweighted, data, loss, start, fit_intercept=recipe.fit_intercept)
-        convex = program._replace(recipe=recipe._replace(loss=stand_in, solver=None))
+        convex = fitter._replace(recipe=recipe._replace(loss=stand_in, solver=None))
     tops, scales = run(_tops_and_scales, fitted, convex.recipe, folds)
     curves = [
         held_out_curve(data, loss, folds, fitted, _dense(convex, is_ridge), tops[is_ridge], scales)
@@ -111,7 +109,7 @@ def _tops_and_scales(data: Data, recipe: Recipe, folds: Folds) -> tuple[Array, A
     A fold scales the columns by its own rows, as a fit does. Only so can it see what a column that
     is nearly constant in training does to the predictions of a dense fit.
     """
-    problem, p = problem_of(data, recipe.loss, recipe.fit_intercept)[0], data.X.shape[1]
+    problem, p = recipe.problem(data), data.X.shape[1]
     design, weights = problem.design[:, :p], problem.row_weights
     gradient = problem.neg_gradient(problem.loss.score(problem.response, problem.weights))[:p]
     variance = divide(weights @ (design @ gradient) ** 2, gradient @ gradient)
@@ -123,9 +121,8 @@ def _tops_and_scales(data: Data, recipe: Recipe, folds: Folds) -> tuple[Array, A
     scales /= problem.column_scale[None, :p]
     if (groups := recipe.penalty._structure(design[0]).groups) is not None:
         scales = jnp.where(groups.weight[None, :] > 0, 1, scales)
-    return jnp.stack([jnp.abs(gradient).max(), RIDGE_TOP * curvature]), jnp.where(
-        scales > 0, scales, 1
-    )
+    tops = jnp.stack([jnp.abs(gradient).max(), RIDGE_TOP * curvature])
+    return tops, jnp.where(scales > 0, scales, 1)
 
 
 def _mid_plateau(path: Path, fit: Fit) -> Numeric:
@@ -148,7 +145,7 @@ def _judge(
 ) -> Comparison:
     weights, is_ridge = held_out_weights(data, folds), ridge.errors.min() < lasso.errors.min()
     curve = choose(is_ridge, ridge, lasso)
-    sparse = held_out_residuals(data, folds, scad.coef[:, 0], scad.intercept[:, 0])
+    sparse = held_out_residuals(data, loss, folds, scad.coef[:, 0], scad.intercept[:, 0])
     # A row's share of the gain is the mean score times its move, so a wild one counts for little.
     ours, theirs = (loss.score(at, weights) for at in (sparse, curve.residuals))
     gains = (ours + theirs) / 2 * (sparse - curve.residuals)
@@ -162,23 +159,23 @@ def search_penalty(
     data: Data, recipe: Recipe, seed: Numeric, folds: Any, groups: Numeric
 ) -> tuple[Choice, Comparison]:
     """The choice, with an exact fit by whichever penalty it takes. For concrete data."""
-    program = _scad_program(data, recipe)
-    rough = rough_path(data, program)
+    fitter = _scad_fitter(data, recipe)
+    rough = rough_path(data, fitter)
     scad = rough.path[rough.leader], rough.path
-    given = data._replace(y=rough.winsorised), program, scad, folds, groups, seed
+    given = data._replace(y=rough.winsorised), fitter, scad, folds, groups, seed
     comparison = jax.device_get(_compare(*given))
     if not comparison.is_better:
-        return refine(data, program, rough), comparison
+        return refine(data, fitter, rough), comparison
     lams, errors, _, slopes = comparison.curve
     best = np.argmin(errors)
     shown = np.minimum(np.arange(NUM_LAMS), min(best + 1, np.sum(errors < np.inf) - 1))
-    program = _dense(program, comparison.is_ridge)._replace(named=DENSE[comparison.name])
-    found = jax.device_get(program.path(data, lams[best, None], slopes))
+    fitter = _dense(fitter, comparison.is_ridge)._replace(named=DENSE[comparison.name])
+    found = jax.device_get(fitter.path(data, lams[best, None], slopes))
     report(fit := found[0]._replace(at_edge=comparison.at_edge), data)
 
     def complete() -> tuple[Path, Numeric]:
         places = np.flatnonzero(shown == best)
-        whole = with_members(jax.device_get(program.path(data, lams[shown])), places, found, places)
+        whole = with_members(jax.device_get(fitter.path(data, lams[shown])), places, found, places)
         report(whole, data)
         return whole, errors[shown]
 
@@ -188,16 +185,16 @@ def search_penalty(
 
 def fit_either(data: Data, recipe: Recipe, folds: Any, groups: Numeric, seed: Numeric) -> Choice:
     """The same fit as one structure, for a batch: SCAD + lasso + ridge, with two lams at zero."""
-    program = _scad_program(data, recipe)
-    path = program.default_path(data)
+    fitter = _scad_fitter(data, recipe)
+    path = fitter.default_path(data)
     scores, judged = score_and_winsorise(path, data.X, data.y)
     scad = choose_lowest(path, data.X, data.y, scores)
-    comparison = _compare(data._replace(y=judged), program, (scad.fit, path), folds, groups, seed)
+    comparison = _compare(data._replace(y=judged), fitter, (scad.fit, path), folds, groups, seed)
     xp: Any = jnp if is_traced(comparison) else np
     curve, is_better = comparison.curve, comparison.is_better
     lam = xp.nan_to_num(curve.lams[xp.argmin(curve.errors) * is_better])
     start = xp.nan_to_num(curve.slopes) * is_better
-    dense = _dense(program, comparison.is_ridge).path(data, lam[None], start)[0]
+    dense = _dense(fitter, comparison.is_ridge).path(data, lam[None], start)[0]
     fit = run_on(_merge, scad.fit, data.X, data.y, dense, comparison)
     if is_traced(fit):
         return Choice(fit)

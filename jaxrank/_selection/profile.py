@@ -13,7 +13,7 @@ from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.pilots import irls_weights
 from jaxrank._fitting.results import Path, Status, residuals_of
 from jaxrank._fitting.support import first_marked, hat_trace, in_use
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.plan import changes_basis
 from jaxrank.solvers._frame.problem import Problem, problem_of
@@ -90,8 +90,8 @@ def take_profile(
             best = jnp.argmin(jnp.where(2 * df <= n, loss, jnp.inf))
             at, slopes_fitted = residuals_at(data, path, best), jnp.minimum(df[best], n / 2)
             curvature = estimate_curvature(problem, at, data.row_counts, slopes_fitted)
-            rough = problem.score_scale / problem.residual_scale
-            curvature = jnp.where(curvature > 0, curvature, rough)
+            typical = problem.score_scale / problem.residual_scale
+            curvature = jnp.where(curvature > 0, curvature, typical)
 
         def trace(index: Array) -> Array:
             own, slopes = majorant(index), path._slopes[index]

@@ -10,14 +10,13 @@ from jaxrank._base import progress
 from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import report
-from jaxrank._fitting.results import Path, Status
+from jaxrank._fitting.results import PER_LAM, Path, Status
 from jaxrank._selection.auto import score_and_winsorise
 from jaxrank._selection.choice import Choice, choose_lowest
-from jaxrank._selection.program import NUM_LAMS, Effort, Program
+from jaxrank._selection.fitter import NUM_LAMS, Effort, PathFitter
 
 SLACK = 0.25  # about the error in a rough fit's score, which is on the scale of a chi-squared
 FEW_SLOPES = 24  # which the smallest working set holds
-MEMBER = "coef", "intercept", "objective", "gap", "status", "iterations", "algorithm", "_shift"
 
 
 class Scored(NamedTuple):
@@ -36,13 +35,13 @@ class Scored(NamedTuple):
         return int(np.argmax(self.scores <= self.scores.min() + SLACK))
 
 
-def rough_path(data: Data, program: Program) -> Scored:
+def rough_path(data: Data, fitter: PathFitter) -> Scored:
     """The last fits are by far the dearest, so it stops at twice the slopes of the best."""
     n = np.count_nonzero(data.sample_weight)
     most = max(FEW_SLOPES, n / math.log(n + 1) / 2)
     while True:
         with progress.bar("path", NUM_LAMS):
-            path = jax.device_get(program.path(data, effort=Effort.ROUGH, most_slopes=most))
+            path = jax.device_get(fitter.path(data, effort=Effort.ROUGH, most_slopes=most))
         if Status.INVALID_INPUT in path.status:
             report(path, data)
         found, sizes = Scored.of(path, data), np.count_nonzero(path._slopes, axis=1)
@@ -52,7 +51,7 @@ def rough_path(data: Data, program: Program) -> Scored:
         most = 2 * max(sizes[found.leader], 0.75 * sizes[-1])
 
 
-def refine(data: Data, program: Program, found: Scored) -> Choice:
+def refine(data: Data, fitter: PathFitter, found: Scored) -> Choice:
     """Solve exactly beside the best score, and wherever other columns may score better."""
     lams, exact = found.path.lams, np.zeros(NUM_LAMS, bool)
     places = np.minimum(np.arange(NUM_LAMS), np.argmax(lams == lams[-1]))
@@ -62,11 +61,11 @@ def refine(data: Data, program: Program, found: Scored) -> Choice:
         chosen = np.abs(places - places[best]) <= 1  # as the end of a plateau is sharp
         supports = np.array([hash(columns.tobytes()) for columns in slopes != 0])
         untried = ~np.isin(supports, supports[exact | chosen])
-        rivals = ~exact & (scores < scores[best] + np.where(untried, SLACK, -SLACK))
-        chosen |= rivals & (places == places[np.argmin(np.where(rivals, scores, np.inf))])
+        better = ~exact & (scores < scores[best] + np.where(untried, SLACK, -SLACK))
+        chosen |= better & (places == places[np.argmin(np.where(better, scores, np.inf))])
         if not (wanted := np.flatnonzero(chosen & ~exact)).size:
             break
-        solved = jax.device_get(program.path(data, lams[wanted], np.nan_to_num(slopes[best])))
+        solved = jax.device_get(fitter.path(data, lams[wanted], np.nan_to_num(slopes[best])))
         path = with_members(found.path, wanted, solved, np.arange(len(wanted)))
         found, exact = Scored.of(path, data), exact | chosen
         best = np.flatnonzero(exact)[np.argmin(found.scores[exact].round(8))]
@@ -74,7 +73,7 @@ def refine(data: Data, program: Program, found: Scored) -> Choice:
     report(choice.fit, data)
 
     def complete() -> tuple[Path, Numeric]:
-        whole, known = jax.device_get(program.path(data, lams)), np.flatnonzero(exact)
+        whole, known = jax.device_get(fitter.path(data, lams)), np.flatnonzero(exact)
         report(whole := with_members(whole, known, found.path, known), data)
         return whole, score_and_winsorise(whole, data.X, data.y)[0]
 
@@ -89,6 +88,5 @@ def with_members(path: Path, places: np.ndarray, source: Path, among: np.ndarray
         old[places] = new[among]
         return old
 
-    return path._replace(
-        **{at: jax.tree.map(put, getattr(path, at), getattr(source, at)) for at in MEMBER}
-    )
+    mixed = {at: jax.tree.map(put, getattr(path, at), getattr(source, at)) for at in PER_LAM}
+    return path._replace(**mixed)

@@ -12,7 +12,7 @@ from jaxrank._fitting.entry import fit_to, run_on
 from jaxrank._fitting.results import Fit, Recipe
 from jaxrank._selection.choice import CRITERIA, Choice, choose_fit
 from jaxrank._selection.cross_validation import FROM_FOLDS
-from jaxrank._selection.program import Program, with_term
+from jaxrank._selection.fitter import PathFitter, with_term
 from jaxrank._selection.rough import refine, rough_path
 from jaxrank._selection.tuning_free import tuning_free_lam
 from jaxrank._selection.winsorising import winsorise
@@ -42,12 +42,12 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **cv_option
             return Choice(lasso)
         rule = "ebic"
 
-    program = Program(recipe)
+    fitter = PathFitter(recipe)
     if rule == "auto":
-        return refine(data, program, rough_path(data, program))
-    path = program.default_path(data)
+        return refine(data, fitter, rough_path(data, fitter))
+    path = fitter.default_path(data)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
-        rule = partial(CRITERIA[rule], seed=seed, refit=program.path, **cv_options)
+        rule = partial(CRITERIA[rule], seed=seed, refit=fitter.path, **cv_options)
     elif isinstance(rule, partial) and any(rule.func is known for known in FROM_FOLDS):
         rule = partial(rule.func, **{"groups": cv_options.get("groups")} | rule.keywords)
     judged = run_on(winsorise, path, data.X, data.y)
@@ -57,13 +57,8 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **cv_option
 
 def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, Recipe]:
     """The lasso at the tuning-free lam, and the recipe for one LLA step from it."""
-    lam = tuning_free_lam(
-        data.X,
-        recipe.loss,
-        sample_weight=data.sample_weight,
-        fit_intercept=recipe.fit_intercept,
-        seed=seed,
-    )
+    options = {"sample_weight": data.sample_weight, "fit_intercept": recipe.fit_intercept}
+    lam = tuning_free_lam(data.X, recipe.loss, seed=seed, **options)
     inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
     lasso = fit_to(data, with_term(recipe, L1(lam))._replace(solver=inner))
     return lasso, recipe._replace(solver=LLA(inner, steps=1, start=lasso._slopes))

@@ -11,8 +11,7 @@ from jaxrank._base.data import Data, read_data
 from jaxrank._base.inputs import as_key, count_of_rows, require_count, require_flag, require_share
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
-from jaxrank.losses import Loss, Rank
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Loss, Rank, Trait
 from jaxrank.solvers._frame.problem import problem_of
 
 SAFETY_FACTOR = 1.01  # Wang, Peng, Bradic, Li and Wu (2020)

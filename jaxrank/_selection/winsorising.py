@@ -8,7 +8,7 @@ from jaxrank._base.data import Data
 from jaxrank._base.numerics import resolution
 from jaxrank._base.order import NORMAL_MAD, explicit, median_size, normalise, quantile
 from jaxrank._fitting.results import Path
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 
 GROSS = 10  # scales of the residuals
 BOUNDED = 1.1  # the most that a robust loss's score grows beyond those scales
@@ -33,10 +33,8 @@ def winsorise(data: Data, path: Path) -> Array:
     eligible = sizes <= jnp.maximum(n / jnp.log(n), sizes.min())
     best = jnp.argmin(jnp.where(eligible, path.lams.reshape(len(path), -1).sum(axis=1), jnp.inf))
     reference = X @ path.coef[best] + path.intercept[best]
-    if Trait.PAIRWISE in path.loss.traits:
-        centre = quantile(y - reference, weights)
-    else:
-        centre = jnp.zeros_like(n)
+    pairwise = Trait.PAIRWISE in path.loss.traits
+    centre = quantile(y - reference, weights) if pairwise else jnp.zeros_like(n)
 
     overall = median_size(y - quantile(y, weights), weights)[0]
     size, missed = median_size(y - reference - centre, weights, resolution(n) * overall)
@@ -54,7 +52,5 @@ def winsorise(data: Data, path: Path) -> Array:
     if Trait.ROBUST in path.loss.traits:
         return pulled_in
     # A user's loss does not say whether its slope is bounded, so it is asked.
-    before, after = (
-        jnp.abs(path.loss.score(at - reference, weights)).max() for at in (y, pulled_in)
-    )
+    before, after = (abs(path.loss.score(at - reference, weights)).max() for at in (y, pulled_in))
     return jnp.where(before <= BOUNDED * after, pulled_in, y)

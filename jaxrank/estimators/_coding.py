@@ -17,12 +17,12 @@ def reported_levels(levels: Levels, fit_intercept: bool) -> dict[int, range]:
 
 
 def term_names(names: Any, levels: Levels, fit_intercept: bool) -> list[str]:
-    shown, terms = reported_levels(levels, fit_intercept), []
-    for place, name in enumerate(names):
-        terms += (
-            [f"{name}[{levels[place][k]}]" for k in shown[place]] if place in levels else [name]
-        )
-    return terms
+    shown = reported_levels(levels, fit_intercept)
+    return [
+        name if k is None else f"{name}[{levels[place][k]}]"
+        for place, name in enumerate(names)
+        for k in shown.get(place, [None])
+    ]
 
 
 def term_sources(p: int, levels: Levels, fit_intercept: bool) -> np.ndarray:
@@ -77,9 +77,8 @@ def code(
     report = sparse.block_diag(list(map(sparse.coo_array, [*blocks, np.zeros((1, 1))])), "csr")
     origins = np.repeat([*range(p), -1], [*map(len, blocks), 1])
     holds_intercept = origins == (-1 if fit_intercept else min(levels))
-    baseline = sparse.csr_array(holds_intercept[:, None] * 1.0) @ sparse.csr_array(
-        np.concatenate([*base, [1]])[None]
-    )
+    offsets = sparse.csr_array(np.concatenate([*base, [1]])[None])
+    baseline = sparse.csr_array(holds_intercept[:, None] * 1.0) @ offsets
     sources = np.repeat(np.arange(p), [block.shape[1] for block in blocks])
     if not len(sources):
         raise ValueError("X has no columns but factors of one level")

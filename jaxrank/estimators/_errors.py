@@ -75,13 +75,10 @@ class Pending(NamedTuple):
         marks = {INTERCEPT: intercepts, DEPENDENT: dependent, LONE: known & np.isnan(errors)}
         caveats = [text.format(list_columns(at, terms)) for text, at in marks.items() if at.any()]
         steps += report @ np.asarray(start.coef - self.fit.coef)[columns]
-        return Correction(
-            np.where(known, size * steps, np.nan),
-            np.where(known, size * errors, np.nan),
-            float(found.expansion.df),
-            bool(found.expansion.is_tall),
-            caveats + [RESTARTED] * (start is not self.fit),
-        )
+        steps, errors = np.where(known, size * np.stack([steps, errors]), np.nan)
+        df, is_tall = float(found.expansion.df), bool(found.expansion.is_tall)
+        caveats += [RESTARTED] * (start is not self.fit)
+        return Correction(steps, errors, df, is_tall, caveats)
 
     def _sparse_start(self) -> Fit:
         """The fit or, if a penalty left it dense for so few rows as a ridge does, that of SCAD."""
@@ -102,9 +99,6 @@ class Pending(NamedTuple):
         errors = size * np.sqrt(np.abs(np.sum(rows @ analysis.covariance * rows, axis=1)))
         unknown = is_unknown(np.sum(rows @ analysis.unknown * rows, axis=-1)).any(axis=0)
         used = ~np.isnan(analysis.errors) | analysis.lone | analysis.censored
-        known = (
-            self._touched(used)
-            & ~unknown
-            & ((rows[:, -1] == 0) | analysis.has_intercept | (not self.fit._recipe.fit_intercept))
-        )
+        has_intercept = analysis.has_intercept | (not self.fit._recipe.fit_intercept)
+        known = self._touched(used) & ~unknown & ((rows[:, -1] == 0) | has_intercept)
         return np.where(known, errors, np.nan)

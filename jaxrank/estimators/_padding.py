@@ -68,9 +68,8 @@ class Layout(NamedTuple):
             if getattr(term, "weights", None) is not None:
                 term = term._with(weights=self.widen(term.weights, np.inf))
             if isinstance(term, Grouped):
-                term = term._replace(
-                    groups=self.widen(term.groups, np.arange(len(term.groups), self.columns))
-                )
+                singles = np.arange(len(term.groups), self.columns)
+                term = term._replace(groups=self.widen(term.groups, singles))
             return term
 
         recipe.loss._require_rows(len(self.kept))
@@ -81,17 +80,13 @@ class Layout(NamedTuple):
 
 def _ignores_added_columns(recipe: Recipe, p: int) -> bool:
     """Vectors of the wrong length are not padded either, so that the error gives the user's p."""
-    parts = jax.tree.leaves(
-        recipe.penalty,
-        lambda part: isinstance(part, Penalty) and not isinstance(part, Sum | Adaptive | Grouped),
-    )
-    penalties = [part for part in parts if isinstance(part, Penalty)]
-    if not all(
-        isinstance(part, Term) and part._separable and not getattr(part, "params", ())
-        for part in penalties
-    ):
-        return False
+
+    def is_innermost(part: Any) -> bool:
+        return isinstance(part, Penalty) and not isinstance(part, Sum | Adaptive | Grouped)
+
+    parts = list(filter(is_innermost, jax.tree.leaves(recipe.penalty, is_innermost)))
+    plain = [isinstance(at, Term) and at._separable for at in parts]
+    has_params = any(getattr(part, "params", ()) for part in parts)
     started = isinstance(recipe.solver, LLA) and not isinstance(recipe.solver.start, str)
-    return not started and all(
-        np.shape(leaf) in ((), (p,)) for leaf in jax.tree.leaves(recipe.penalty)
-    )
+    shapes = {np.shape(leaf) for leaf in jax.tree.leaves(recipe.penalty)}
+    return all(plain) and not has_params and not started and shapes <= {(), (p,)}

@@ -24,7 +24,7 @@ from jaxrank.estimators._factors import Levels, find_levels
 from jaxrank.estimators._padding import Layout
 from jaxrank.estimators._parameters import chooses_penalty, is_mm, rule_of
 from jaxrank.estimators._units import Units, robust_units, share_scales, standard_units
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds
 from jaxrank.solvers._frame.plan import MAX_ORDER
 

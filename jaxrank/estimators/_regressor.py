@@ -23,22 +23,11 @@ from jaxrank._fitting.intercept import warn_if_off_centre
 from jaxrank._fitting.results import CONVERGENCE_CATEGORY
 from jaxrank._selection.penalty_choice import search_penalty
 from jaxrank._selection.search import search
+from jaxrank.estimators import _parameters as parameters
 from jaxrank.estimators._attributes import ALONG_PATH, fitted_attributes
 from jaxrank.estimators._coding import dummies, term_names, term_sources, unseen_effects
 from jaxrank.estimators._columns import read_columns, read_new_rows, remember_columns
 from jaxrank.estimators._concordance import UNCENSORED, score_censored
-from jaxrank.estimators._parameters import (
-    PIECES,
-    chooses_penalty,
-    is_censored,
-    is_mm,
-    nested,
-    read_parameters,
-    read_seed,
-    rule_of,
-    with_event,
-    without_nested,
-)
 from jaxrank.estimators._prepare import prepare
 from jaxrank.estimators._repeat import repeat_fit
 from jaxrank.estimators._summary import Summary, summarise, summarise_debiased
@@ -168,19 +157,19 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         # A parameter or attribute that is newer than the pickle gets its default.
         if "coef_" in state:
             state = {"outliers_": None, "penalty_": state["penalty"]} | state
-        parameters = inspect.signature(RobustRegressor).parameters
-        super().__setstate__({name: at.default for name, at in parameters.items()} | state)
+        defaults = inspect.signature(RobustRegressor).parameters
+        super().__setstate__({name: at.default for name, at in defaults.items()} | state)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters and, if `deep`, the fields of the pieces, such as `penalty__a`."""
         params = super().get_params(deep)
-        for name in PIECES if deep else ():
-            params |= nested(name, params.get(name))
+        for name in parameters.PIECES if deep else ():
+            params |= parameters.nested(name, params.get(name))
         return params
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. For one such as `loss__tau`, a changed copy replaces the piece."""
-        return super().set_params(**without_nested(self, params))
+        return super().set_params(**parameters.without_nested(self, params))
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, event: Any = None
@@ -197,13 +186,14 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             event: For `loss="gehan"`: 1 where `y` is the log time of the event, and 0 where it is
                 censored.
         """
-        recipe, seed, X = read_parameters(self), read_seed(self.random_state), as_frame(X)
+        recipe, X = parameters.read_parameters(self), as_frame(X)
+        seed = parameters.read_seed(self.random_state)
         warn_if_reordered(X, y=y, sample_weight=sample_weight, event=event)
-        recipe = recipe._replace(loss=with_event(recipe.loss, self.loss, event))
+        recipe = recipe._replace(loss=parameters.with_event(recipe.loss, self.loss, event))
         with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
             ready = prepare(self, recipe, seed, X, y, sample_weight, groups)
-            given, rule, comparison = (ready.data, ready.recipe), rule_of(self), None
-            if chooses_penalty(self) and not stays_sparse(X):  # as a ridge could not stay so
+            given, rule, comparison = (ready.data, ready.recipe), parameters.rule_of(self), None
+            if parameters.chooses_penalty(self) and not stays_sparse(X):  # as a ridge is dense
                 choice, comparison = search_penalty(*given, seed, **ready.cv_options)
             else:
                 choice = search(*given, rule, seed, **ready.cv_options)
@@ -219,7 +209,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.update(found)
         remember_columns(self, X)
         self.outliers_ = None
-        if is_mm(self):
+        if parameters.is_mm(self):
             terms = dummies(read_columns(X, ready.levels, False), *self._coding)
             residuals = np.ravel(read_array(y, "y")) - terms @ self.coef_ - self.intercept_
             self.outliers_ = np.abs(residuals) > OUTLYING * self.scale_
@@ -242,7 +232,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         warn_if_reordered(X, y=y, sample_weight=sample_weight, event=event)
         if event is not None:
             return score_censored(self.predict(X), y, event, sample_weight)
-        if is_censored(self):
+        if parameters.is_censored(self):
             warn(UNCENSORED, UserWarning)
         return super().score(X, y, sample_weight)
 

@@ -61,13 +61,8 @@ def summarise(model: Any, level: float) -> Summary:
     shrunk = "comparison" in details and model.penalty_ != "scad"
     df = np.nan if shrunk else max(details["residual_df"], 1)
     kept = np.flatnonzero((model.coef_ != 0) | details.get("listed", False))
-    rows = _rows(
-        ["(intercept)", *names[kept]],
-        np.append(model.intercept_, model.coef_[kept]),
-        errors[np.append(-1, kept)],
-        df,
-        level,
-    )
+    estimates = np.append(model.intercept_, model.coef_[kept])
+    rows = _rows(["(intercept)", *names[kept]], estimates, errors[np.append(-1, kept)], df, level)
     for row in () if "errors" in details else rows:
         del row["p-value"]
     return Summary(_title(model, len(kept)), rows, list(_notes(model, details, shrunk)))

@@ -7,8 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.closures import on_each
-from jaxrank._base.given import FromFunctions
+from jaxrank._base.closures import FromFunctions, on_each
 from jaxrank._base.numerics import eps
 from jaxrank._base.order import Weights
 from jaxrank._base.pytree import Numeric, static

@@ -32,9 +32,8 @@ def tie_heads(ranked: Array) -> Array:
 
 def _running_maximum(places: Array) -> Array:
     """On a CPU this loop is one kernel, where `cummax` is seven."""
-    return lax.scan(
-        lambda top, place: (jnp.maximum(top, place),) * 2, jnp.zeros_like(places[0]), places
-    )[1]
+    first = jnp.zeros_like(places[0])
+    return lax.scan(lambda top, place: (jnp.maximum(top, place),) * 2, first, places)[1]
 
 
 def block_mean(values: Array, weights: Array, heads: Array) -> Array:

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.closures import call_given
-from jaxrank._base.given import FromFunctions
+from jaxrank._base.closures import FromFunctions, call_given
 from jaxrank._base.numerics import FARTHEST, lowest_point, slope_of
 from jaxrank._base.order import Weights, explicit
 from jaxrank._base.pytree import Numeric, static

@@ -32,9 +32,8 @@ class Hinged(Pointwise):
 
     def _pointwise(self, residuals: Array) -> Array:
         low, high = self._slopes
-        return jnp.where(
-            residuals > 0, high * residuals, jnp.where(residuals < 0, low * residuals, 0)
-        )
+        below = jnp.where(residuals < 0, low * residuals, 0)
+        return jnp.where(residuals > 0, high * residuals, below)
 
     def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         return jnp.clip(values / step, *self._slopes)

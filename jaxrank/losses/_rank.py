@@ -54,9 +54,8 @@ class Dispersion(Loss):
             return super()._location_equation(residuals, weights)
         index = order(residuals)
         below = jnp.append(0, jnp.cumsum(take(weights, index)))
-        return weights @ (
-            below[-1] - 2 * below[jnp.searchsorted(take(residuals, index), -residuals)]
-        )
+        opposite = jnp.searchsorted(take(residuals, index), -residuals)
+        return weights @ (below[-1] - 2 * below[opposite])
 
     def _with_intercept(self, rule: str) -> Self:
         return dataclasses.replace(self, intercept=rule)

@@ -16,7 +16,7 @@ from jaxrank._base.pytree import Numeric, choose
 from jaxrank._fitting.entry import read_recipe
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, Recipe, residuals_of, warn_if_unconverged
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._base import Penalty, Term
 
 _ADAM = optax.adam(0.1)

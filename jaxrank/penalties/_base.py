@@ -120,9 +120,7 @@ class Penalty(Piece):
     def _fill(self, lam: Numeric) -> "Penalty":
         """Set every unset lam: all to one number, or in turn to the entries of a vector."""
         lams = iter(lam) if lam.ndim else itertools.repeat(lam)
-        return self._map_terms(
-            lambda term: term._with(lam=next(lams)) if term.lam is None else term
-        )
+        return self._map_terms(lambda at: at._with(lam=next(lams)) if at.lam is None else at)
 
     def _require_ready(self) -> None:
         self._require_lams()

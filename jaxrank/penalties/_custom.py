@@ -6,8 +6,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxrank._base.closures import on_each
-from jaxrank._base.given import FromFunctions
+from jaxrank._base.closures import FromFunctions, on_each
 from jaxrank._base.pytree import Numeric, static
 from jaxrank.penalties._folded import Folded
 

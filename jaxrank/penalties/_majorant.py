@@ -26,7 +26,7 @@ class Majorant(Pytree):
     groups: Groups | None = None
     proxes: tuple[ProxTerm, ...] = ()
     box: tuple[Array, Array] | None = None
-    either: bool = static(default=False)  # tells the plan that `l2` may well be zero
+    l2_may_vanish: bool = static(default=False)  # then the plan is that of a lasso too
 
     @property
     def operators(self) -> tuple["LinearTerm | ProxTerm", ...]:
@@ -50,6 +50,14 @@ class Majorant(Pytree):
         """How hard each coefficient is held at zero."""
         return self.l1 if self.groups is None else self.l1 + self.groups.weight
 
+    @property
+    def penalised(self) -> Array:
+        return self.threshold + self.ridge > 0
+
+    def is_held(self, coef: Array) -> Array:
+        """Which coefficients are on a kink or a bound."""
+        return ((coef == 0) & ((self.threshold > 0) | self.excluded)) | self.at_bound(coef)
+
     def __add__(self, other: "Majorant") -> "Majorant":
         if self.groups is not None and other.groups is not None:
             raise ValueError("a sum of penalties can hold only one GroupLasso or Grouped")
@@ -63,8 +71,8 @@ class Majorant(Pytree):
         if self.box and other.box:
             box = jnp.maximum(self.box[0], other.box[0]), jnp.minimum(self.box[1], other.box[1])
         groups, proxes = self.groups or other.groups, self.proxes + other.proxes
-        either = self.either or other.either
-        return Majorant(self.l1 + other.l1, excluded, l2, linear, groups, proxes, box, either)
+        vanishes = self.l2_may_vanish or other.l2_may_vanish
+        return Majorant(self.l1 + other.l1, excluded, l2, linear, groups, proxes, box, vanishes)
 
     def followed_by(self, other: "Majorant") -> "Majorant":
         """Two majorants without operators, as one on their vectors laid end to end."""
@@ -127,9 +135,7 @@ class Majorant(Pytree):
             start += operator.size
 
     def adjoint(self, multiplier: Array) -> Array:
-        parts = (
-            operator.adjoint(part, len(self.l1)) for operator, part in self.by_operator(multiplier)
-        )
+        parts = (term.adjoint(part, len(self.l1)) for term, part in self.by_operator(multiplier))
         return sum(parts, jnp.zeros_like(self.l1))
 
     def join(self, parts: Iterator[Array]) -> Array:
@@ -163,19 +169,14 @@ class Majorant(Pytree):
         shrunk = self.shrink(values + step * dual, step)
         # Off the kinks the subgradient is known, and more precise than the prox's difference.
         exact = -self.kkt_residual(shrunk, jnp.zeros_like(values))
-        kinked = (self.threshold > 0) | self.excluded
-        held = ((shrunk == 0) & kinked) | self.at_bound(shrunk)
-        return shrunk, jnp.where(held, dual + (values - shrunk) / step, exact)
+        return shrunk, jnp.where(self.is_held(shrunk), dual + (values - shrunk) / step, exact)
 
     def kkt_residual(self, coef: Array, neg_gradient: Array) -> Array:
         """What no subgradient at `coef` can balance of `neg_gradient`, operators aside."""
         if self.l2 is not None:
             neg_gradient -= self.l2 * coef
-        neg_gradient = jnp.where(
-            coef == 0,
-            soft_threshold(neg_gradient, self.l1),
-            neg_gradient - self.l1 * jnp.sign(coef),
-        )
+        on_kink = soft_threshold(neg_gradient, self.l1)
+        neg_gradient = jnp.where(coef == 0, on_kink, neg_gradient - self.l1 * jnp.sign(coef))
         neg_gradient = jnp.where(self.excluded, 0, neg_gradient)
         if self.groups is not None:
             norms, weight = self.groups.norms(coef), self.groups.weight
@@ -300,9 +301,7 @@ def tangent(
 
     box = None
     if lower is not None or upper is not None:
-        box = (
-            for_each(-jnp.inf if lower is None else lower, "lower"),
-            for_each(jnp.inf if upper is None else upper, "upper"),
-        )
+        lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+        box = for_each(lower, "lower"), for_each(upper, "upper")
     ridge = None if l2 is None else for_each(l2, "l2")
     return Majorant(for_each(l1, "l1"), jnp.zeros(coef.shape, bool), ridge, box=box)

@@ -51,6 +51,5 @@ class ProxTerm(Pytree):
         nearest = self.nearest(coef, multiplier, steps)
         miss = self.apply(coef) - nearest
         multiplier += miss / steps
-        return multiplier, jnp.abs(
-            self.value(coef) - self.penalty.value(nearest) - multiplier @ miss
-        )
+        slackness = self.value(coef) - self.penalty.value(nearest) - multiplier @ miss
+        return multiplier, jnp.abs(slackness)

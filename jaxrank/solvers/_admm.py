@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxrank._base.pytree import Numeric
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
 from jaxrank.solvers._frame.plan import Algorithm
@@ -27,6 +27,7 @@ class ADMM(Solver):
     max_iter: Numeric = 200_000
 
     _needs: ClassVar[Trait] = Trait.PROX
+    _ignored: ClassVar[Trait] = Trait.PIECEWISE_LINEAR
     _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-3}
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> admm.Memory:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxrank._base.numerics import eps, exact_fit, own_arithmetic, zero_with_derivative
 from jaxrank._base.order import smallest
 from jaxrank._base.pytree import for_any_member, subtract, when
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, size_and_radius
 from jaxrank.solvers._frame.linearisation import Linearisation
@@ -34,6 +34,9 @@ class Unknowns(NamedTuple):
     coef: Array
     score: Array
     multiplier: Array
+
+
+Map = Callable[[Unknowns], Unknowns]
 
 
 def differentiable(
@@ -75,14 +78,12 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         if not few or most < 4 * DERIVATIVE_COLUMNS:
             return differentiate(most)
         dense = for_any_member(jnp.sum(~_held(majorant, point.coef)) > DERIVATIVE_COLUMNS)
-        return lax.cond(
-            dense, partial(differentiate, most), partial(differentiate, DERIVATIVE_COLUMNS)
-        )
+        return lax.cond(dense, *(partial(differentiate, at) for at in (most, DERIVATIVE_COLUMNS)))
 
 
 def _held(majorant: Majorant, coef: Array) -> Array:
     """At zero, and staying there. One at a bound moves with it."""
-    return (coef == 0) & ((majorant.threshold > 0) | majorant.excluded) & ~majorant.at_bound(coef)
+    return majorant.is_held(coef) & ~majorant.at_bound(coef)
 
 
 def _local_solution(
@@ -108,14 +109,11 @@ def _local_solution(
     def widen(coef: Array) -> Array:
         return coef if columns is None else jnp.zeros_like(point.coef).at[columns].set(coef)
 
-    def conditions_of(given: Given) -> Callable[[Unknowns], Unknowns]:
+    def conditions_of(given: Given) -> Map:
         problem, linearisation = given
         if columns is not None:
-            rest = (
-                problem.residuals(point.coef.at[columns].set(0))
-                if size > problem.n
-                else problem.response
-            )
+            others = point.coef.at[columns].set(0)
+            rest = problem.residuals(others) if size > problem.n else problem.response
             problem = problem.take(columns)._replace(response=rest)
             linearisation = linearisation.take(columns)
         return lambda at: _conditions(at, problem, linearisation, step)
@@ -162,9 +160,8 @@ def _conditions(
 ) -> Unknowns:
     """Zero at a solution, for any step."""
     majorant = _majorant_at(linearisation, at.coef)
-    splitting = Splitting.of(
-        problem._replace(column_scale=lax.stop_gradient(problem.column_scale)), majorant, step
-    )
+    scales = lax.stop_gradient(problem.column_scale)
+    splitting = Splitting.of(problem._replace(column_scale=scales), majorant, step)
     residuals = problem.residuals(at.coef)
     if problem.offers(Trait.GRADIENT):
         score = problem.loss.score(residuals, problem.weights)
@@ -176,11 +173,8 @@ def _conditions(
 
 
 def _approximate_inverse(
-    linear: Callable[[Unknowns], Unknowns],
-    like: Unknowns,
-    column_scale: Array,
-    dense_multiplier: bool,
-) -> Callable[[Unknowns], Unknowns]:
+    linear: Map, like: Unknowns, column_scale: Array, dense_multiplier: bool
+) -> Map:
     """Invert the linearised conditions, with springs for ties, by eliminating the duals."""
     zero = jax.tree.map(jnp.zeros_like, like)
     softness = exact_fit(column_scale)
@@ -190,9 +184,8 @@ def _approximate_inverse(
 
     if dense_multiplier:  # that of a prox can be any matrix
         identity = jnp.eye(len(like.multiplier), dtype=column_scale.dtype)
-        block = jax.vmap(
-            lambda multiplier: linear(zero._replace(multiplier=multiplier)).multiplier, out_axes=1
-        )(identity)
+        rows = jax.vmap(lambda at: linear(zero._replace(multiplier=at)).multiplier)(identity)
+        block = rows.T
         softened = jnp.linalg.inv(block + softness * (identity - block))
 
     def solve_duals(error: Unknowns) -> Unknowns:

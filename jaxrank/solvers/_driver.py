@@ -12,21 +12,19 @@ from jax import Array, lax
 from jaxrank._base.order import quantile
 from jaxrank._base.pytree import choose, when
 from jaxrank._base.schedule import Schedule
-from jaxrank.losses._base import Loss, Trait
-from jaxrank.penalties._base import Penalty
+from jaxrank.losses import Loss, Trait
+from jaxrank.penalties import Penalty
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers import LLA, Exact, Newton
 from jaxrank.solvers._derivative import Unknowns, differentiable
-from jaxrank.solvers._exact import Exact
 from jaxrank.solvers._frame.certificate import Point, duality_gap, starting_point
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import until_stationary
 from jaxrank.solvers._frame.loop import Solution, minimise
-from jaxrank.solvers._frame.plan import lla_inside_sets
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver, Work
 from jaxrank.solvers._frame.working_set import by_working_sets
 from jaxrank.solvers._inexact import approximate_lla
-from jaxrank.solvers._lla import LLA
-from jaxrank.solvers._newton import Newton
 
 
 class Outcome(NamedTuple):
@@ -62,28 +60,22 @@ def for_each_stage(start: Solution, lla: LLA, penalty: Penalty) -> Solution:
     return jax.tree.map(lambda part: jnp.broadcast_to(part, (stages, *part.shape)), start)
 
 
-def solve_afresh(
-    problem: Problem, penalty: Penalty, p: int, solver: Solver | None = None
-) -> Outcome:
-    """One convex problem with a penalty on its first `p` columns, from zero, with derivatives."""
-    zeros, (solver, lla) = jnp.zeros(p, problem.design.dtype), complete(solver, problem.loss)
-    given = solver, lla, problem, penalty, zeros
+class _Fixed(Penalty):
+    bound: Majorant
+
+    convex = True
+
+    def majorant(self, coef: Array) -> Majorant:
+        return self.bound
+
+
+def solve_afresh(problem: Problem, majorant: Majorant, tol: float | None = None) -> Outcome:
+    """One convex problem, by the default solver and from zero, with derivatives."""
+    penalty, zeros = _Fixed(majorant), jnp.zeros_like(majorant.l1)
+    solver, lla = complete(None, problem.loss)
+    given = solver._replace(tol=tol), lla, problem, penalty, zeros
     found = Schedule.current().run(solve, *given, warm_start(problem, penalty, zeros))
     return differentiate(*given, found)
-
-
-def _solve(
-    solver: Solver, problem: Problem, linearisation: Linearisation, point: Point
-) -> Solution:
-    """Solve under one majorant, or until stationary under one that LLA moves."""
-    majorant = linearisation.majorant
-    solver._check(problem.loss, majorant)
-    chex.assert_shape([majorant.l1, majorant.excluded, point.coef], (problem.p,))
-    outer, inner = until_stationary, by_working_sets
-    if lla_inside_sets(problem.loss.traits):
-        outer, inner = inner, outer
-    start = Solution.unsolved(point, linearisation.anchor)
-    return outer(partial(inner, minimise), solver, problem, linearisation, start)
 
 
 def solve(
@@ -94,9 +86,14 @@ def solve(
     For a concave penalty, `warm` and the result have a leading axis over LLA's stages.
     """
     linearisation = Linearisation.of(penalty, problem, anchor)
+    solver._check(problem.loss, majorant := linearisation.majorant)
+    chex.assert_shape([majorant.l1, majorant.excluded], (problem.p,))
+    plan = problem.plan(majorant)
+    loops = until_stationary, by_working_sets
+    outer, inner = loops[::-1] if plan.smooth else loops
+    descend = partial(outer, partial(inner, minimise), solver, problem)
     if penalty.convex:
-        return _solve(solver, problem, linearisation, warm)
-    plan = problem.plan(linearisation.majorant)
+        return descend(linearisation, Solution.unsolved(warm, anchor))
 
     def solve_stage(tangent: Linearisation, stored: Point, last: Solution) -> Solution:
         before = last.point
@@ -108,16 +105,16 @@ def solve(
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
         objectives = [at.value + tangent.majorant.value(at.coef) for at in (stored, before)]
         resume = objectives[0] <= objectives[1]
-        if lla_inside_sets(problem.loss.traits) and plan.working_sets:
+        if plan.smooth and plan.working_sets:
             # These steps run on the columns that their start picks, so no other lam may pick them.
             resume &= ~tangent.iterates
-        return _solve(solver, problem, tangent, choose(resume, stored, before))
+        return descend(tangent, Solution.unsolved(choose(resume, stored, before), tangent.anchor))
 
     def stage(state: tuple[Array, Solution], given: tuple[Array, Point]) -> tuple[tuple, Solution]:
         (anchor, last), (iterates, stored) = state, given
         tangent = linearisation._replace(anchor=anchor, iterates=iterates)
         # If the tangent is still the first, the last stage has found its minimum.
-        same = jax.tree.map(jnp.array_equal, tangent.majorant, linearisation.majorant)
+        same = jax.tree.map(jnp.array_equal, tangent.majorant, majorant)
         moved = ~(iterates & jnp.all(jnp.array(jax.tree.leaves(same))))
         found = when(moved, partial(solve_stage, tangent, stored), last._replace(work=Work.of()))
         return (found.point.coef[: len(anchor)], found), found

@@ -2,11 +2,11 @@
 
 from typing import ClassVar
 
-from jaxrank.losses._base import Trait
-from jaxrank.solvers._planned import Planned
+from jaxrank.losses import Trait
+from jaxrank.solvers._polyalgorithm import Polyalgorithm
 
 
-class Exact(Planned):
+class Exact(Polyalgorithm):
     """The default for piecewise-linear losses: rank, LAD and quantile.
 
     A few quasi-Newton steps come close. Only the nearest kinks can still change sides, so the

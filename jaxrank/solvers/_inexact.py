@@ -35,9 +35,8 @@ def approximate_lla(
         if by_admm:
             found = _lla_by_admm(problem, tangent, point)
         else:
-            found = Candidate.plain(
-                quasi_newton.lla(problem, tangent, point, negligible), point, point.curvature
-            )
+            coef = quasi_newton.lla(problem, tangent, point, negligible)
+            found = Candidate.plain(coef, point, point.curvature)
         return tangent.slopes(found.coef), measure(problem, found)
 
     anchor, point = when(wanted, move, (tangent.anchor, point))
@@ -58,4 +57,4 @@ def _lla_by_admm(problem: Problem, linearisation: Linearisation, point: Point) -
     state = start, admm.begin(part, tangent.majorant, start)
     end = iterate(step, tangent.anchor, state, ROUGH_ITERATIONS)[0][0]
     coef = jnp.zeros_like(point.coef).at[columns].set(end.coef)
-    return Candidate(coef, end.score, 0 * end.score, end.multiplier, end.curvature, jnp.array(True))
+    return Candidate(coef, end.score, 0 * end.score, end.multiplier, end.curvature)

@@ -2,11 +2,11 @@
 
 from typing import ClassVar
 
-from jaxrank.losses._base import Trait
-from jaxrank.solvers._planned import Planned
+from jaxrank.losses import Trait
+from jaxrank.solvers._polyalgorithm import Polyalgorithm
 
 
-class Newton(Planned):
+class Newton(Polyalgorithm):
     """The default for every loss that is not piecewise linear. It accepts any loss and penalty.
 
     For a smooth loss, proximal quasi-Newton steps come first (gradient steps on a wide design or

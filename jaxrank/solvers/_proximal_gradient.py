@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.pytree import Numeric
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
 from jaxrank.solvers._frame.plan import Algorithm

@@ -1,6 +1,9 @@
 """What makes a first fit quick must not show in its results."""
 
+import inspect
+import re
 from collections import Counter, OrderedDict
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +15,7 @@ from jaxrank._base import cache, compiler, xla
 from jaxrank._base.numerics import own_arithmetic
 from jaxrank._base.precision import _not_debugging
 from jaxrank._fitting.results import Recipe
-from jaxrank._selection.program import Program
+from jaxrank._selection.fitter import PathFitter
 from jaxrank.estimators import RobustRegressor, _padding
 from jaxrank.estimators._padding import Layout
 from jaxrank.losses import Huber, Rank
@@ -107,6 +110,27 @@ def test_a_default_fit_compiles_no_more_than_it_did(built, x64, shape, most_kern
     assert kernels <= most_kernels * (1 if xla.RELEASE == (0, 10) else 1.5)
 
 
+def test_the_diagram_names_every_function_on_the_way_to_a_step(built, monkeypatch):
+    names, package = set(), str(Path(jaxrank.__file__).parent)
+
+    def noting(step):
+        def noted(*given, **named):
+            codes = [at.frame.f_code for at in inspect.stack(0)]
+            names.update(at.co_qualname for at in codes if at.co_filename.startswith(package))
+            return step(*given, **named)
+
+        return noted
+
+    for module, step in STEPS.values():
+        monkeypatch.setattr(module, step, noting(getattr(module, step)))
+    RobustRegressor().fit(*make_data(100, 8))
+    jaxrank.fit_path(*make_data(100, 8), Rank(), SCAD())
+    page = (Path(__file__).parents[2] / "docs/architecture.md").read_text()
+    diagram = set(re.findall(r"[\w.]+", page.split("```")[1]))
+    assert {"RobustRegressor.fit", "fit_path", "minimise_model"} <= names
+    assert {name for name in names if "<" not in name} - diagram == set()
+
+
 def test_a_fallback_is_compiled_when_it_is_first_needed(built, x64):
     programs, copies = built
     X, y = make_data(40, 120)
@@ -131,13 +155,13 @@ def test_the_path_is_exact_when_it_is_read():
 
 
 def test_a_rough_fit_to_an_exact_line_is_no_harder_than_an_exact_one(monkeypatch):
-    counts, solve = [], Program.path
+    counts, solve = [], PathFitter.path
 
     def counted(*given, **named):
         counts.append((path := solve(*given, **named)).iterations.max())
         return path
 
-    monkeypatch.setattr(Program, "path", counted)
+    monkeypatch.setattr(PathFitter, "path", counted)
     X = make_data(16, 4)[0]
     np.testing.assert_allclose(RobustRegressor().fit(X, X[:, 0]).coef_, [1, 0, 0, 0], atol=1e-9)
     assert max(counts) < 500

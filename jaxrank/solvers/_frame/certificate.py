@@ -11,15 +11,16 @@ right side over plausible coefficients, relative to the objective. An unpenalise
 no special care.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.numerics import eps, soft_threshold, solve_error
 from jaxrank._base.pytree import Numeric
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Problem
 
@@ -53,11 +54,11 @@ class Candidate(NamedTuple):
     scored_at: Array  # residuals at which `score` is a subgradient
     multiplier: Array
     curvature: Array
-    has_score: Array  # if not, the loss's own will serve
+    has_score: Any = np.True_  # if not, the loss's own will serve
 
     @classmethod
     def plain(cls, coef: Array, last: Point, curvature: Array) -> "Candidate":
-        return cls(coef, last.score, last.score, last.multiplier, curvature, jnp.array(False))
+        return cls(coef, last.score, last.score, last.multiplier, curvature, np.False_)
 
 
 def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
@@ -67,9 +68,7 @@ def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
     residuals = problem.residuals(coef)
     score = problem.loss.score(residuals, problem.weights)
     curvature = problem.score_scale / problem.residual_scale
-    return measure(
-        problem, Candidate(coef, score, residuals, multiplier, curvature, jnp.array(True))
-    )
+    return measure(problem, Candidate(coef, score, residuals, multiplier, curvature))
 
 
 def measure(problem: Problem, candidate: Candidate) -> Point:
@@ -78,9 +77,7 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
     residuals = problem.residuals(coef)
     value, own_score = problem.loss._value_and_score(residuals, problem.weights)
     chex.assert_shape(value, (), custom_message="a loss's value must be one number")
-    chex.assert_shape(
-        [own_score, score, scored_at], (problem.n,), custom_message="one for each row"
-    )
+    chex.assert_shape([own_score, score, scored_at], (problem.n,), custom_message="one to a row")
     score = jnp.where(has_score, score, own_score)
     # Differences at the level of rounding are dropped, or a residual of 1e12 would magnify them.
     miss = own_score - score
@@ -89,13 +86,8 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
     winsorised = jnp.clip(residuals, -limit, limit)
 
     # One product takes all the means: each on its own would compile to three kernels.
-    terms = (
-        miss * (residuals - scored_at),
-        winsorised,
-        winsorised**2,
-        own_score * winsorised,
-        own_score * residuals,
-    )
+    terms = [miss * (residuals - scored_at), winsorised, winsorised**2]
+    terms += [own_score * winsorised, own_score * residuals]
     slackness, mean, square, size, linear_value = jnp.stack(terms) @ problem.row_weights
     if problem.offers(Trait.PIECEWISE_LINEAR):
         value = linear_value
@@ -105,18 +97,8 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
     if problem.off_centre is not None:  # such residuals say nothing of how far the minimum is
         fitted_rms = jnp.sqrt(problem.row_weights @ (problem.response - residuals) ** 2)
         residual_rms = jnp.where(problem.off_centre, fitted_rms, residual_rms)
-    neg_gradient = problem.neg_gradient(score)
-    return Point(
-        coef,
-        score,
-        multiplier,
-        neg_gradient,
-        value,
-        jnp.abs(slackness),
-        jnp.abs(size),
-        residual_rms,
-        curvature,
-    )
+    neg_gradient, sizes = problem.neg_gradient(score), (jnp.abs(slackness), jnp.abs(size))
+    return Point(coef, score, multiplier, neg_gradient, value, *sizes, residual_rms, curvature)
 
 
 def _total_effect(problem: Problem, coef: Array) -> Array:
@@ -170,17 +152,12 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
     else:
         # The floor keeps dependent columns from magnifying rounding past the tolerance.
         modulus += majorant.excluded + solve_error(neg_gradient)
-        if (
-            majorant.proxes
-        ):  # a prox does not say how it confines, so few rows count as a wide design
-            modulus += jnp.where(
-                jnp.sum(problem.row_weights > 0) <= problem.p, WIDE_COLLINEARITY, 0
-            )
+        if majorant.proxes:  # which do not say how they confine, so few rows count as a wide design
+            few_rows = jnp.sum(problem.row_weights > 0) <= problem.p
+            modulus += jnp.where(few_rows, WIDE_COLLINEARITY, 0)
         metric = problem.gram + jnp.eye(problem.p, dtype=neg_gradient.dtype) * modulus[None, :]
         if linear is not None:
-            metric += linear.gram(row_modulus, problem.p) / jnp.outer(
-                problem.column_scale, problem.column_scale
-            )
+            metric += problem.standardised(linear.gram(row_modulus, problem.p))
         factor = lax.linalg.cholesky(metric, symmetrize_input=False)
         whitened = lax.linalg.triangular_solve(factor, kkt_residual, left_side=True, lower=True)
     return slackness / size + 2 * (radius / size) * jnp.linalg.norm(whitened)

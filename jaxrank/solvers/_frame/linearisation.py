@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Pytree
+from jaxrank._base.pytree import Pytree, choose
 from jaxrank.penalties._base import Penalty
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Problem
@@ -29,11 +29,7 @@ class Linearisation(Pytree):
             # Nothing can move the coefficient of an empty column, so it is exactly zero.
             majorant = majorant._replace(excluded=majorant.excluded | self.empty)
         if majorant.box is not None:
-            lower, upper = majorant.box
-            box = (
-                jnp.where(majorant.excluded, -jnp.inf, lower),
-                jnp.where(majorant.excluded, jnp.inf, upper),
-            )
+            box = choose(majorant.excluded, (-jnp.inf, jnp.inf), majorant.box)
             majorant = majorant._replace(box=box)
         return majorant if self.columns is None else majorant.take(self.columns)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrank._base.numerics import divide, eps
 from jaxrank._base.pytree import Numeric, when
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.solvers._frame.certificate import size_and_radius
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.loop import Solution
@@ -76,13 +76,12 @@ def until_stationary(
             hidden = 4 * eps(size) * jnp.abs(objective) > tol * size
             least_gain = solver._is_rough * (tol / 2) ** 2 * size
             moved &= (objective < last.objective - least_gain) | hidden
-        elif not majorant.operators:  # whose minima are too rough to extrapolate
+        elif not majorant.operators:  # whose minima are too inexact to extrapolate
             slopes = _extrapolate(problem, linearisation, last, now, moved)
         return slopes, (found, now), moved
 
-    history = _History(
-        jnp.int32(0), jnp.full_like(tol, jnp.inf), start.point.coef, 0 * start.anchor
-    )
+    unknown = jnp.full_like(tol, jnp.inf)
+    history = _History(jnp.int32(0), unknown, start.point.coef, 0 * start.anchor)
     (found, _), moving = iterate(step, start.anchor, (start, history), MAX_STEPS)
     return found._replace(gap=jnp.where(moving, 1, found.gap))
 

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxrank._base.sparse import dense_bytes
-from jaxrank.losses._base import Trait
-from jaxrank.penalties._base import Penalty
+from jaxrank._base.sparse import SparseDesign, dense_bytes
+from jaxrank.losses import Trait
+from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
 
-SMALL_GRAM = 64  # columns; up to here a Gram matrix is cheap, however few the rows
+SMALL_GRAM = 64  # columns; up to here a Gram matrix or Newton's system is cheap, whatever the rows
 SIMPLEX_COLUMNS = 128  # pivots beat ADMM and Newton steps up to about here
 PAIRWISE_COLUMNS = 96  # the same for pairs: at 1,000 rows, 8 times as fast at 64 and half at 128
 BLOCK_ROWS = 256  # a pivot on blocks of ties takes n**2 operations; at 400 ADMM is twice as fast
-FEW_ROWS = 128  # up to here such pivots cost no more than a small working set, or ADMM's guess
+FEW_ROWS = 128  # up to here such pivots cost no more than a small working set, or a rough ADMM
 PRICED_ENTRIES = 2**18  # of a design, up to which a pivot may as well look at every column
 BUNDLE_COLUMNS = 33  # a step of the bundle method takes 0.05 ms at 8 columns, and 5 ms at 61
 ROUGH_ITERATIONS = 100  # of ADMM, for work that only guides; an exact fit takes about a thousand
@@ -27,8 +27,8 @@ FEW_KINKS = 200  # listing this many costs less than the quasi-Newton steps that
 MOST_KINKS = 4096
 FEW_VALUES = 50  # of a response, with which the fallback is compiled at once
 TALL = 2000  # rows; from here a pass over them costs more than any algebra on a small Gram matrix
-ADMM_ORDER = {"cpu": 65, "other": 200}  # of Newton's system; a wide step is cheap off a CPU
 WORKING_SETS = (32, 128, 400, 2000)  # each compiles its own copy of the solver, so they are few
+HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
 SPARSE_SETS = (32, 128, 400, 1000, 3000)  # a sparse design is never solved whole, so it gets more
 SPARSE_BYTES = 2**33  # for a fit on the largest of those sets
 SPARSE_IN_USE = 1000  # its errors and derivatives gather this many columns
@@ -58,27 +58,33 @@ class Algorithm(enum.IntEnum):
     """The proximal bundle method."""
 
 
-# How many each gets before the next takes over. One or two are usual.
-ATTEMPTS = {
-    Algorithm.SIMPLEX: 8,
-    Algorithm.QUASI_NEWTON: 3,
-    Algorithm.PROXIMAL_GRADIENT: 3,
-    Algorithm.BUNDLE: 1,
-    Algorithm.ADMM: 4,
-}
+class Budget(NamedTuple):
+    attempts: int  # before the next algorithm takes over; one or two are usual
+    steps: int  # in each
 
 
-class Terms(enum.Flag):
+def budget(algorithm: Algorithm, n: int, p: int) -> Budget:
+    return {
+        Algorithm.SIMPLEX: Budget(8, 8 * n),  # on blocks; a list of kinks takes fewer
+        Algorithm.QUASI_NEWTON: Budget(3, 40),
+        Algorithm.PROXIMAL_GRADIENT: Budget(3, 500),
+        Algorithm.BUNDLE: Budget(1, p + 20),
+        Algorithm.ADMM: Budget(4, 2000),
+    }[algorithm]
+
+
+class Structure(enum.Flag):
     """What a penalty's majorant holds besides a weighted lasso."""
 
     RIDGE = enum.auto()
     BOUNDS = enum.auto()
     GROUPS = enum.auto()
     GENERALISED_LASSO = enum.auto()
-    OPERATOR = enum.auto()  # any other penalty on a linear map, or one known only by its prox
+    PROX = enum.auto()  # any other penalty on a linear map, or one known only by its prox
+    OPERATORS = GENERALISED_LASSO | PROX
 
     @classmethod
-    def of(cls, majorant: Majorant) -> "Terms":
+    def of(cls, majorant: Majorant) -> "Structure":
         lasso = majorant.linear is not None and majorant.linear.inner.groups is None
         held = [part is not None for part in (majorant.l2, majorant.box, majorant.groups)]
         held += [lasso, len(majorant.operators) > lasso]
@@ -98,16 +104,19 @@ class Plan(NamedTuple):
 
     algorithms: tuple[Algorithm, ...]  # tried in turn
     working_sets: tuple[int, ...]  # their sizes, tried in turn
+    # Under a smooth loss, LLA takes too many steps to check all the columns after each, so it runs
+    # inside the sets. And the score moves little enough for a bound to spare that check.
+    smooth: bool
     all_columns: bool = False  # whether those come after the sets
     kinks: int = 0  # how many the simplex method lists
+    by_blocks: bool = False  # whether it takes blocks of ties instead
     merges_ties: bool = False  # whether rows that it cannot tell apart count as one
     inexact_lla: Algorithm = Algorithm.NONE  # takes LLA's steps before the exact solver does
-    by_blocks: bool = False  # whether the simplex method takes blocks of ties, and lists no kinks
 
 
-def keeps_gram(n: int, p: int, working_set: bool = False) -> bool:
-    """A working set is gathered too often to pay for a large Gram matrix."""
-    return p <= (SMALL_GRAM if working_set else max(n, SMALL_GRAM))
+def keeps_gram(n: int, p: int) -> bool:
+    """For a whole design. A working set is gathered too often to pay for more than `SMALL_GRAM`."""
+    return p <= max(n, SMALL_GRAM)
 
 
 def changes_basis(penalty: Penalty) -> bool:
@@ -117,20 +126,6 @@ def changes_basis(penalty: Penalty) -> bool:
     Newton step would factorise a system of that order, with a condition number past 1e16.
     """
     return penalty._as_basis is not None
-
-
-def screens(traits: Trait, penalty: Penalty) -> bool:
-    """Whether a bound on the gradient may spare a working set its product with all the columns.
-
-    A kinked loss's score moves too far between lams. LLA needs the true gradient, as its end
-    depends on the set that this picks.
-    """
-    return Trait.GRADIENT in traits and penalty.convex
-
-
-def lla_inside_sets(traits: Trait) -> bool:
-    """A smooth loss's LLA takes too many steps to check all the columns after each."""
-    return Trait.GRADIENT in traits
 
 
 def starts_roughly(size: int, traits: Trait) -> bool:
@@ -144,9 +139,9 @@ def scope_of_set(whole: Scope, traits: Trait, is_last: bool) -> Scope:
     return Scope.USUAL if spared else Scope.WHOLE
 
 
-def multiplies_sparse(entries: int, n: int, p: int) -> bool:
+def multiplies_sparse(design: SparseDesign) -> bool:
     """A stored entry costs about as much as eight of a dense product."""
-    return 8 * entries < n * p
+    return 8 * len(design.values) < design.shape[0] * design.shape[1]
 
 
 def solves_by_rows(n: int, p: int) -> bool:
@@ -162,9 +157,9 @@ def needs_fallback(traits: Trait, y: Any) -> bool:
     return len(np.unique(sample)) <= min(FEW_VALUES, np.count_nonzero(sample) / 4)
 
 
-def skips_blocks(n: int, has_ridge: Array, is_guess: Any) -> Array:
-    """A ridge has no vertex. And with many rows, ADMM guesses in a quarter of the pivots' time."""
-    return has_ridge | (is_guess & (n > FEW_ROWS))
+def skips_blocks(n: int, has_ridge: Array, is_uncertified: Any) -> Array:
+    """A ridge has no vertex. And with many rows an uncertified ADMM is four times as fast."""
+    return has_ridge | (is_uncertified & (n > FEW_ROWS))
 
 
 def is_dense(slopes: Array, rows: Array) -> Array:
@@ -176,14 +171,12 @@ def plan(
     n: int,
     p: int,
     traits: Trait,
-    terms: Terms,
-    *,
+    structure: Structure,
     kinks: int,
     gram: bool,
     ranks: bool = False,
     ill_conditioned: bool = False,
     scope: Scope = Scope.WHOLE,
-    platform: str = "cpu",
 ) -> Plan:
     """The plan for an n x p design and a loss with these traits and this many kinks.
 
@@ -191,9 +184,9 @@ def plan(
     from the ranks alone, and that no ridge acts beside a lasso. The first route that applies wins.
     """
     smooth, kinked = Trait.GRADIENT in traits, Trait.PIECEWISE_LINEAR in traits
-    operators = terms & (Terms.GENERALISED_LASSO | Terms.OPERATOR)
-    elastic_net = terms in Terms.RIDGE  # `in` tests for a subset, and a lasso has no terms
-    order = min(n, p) if terms in Terms.RIDGE | Terms.BOUNDS else p
+    operators = structure & Structure.OPERATORS
+    elastic_net = structure in Structure.RIDGE  # `in` tests for a subset, and a lasso has no flags
+    order = min(n, p) if structure in Structure.RIDGE | Structure.BOUNDS else p
     # With nearly as many columns as rows, residuals tie in blocks that no list of pairs can hold,
     # and a quadratic model says little.
     narrow = p <= min(SMALL_GRAM, n // 2) or (gram and p <= min(PAIRWISE_COLUMNS, n // 4))
@@ -203,7 +196,7 @@ def plan(
     listed = max(KINKS_PER_COLUMN * (p + 1), min(n // max(8, p**2 // 50), MOST_KINKS))
     listed = kinks if kinks <= max(FEW_KINKS, listed) else listed
     # A partial list needs quasi-Newton steps to choose it, and those take no operator term.
-    pivots = Terms.OPERATOR not in terms and (listed == kinks or gram)
+    pivots = Structure.PROX not in structure and (listed == kinks or gram)
     pivots &= narrow if Trait.PAIRWISE in traits else p <= SIMPLEX_COLUMNS
 
     # Newton's steps square the condition number, and on a long trend of order 3 never converge.
@@ -211,27 +204,27 @@ def plan(
     by_blocks &= n <= BLOCK_ROWS or (ill_conditioned and n <= 2 * p)
 
     routes = [
-        (by_blocks, Algorithm.SIMPLEX),
-        (kinked and Trait.KINKS in traits and pivots, Algorithm.SIMPLEX),
-        (kinked and Terms.OPERATOR not in terms and narrow, Algorithm.QUASI_NEWTON),
+        (by_blocks, Algorithm.SIMPLEX),  # on blocks of tied residuals
+        (kinked and Trait.KINKS in traits and pivots, Algorithm.SIMPLEX),  # on the nearest kinks
+        (kinked and Structure.PROX not in structure and narrow, Algorithm.QUASI_NEWTON),
         (smooth and elastic_net and gram, Algorithm.QUASI_NEWTON),
         (smooth and not operators, Algorithm.PROXIMAL_GRADIENT),
-        (Trait.PROX in traits and order >= ADMM_ORDER[platform], Algorithm.ADMM),
+        (Trait.PROX in traits and order > SMALL_GRAM, Algorithm.ADMM),
     ]
     algorithms = [algorithm for applies, algorithm in routes if applies][:1]
-    if by_blocks and Terms.RIDGE in terms:
+    if by_blocks and Structure.RIDGE in structure:
         algorithms.append(Algorithm.ADMM)  # which `skips_blocks` sends a ridge to
     usual = len(algorithms)
     if kinked and algorithms and narrow and p <= BUNDLE_COLUMNS and listed < kinks:
         algorithms.append(Algorithm.BUNDLE)  # for ties that outnumber the list
     algorithms.append(Algorithm.AUGMENTED_LAGRANGIAN)
 
-    sets, all_columns = _working_sets(n, p, terms, by_blocks), True
+    sets, all_columns = _working_sets(n, p, structure, by_blocks), True
     if scope < Scope.WHOLE and (algorithms[0] is Algorithm.SIMPLEX or (smooth and not operators)):
         algorithms = algorithms[:usual]  # any other first algorithm only comes close
-    if scope is Scope.FIRST_SET and sets and Terms.RIDGE not in terms:
+    if scope is Scope.FIRST_SET and sets and Structure.RIDGE not in structure:
         all_columns, sets = False, sets[:1]
-    elif scope is Scope.USUAL and sets and sets[-1] > n and terms in Terms.BOUNDS:
+    elif scope is Scope.USUAL and sets and sets[-1] > n and structure in Structure.BOUNDS:
         all_columns = False
 
     inexact_lla = Algorithm.NONE
@@ -239,18 +232,18 @@ def plan(
         inexact_lla = Algorithm.QUASI_NEWTON
     elif kinked and not operators and min(n, p) > SMALL_GRAM and 6 * p > n:
         inexact_lla = Algorithm.ADMM
-    return Plan(tuple(algorithms), sets, all_columns, listed, tall, inexact_lla, by_blocks)
+    return Plan(tuple(algorithms), sets, smooth, all_columns, listed, by_blocks, tall, inexact_lla)
 
 
-def sparse_plan(n: int, p: int, scope: Scope = Scope.WHOLE) -> Plan:
+def sparse_plan(n: int, p: int, traits: Trait, scope: Scope) -> Plan:
     """A sparse design has only working sets, which are dense."""
     most = max(int(min(p, MAX_ORDER, SPARSE_BYTES / dense_bytes((n,)))), SPARSE_SETS[0])
     sizes = *(size for size in SPARSE_SETS if 1.5 * size <= min(most, 4 * n)), most
-    usual = sum(size <= SPARSE_IN_USE for size in sizes)
-    return Plan((), sizes[: {Scope.FIRST_SET: 1, Scope.USUAL: usual}.get(scope)])
+    usual, smooth = sum(size <= SPARSE_IN_USE for size in sizes), Trait.GRADIENT in traits
+    return Plan((), sizes[: {Scope.FIRST_SET: 1, Scope.USUAL: usual}.get(scope)], smooth)
 
 
-def _working_sets(n: int, p: int, terms: Terms, by_blocks: bool) -> tuple[int, ...]:
+def _working_sets(n: int, p: int, structure: Structure, by_blocks: bool) -> tuple[int, ...]:
     if by_blocks:
         options = (WORKING_SETS[0], n > FEW_ROWS), (2 * n, n * p > PRICED_ENTRIES)
         return tuple(size for size, wanted in options if wanted and size <= p / 3)
@@ -259,11 +252,7 @@ def _working_sets(n: int, p: int, terms: Terms, by_blocks: bool) -> tuple[int, .
     # A lasso uses at most n columns, so a set of somewhat more is never outgrown.
     if sizes and 1.5 * sizes[-1] <= (ample := 6 * n // 5) <= p / 3:
         sizes.append(ample)
-    if terms in Terms.RIDGE | Terms.BOUNDS:
+    if structure in Structure.RIDGE | Structure.BOUNDS:
         return tuple(sizes)
     # A solver of groups is slow to compile, so it gets one set, and only on a wide design.
-    return (
-        tuple(sizes[:2][-1:])
-        if p > n and not terms & (Terms.GENERALISED_LASSO | Terms.OPERATOR)
-        else ()
-    )
+    return tuple(sizes[:2][-1:]) if p > n and not structure & Structure.OPERATORS else ()

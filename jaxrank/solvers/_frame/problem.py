@@ -11,18 +11,10 @@ from jaxrank._base.numerics import exact_fit, lowest_point, resolution, tiny
 from jaxrank._base.order import Weights, explicit, median_size, normalise, quantile
 from jaxrank._base.pytree import Pytree, static
 from jaxrank._base.sparse import SparseDesign
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.plan import (
-    SPARSE_IN_USE,
-    Plan,
-    Scope,
-    Terms,
-    keeps_gram,
-    multiplies_sparse,
-    plan,
-    sparse_plan,
-)
+from jaxrank.solvers._frame import plan
+from jaxrank.solvers._frame.plan import Plan, Scope, Structure
 
 
 class Origin(NamedTuple):
@@ -49,9 +41,7 @@ class Problem(Pytree):
     score_scale: Array  # the loss's slope at such a residual
     least_size: Array  # an objective below this is an exact fit
     off_centre: Array | None = None  # whether zero residuals are worse than the null model's
-    entries: SparseDesign | None = (
-        None  # a gathered design again, if products with that are quicker
-    )
+    entries: SparseDesign | None = None  # a gathered design again, if its products are quicker
     scope: Scope = static(default=Scope.WHOLE)
     ill_conditioned: bool = static(default=False)  # as the basis of higher differences is
 
@@ -74,19 +64,18 @@ class Problem(Pytree):
     @property
     def most_in_use(self) -> int:
         """How many columns to gather, for what must hold all those of a fit."""
-        return min(self.n, self.p, SPARSE_IN_USE if self.is_sparse else self.p)
+        return min(self.n, self.p, plan.SPARSE_IN_USE if self.is_sparse else self.p)
 
     def offers(self, trait: Trait) -> bool:
         return trait in self.loss.traits
 
-    def plan(self, majorant: Majorant, ignored: Trait = Trait(0), platform: str = "cpu") -> Plan:
+    def plan(self, majorant: Majorant, ignored: Trait = Trait(0)) -> Plan:
+        traits = self.loss.traits & ~ignored
         if self.is_sparse:
-            return sparse_plan(self.n, self.p, self.scope)
-        given = self.n, self.p, self.loss.traits & ~ignored, Terms.of(majorant)
-        kinks, gram = self.loss.count_kinks(self.n), self.gram is not None
-        ranks = self.loss._ranks_alone and (majorant.l2 is None or majorant.either)
-        options: dict[str, Any] = {"ranks": ranks, "ill_conditioned": self.ill_conditioned}
-        return plan(*given, kinks=kinks, gram=gram, scope=self.scope, platform=platform, **options)
+            return plan.sparse_plan(self.n, self.p, traits, self.scope)
+        given = self.n, self.p, traits, Structure.of(majorant), self.loss.count_kinks(self.n)
+        ranks = self.loss._ranks_alone and (majorant.l2 is None or majorant.l2_may_vanish)
+        return plan.plan(*given, self.gram is not None, ranks, self.ill_conditioned, self.scope)
 
     def residuals(self, coef: Array) -> Array:
         return self.response - self.times(coef)
@@ -114,11 +103,14 @@ class Problem(Pytree):
         if self.gram is not None:
             return self.gram
         gram = _gram(self.design, self.weights) if self.entries is None else self.cross(self.design)
-        return gram / jnp.outer(self.column_scale, self.column_scale)
+        return self.standardised(gram)
+
+    def standardised(self, hessian: Array) -> Array:
+        return hessian / jnp.outer(self.column_scale, self.column_scale)
 
     def take(self, columns: Array) -> "Problem":
         entries = self.design.take(columns) if self.is_sparse else None
-        quicker = entries is not None and multiplies_sparse(len(entries.values), *entries.shape)
+        quicker = entries is not None and plan.multiplies_sparse(entries)
         part = self._replace(
             design=self.design[:, columns] if entries is None else entries.to_dense(),
             entries=entries if quicker else None,
@@ -126,7 +118,7 @@ class Problem(Pytree):
             empty=self.empty[columns],
             gram=None if self.gram is None else self.gram[columns][:, columns],
         )
-        return part._replace(gram=part.full_gram()) if keeps_gram(part.n, part.p, True) else part
+        return part._replace(gram=part.full_gram()) if part.p <= plan.SMALL_GRAM else part
 
 
 def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Origin]:
@@ -145,7 +137,7 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
     if fit_intercept and not pairwise:
         X = X.with_ones() if sparse else jnp.column_stack([X, jnp.ones_like(y)])
 
-    gram = _gram(X, weights) if keeps_gram(*X.shape) and not sparse else None
+    gram = _gram(X, weights) if plan.keeps_gram(*X.shape) and not sparse else None
     if sparse:
         square = X.mean_squares(row_weights)
     else:
@@ -160,9 +152,8 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
     probe = jnp.resize(probe, y.shape) if by_row else probe
     score_scale = jnp.abs(loss._value_and_score(probe, None)[1]).max() + tiny(y)
     least = jnp.abs(loss._value_and_score(probe * exact_fit(y), None)[0]) + tiny(y) ** 2
-    problem = Problem(
-        X, y, weights, loss, column_scale, square == 0, gram, scale, score_scale, least
-    )
+    empty = square == 0
+    problem = Problem(X, y, weights, loss, column_scale, empty, gram, scale, score_scale, least)
     if loss._least_at_zero or loss.traits & (Trait.PIECEWISE_LINEAR | Trait.ROBUST):
         return problem, origin
     known = lax.stop_gradient(problem)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Numeric, Piece, Rules, above
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, duality_gap, size_and_radius
 from jaxrank.solvers._frame.plan import Algorithm
@@ -50,7 +50,7 @@ class Solver(Piece):
     max_iter: Numeric = 2000
 
     _needs: ClassVar[Trait] = Trait(0)
-    _ignored: ClassVar[Trait] = Trait.PIECEWISE_LINEAR  # by the plan that is made for it
+    _ignored: ClassVar[Trait] = Trait(0)  # by the plan that is made for it
     _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-4}
 
     def _rules(self) -> Rules:

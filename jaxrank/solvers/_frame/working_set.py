@@ -13,11 +13,10 @@ from jaxrank.solvers._frame.certificate import Point, duality_gap
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import Minimiser
 from jaxrank.solvers._frame.loop import Solution
-from jaxrank.solvers._frame.plan import scope_of_set, screens, starts_roughly
+from jaxrank.solvers._frame.plan import HEADROOM, scope_of_set, starts_roughly
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver
 
-HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
 MAX_ROUNDS = 100
 ROUGH = 0.03  # a gap
 
@@ -34,7 +33,8 @@ def by_working_sets(
     if not (sizes := plan.working_sets):
         return minimise(solver, problem, linearisation, start)
     tol, traits = solver._tolerance(start.gap), problem.loss.traits
-    screening = screens(traits, linearisation.penalty)
+    # LLA needs the true gradient, as its end depends on the set that this picks.
+    screening = plan.smooth and linearisation.penalty.convex
 
     def solve(solver: Solver, part: Problem, tangent: Linearisation, found: Solution) -> Solution:
         if screening:  # which may have left bounds in place of the gradient
@@ -110,9 +110,8 @@ def priority(majorant: Majorant, point: Point) -> Array:
     if (groups := majorant.groups) is not None:
         grouped = groups.weight > 0
         needed |= grouped & (groups.norms(point.coef) > 0)
-        demand = jnp.where(
-            grouped, groups.norms(soft_threshold(gradient, majorant.l1)) / groups.weight, demand
-        )
+        of_group = groups.norms(soft_threshold(gradient, majorant.l1)) / groups.weight
+        demand = jnp.where(grouped, of_group, demand)
         # A part of a group may never enter, so the keenest must fit whole.
         needed |= demand >= jnp.where(needed | majorant.excluded, 0, demand).max(initial=1)
     return jnp.where(majorant.excluded, -1, jnp.where(needed, jnp.inf, demand))

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import divide, eps, inverse, resolution
+from jaxrank._base.linalg import inverse
+from jaxrank._base.numerics import divide, eps, resolution
 from jaxrank._base.pytree import Numeric, subtract
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
@@ -81,9 +82,8 @@ def advance(
     ratio = jnp.full_like(point.coef, jnp.maximum(ratio, COEF_RATIO))
     if majorant.l2 is not None:  # a copy whose spring is softer than its ridge lags far behind
         ratio = jnp.minimum(ratio, problem.column_scale**2 / (memory.step * majorant.l2))
-    at_step = partial(
-        Splitting.of, problem, majorant, ratios=Ratios(ratio, OPERATOR_RATIO * operator_ratio)
-    )
+    ratios = Ratios(ratio, OPERATOR_RATIO * operator_ratio)
+    at_step = partial(Splitting.of, problem, majorant, ratios=ratios)
     solve = _solver(at_step(jnp.ones_like(natural)), ratio)
 
     def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
@@ -97,25 +97,19 @@ def advance(
         )
         # The next step balances how far the coefficients and the duals travelled.
         travel = subtract(run.end, anchor)
-        balance = divide(
-            splitting.length(splitting.response(travel.coef, travel.fitted)),
-            splitting.length(travel.duals),
-            1,
-        )
+        response = splitting.response(travel.coef, travel.fitted)
+        balance = divide(splitting.length(response), splitting.length(travel.duals), 1)
         tuned = step * jnp.sqrt(jnp.clip(balance, 0.1, 10))
         tuned = jnp.clip(tuned, resolution(step) * natural, 1e3 * natural)
         return Memory(done + run.iterations, run.end.coef, run.end.duals, tuned), run, step
 
+    def is_open(state: tuple[Memory, _Run, Array]) -> Array:
+        return (state[1].error > negligible) & (state[0].iterations < limit)
+
     blank = _blank_run(Iterate(memory.coef, memory.duals, point.score, memory.coef))
-    memory, run, step = lax.while_loop(
-        lambda state: (state[1].error > negligible) & (state[0].iterations < limit),
-        restart,
-        (memory, blank, memory.step),
-    )
-    residuals = problem.response - run.start.fitted
-    return memory, at_step(step).propose(
-        residuals, run.start.coef, run.start.duals, run.end.duals, point
-    )
+    memory, run, step = lax.while_loop(is_open, restart, (memory, blank, memory.step))
+    residuals, (coef, duals, *_) = problem.response - run.start.fitted, run.start
+    return memory, at_step(step).propose(residuals, coef, duals, run.end.duals, point)
 
 
 def _blank_run(anchor: Iterate) -> _Run:
@@ -153,14 +147,12 @@ def _solver(splitting: Splitting, ratio: Array) -> Solve:
     problem, majorant = splitting.problem, splitting.majorant
     if not majorant.operators and solves_by_rows(problem.n, problem.p):
         roots = jnp.sqrt(ratio)
-        rows = problem.design * jnp.outer(
-            jnp.sqrt(problem.row_weights), roots / problem.column_scale
-        )
+        factors = jnp.outer(jnp.sqrt(problem.row_weights), roots / problem.column_scale)
+        rows = problem.design * factors
         core = inverse(jnp.eye(problem.n, dtype=rows.dtype) + rows @ rows.T)
         return lambda target: ratio * target - roots * (core @ (rows @ (roots * target)) @ rows)
 
     hessian = problem.full_gram() + jnp.diag(1 / ratio)
     for operator, steps in majorant.by_operator(splitting.operator_step):
-        scales = jnp.outer(problem.column_scale, problem.column_scale)
-        hessian += operator.gram(1 / steps, problem.p) / scales
+        hessian += problem.standardised(operator.gram(1 / steps, problem.p))
     return partial(jnp.matmul, inverse(hessian))

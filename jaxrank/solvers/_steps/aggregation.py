@@ -12,7 +12,7 @@ from jaxrank.losses._pooling import Pools
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.plan import Plan
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._steps.model import Minimum, Terms, minimise_model
+from jaxrank.solvers._steps.model import Minimum, Summands, minimise_model
 
 
 def solve_near(
@@ -45,7 +45,7 @@ def solve_near(
         rows = jnp.hstack([rows, np.eye(table[0], dtype=rows.dtype).repeat(table[1], axis=0)])
         pull, sign = jnp.pad(pull, (0, table[0])), jnp.copysign(1, sign)
     linear = (kinks.weight * kinks.sign) @ rows - pull
-    listed = Terms(-rows, gaps, kinks.weight, sign)
+    listed = Summands(-rows, gaps, kinks.weight, sign)
     found = minimise_model(problem, majorant, coef, neg_gradient, listed, linear, max_pivots)
 
     change = found.duals - kinks.weight * kinks.sign

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrank._base.numerics import eps, exact_fit, resolution, roundoff, slope_of
 from jaxrank._base.order import quantile
 from jaxrank._base.pytree import Numeric, choose, when
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
 from jaxrank.solvers._frame.problem import Problem
@@ -95,12 +95,8 @@ class _Trial(NamedTuple):
 
 def blank(point: Point) -> Memory:
     """A memory of the right shape, which `advance` fills when it is `fresh`."""
-    return Memory(
-        point.coef,
-        Duals(point.score, point.neg_gradient, point.multiplier),
-        point.slackness,
-        point.slackness,
-    )
+    duals = Duals(point.score, point.neg_gradient, point.multiplier)
+    return Memory(point.coef, duals, point.slackness, point.slackness)
 
 
 def advance(
@@ -116,12 +112,7 @@ def advance(
     radius = size_and_radius(problem, majorant, point)[1]
     natural = radius / problem.score_scale
     duals = Splitting.of(problem, majorant, natural).first_duals(point)
-    start = Memory(
-        point.coef,
-        duals,
-        initial.step * natural,
-        jnp.asarray(initial.damping),
-    )
+    start = Memory(point.coef, duals, initial.step * natural, jnp.asarray(initial.damping))
     memory = choose(fresh, start, memory)
     ratios = Ratios.at(problem, majorant, point)
     splitting = Splitting.of(problem, majorant, memory.step, ratios)
@@ -135,11 +126,7 @@ def advance(
     step = jnp.where(violation < rounding, 4 * memory.step, step)
     step = jnp.clip(step, resolution(radius) * natural, natural)
     duals = choose(end.solved, end.duals, memory.duals)
-    return (
-        end.line.steps,
-        Memory(end.coef, duals, step, end.line.damping),
-        candidate,
-    )
+    return end.line.steps, Memory(end.coef, duals, step, end.line.damping), candidate
 
 
 def _minimise(
@@ -163,33 +150,28 @@ def _minimise(
         duals = Duals(score, *splitting.update_penalty(coef, old))
         gradient = splitting.gradient(duals)
         steepness = jnp.linalg.norm(gradient / problem.column_scale) * jnp.sqrt(ratio)
-        slope = jnp.nan_to_num(
-            gradient @ line.direction, nan=jnp.inf, posinf=jnp.inf, neginf=jnp.inf
-        )
+        slope = gradient @ line.direction
+        slope = jnp.where(jnp.isfinite(slope), slope, jnp.inf)
         wanted = INNER_ACCURACY * splitting.distance(old, duals) + rounding
         solved, accepted = (steepness <= wanted) & (line.steps > 0), line.search.accepts(slope)
         finished = solved | (accepted & (line.steps >= limit))
 
-        def turn() -> _Line:
+        def turn(_: _Line) -> _Line:
             # Damping in proportion to the gradient bounds the step along flat directions.
             length = line.search.length
             damping = line.damping * jnp.where(length < 1, jnp.minimum(length**-0.5, 10), 0.25)
             damping = jnp.clip(damping, 1e-2, 1e12)
-            solve = _newton_solver(
-                splitting, hessian_times, coef, old, damping * steepness / (radius * ratio)
-            )
-            direction = -solve(gradient)
+            ridge = damping * steepness / (radius * ratio)
+            direction = -_newton_solver(splitting, hessian_times, coef, old, ridge)(gradient)
             # A failed factorisation, as for a loss that is not convex, calls for more damping.
             usable = jnp.isfinite(gradient @ direction)
             direction = jnp.where(usable, direction, 0)
+            damping *= jnp.where(usable, 1, 400)
             search = _start_search(gradient @ direction)
-            return _Line(
-                line.steps + 1, move, direction, search, damping * jnp.where(usable, 1, 400)
-            )
+            return _Line(line.steps + 1, move, direction, search, damping)
 
-        line = lax.cond(
-            accepted & ~finished, turn, lambda: line._replace(search=line.search.narrow(slope))
-        )
+        narrowed = line._replace(search=line.search.narrow(slope))
+        line = when(accepted & ~finished, turn, narrowed)
         return _Trial(line, coef, residuals, duals, solved, finished)
 
     still, no = jnp.zeros_like(memory.coef), jnp.array(False)
@@ -200,11 +182,7 @@ def _minimise(
 
 
 def _newton_solver(
-    splitting: Splitting,
-    hessian_times: Callable[[Array], Array],
-    coef: Array,
-    old: Duals,
-    damping: Array,
+    splitting: Splitting, hessian_times: Callable, coef: Array, old: Duals, damping: Array
 ) -> Callable[[Array], Array]:
     column_scale = splitting.problem.column_scale
     diagonal = jnp.full_like(column_scale, damping + roundoff(column_scale) / splitting.step)
@@ -214,9 +192,8 @@ def _newton_solver(
         return subgradient + splitting.majorant.adjoint(multiplier)
 
     if splitting.majorant.separable:
-        return splitting.linear_solver(
-            hessian_times, diagonal + slope_of(restoring, coef) / column_scale**2, None
-        )
+        diagonal += slope_of(restoring, coef) / column_scale**2
+        return splitting.linear_solver(hessian_times, diagonal, None)
 
     def by_secants(_: Array) -> Array:
         widths = exact_fit(coef) * splitting.problem.residual_scale / column_scale
@@ -227,5 +204,5 @@ def _newton_solver(
     coupling = jax.jacfwd(restoring)(coef)
     if splitting.majorant.proxes:  # a user's may have no derivative here, as an SVD has at zero
         coupling = when(~jnp.isfinite(coupling).all(), by_secants, coupling)
-    coupling /= jnp.outer(column_scale, column_scale)
+    coupling = splitting.problem.standardised(coupling)
     return splitting.linear_solver(hessian_times, diagonal, coupling)

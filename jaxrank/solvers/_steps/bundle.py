@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.linalg import add_ridge
 from jaxrank._base.numerics import divide, resolution
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, infeasibility, size_and_radius
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._steps.model import Minimum, Terms, minimise_model
+from jaxrank.solvers._steps.model import Minimum, Summands, minimise_model
 
 SERIOUS, GOOD = 0.1, 0.75  # shares of the predicted gain: to move the centre, and to step further
 
@@ -47,7 +48,7 @@ def descend(
     """Step until the gap is likely to be within `tol`. Also returns the number of steps."""
     p, weights, unit = problem.p, problem.row_weights, problem.score_scale
     count, (size, radius) = 2 * p + 8, size_and_radius(problem, majorant, point)
-    gram = problem.full_gram() + resolution(size) * jnp.eye(p, dtype=size.dtype)
+    gram = add_ridge(problem.full_gram(), resolution(size))
     squares = lax.linalg.cholesky(gram, symmetrize_input=False).T * problem.column_scale[None, :]
     # One more unknown is the height of the largest cut, and a hinge keeps it above each.
     is_cut = (jnp.arange(count + p) < count).astype(size.dtype)
@@ -56,7 +57,7 @@ def descend(
         cuts, shares = state.cuts, state.found.duals[:count] / unit
         rates = jnp.column_stack([jnp.vstack([-cuts.neg_gradients / unit, squares]), -is_cut])
         below, hinge = jnp.pad(-cuts.errors / unit, (0, p)), unit * is_cut
-        terms = Terms(rates, below, hinge, -1, hinge, state.curvature * (1 - is_cut))
+        terms = Summands(rates, below, hinge, -1, hinge, state.curvature * (1 - is_cut))
         start = state.centre, shares @ cuts.neg_gradients
         height = jnp.append(0 * state.centre, unit)
         return minimise_model(problem, majorant, *start, terms, height, curved=True)
@@ -96,9 +97,8 @@ def descend(
     own = problem.loss._value_and_score(residuals, problem.weights)[1]
     first = jnp.arange(count + p) == 0
     errors = jnp.where(first[:count], jnp.abs((weights * (own - point.score)) @ residuals), size)
-    cuts = _Cuts(
-        jnp.tile(point.score, (count, 1)), jnp.tile(point.neg_gradient, (count, 1)), errors
-    )
+    copies = (count, 1)
+    cuts = _Cuts(jnp.tile(point.score, copies), jnp.tile(point.neg_gradient, copies), errors)
     blank = Minimum(point.coef, unit * first, point.multiplier, size, jnp.int32(0))
     start = _State(jnp.int32(0), point.coef, own, unit / radius, cuts, blank, jnp.array(True))
     end = lax.while_loop(lambda state: state.is_open & (state.steps < max_steps), step, start)

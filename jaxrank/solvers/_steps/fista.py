@@ -4,8 +4,7 @@ The momentum is full until a step turns uphill, and then restarts. That takes a 
 than one that rises gradually.
 
 A step is two products with the design, bound by the speed of memory. So they act on changes alone
-and in single precision (2.4 times as fast on a wide group lasso),
-and each call starts from exact residuals.
+and in single precision (2.4 times as fast on a wide group lasso). Each call starts afresh.
 """
 
 from typing import Any, NamedTuple
@@ -44,9 +43,8 @@ def descend(
 ) -> tuple[Array, Array, Array]:
     """Step until a step barely changes the gradient. Returns coef, curvature and the count."""
     loss, column_scale = problem.loss, problem.column_scale
-    single: Any = jnp.clip(problem.design / column_scale[None, :], -FARTHEST, FARTHEST).astype(
-        "float32"
-    )
+    single: Any = jnp.clip(problem.design / column_scale[None, :], -FARTHEST, FARTHEST)
+    single = single.astype("float32")
     if (entries := problem.entries) is not None:
         means = None if entries.means is None else entries.means / column_scale
         single = entries._replace(values=entries.values / column_scale[entries.col], means=means)
@@ -74,16 +72,7 @@ def descend(
         taken = state._replace(here=new, ahead=ahead, bound=bound, change=change)
         return choose(curvature <= state.bound, taken, state._replace(bound=2 * state.bound))
 
-    state = _State(
-        jnp.int32(0),
-        start,
-        start,
-        point.score,
-        point.neg_gradient,
-        point.curvature,
-        jnp.inf + first,
-    )
-    state = lax.while_loop(
-        lambda state: (state.change > negligible) & (state.steps < max_steps), step, state
-    )
-    return state.here.coef, state.bound, state.steps
+    slopes = point.score, point.neg_gradient, point.curvature
+    state = _State(jnp.int32(0), start, start, *slopes, jnp.inf + first)
+    end = lax.while_loop(lambda at: (at.change > negligible) & (at.steps < max_steps), step, state)
+    return end.here.coef, end.bound, end.steps

@@ -18,7 +18,7 @@ from jaxrank.solvers._steps.projection import project
 from jaxrank.solvers._steps.reflection import Reflection
 
 
-class Terms(NamedTuple):
+class Summands(NamedTuple):
     """`weight * abs(r) + slope * d + curvature * d**2 / 2`, as `r` moves by `d = rates @ move`."""
 
     rates: Array
@@ -28,10 +28,10 @@ class Terms(NamedTuple):
     slope: Numeric = 0
     curvature: Numeric = 0
 
-    def spread(self) -> "Terms":
+    def spread(self) -> "Summands":
         """With a number for each term in every field."""
         zeros = jnp.zeros(len(self.rates), self.rates.dtype)
-        return Terms(self.rates, *(zeros + part for part in self[1:]))
+        return Summands(self.rates, *(zeros + part for part in self[1:]))
 
 
 class Minimum(NamedTuple):
@@ -47,7 +47,7 @@ def minimise_model(
     majorant: Majorant,
     coef: Array,
     neg_gradient: Array,
-    loss: Terms,
+    loss: Summands,
     linear: Array,
     max_pivots: Numeric = jnp.inf,
     curved: bool = False,
@@ -79,7 +79,7 @@ def minimise_model(
     rows = inner, reflect(term.matrix.to_dense(p)), term.values(coef), spans
     on_rows = [_net(*rows), *_hinges(*rows, steepest)]
     parts = [loss._replace(rates=reflect(loss.rates)), *on_coef, *on_rows]
-    parts.append(Terms(reflect(linear)[None, :] / steepest, slope=steepest))
+    parts.append(Summands(reflect(linear)[None, :] / steepest, slope=steepest))
     terms = jax.tree.map(lambda *each: jnp.concatenate(each), *(part.spread() for part in parts))
 
     at_zero = net.excluded | ((start == 0) & (net.l1 > 0))
@@ -93,9 +93,8 @@ def minimise_model(
     )
     weight = terms.weight.at[own].add(jnp.where(net.excluded, jnp.inf, 0))
     curved |= net.l2 is not None or inner.l2 is not None
-    after, duals, fall, pivots = simplex.minimise(
-        before, weight, terms.curvature if curved else None, jnp.minimum(max_pivots, 16 * p + 32)
-    )
+    curvature, limit = terms.curvature if curved else None, jnp.minimum(max_pivots, 16 * p + 32)
+    after, duals, fall, pivots = simplex.minimise(before, weight, curvature, limit)
 
     rounding = roundoff(coef) * problem.residual_scale
     coef = jnp.where(net.excluded, 0, after.residual[own] / scale)
@@ -108,22 +107,19 @@ def minimise_model(
     return Minimum(coef[: p - extra], duals[:count], multiplier, fall, pivots)
 
 
-def _net(net: Majorant, rows: Array, values: Array, spans: Array) -> Terms:
+def _net(net: Majorant, rows: Array, values: Array, spans: Array) -> Summands:
     """An elastic net on the `values` of some rows."""
-    slope, curvature, sign = (
-        net.ridge * values * spans,
-        net.ridge * spans**2,
-        jnp.copysign(1, values),
-    )
-    return Terms(rows / spans[:, None], values / spans, net.l1 * spans, sign, slope, curvature)
+    slope, curvature = net.ridge * values * spans, net.ridge * spans**2
+    sign = jnp.copysign(1, values)
+    return Summands(rows / spans[:, None], values / spans, net.l1 * spans, sign, slope, curvature)
 
 
 def _hinges(
     net: Majorant, rows: Array, values: Array, spans: Array, steepest: Array
-) -> Iterator[Terms]:
+) -> Iterator[Summands]:
     """Each bound on those values, as a hinge too steep to pass."""
     for side, bound in zip((-1, 1), net.box or (), strict=False):
         weight = jnp.isfinite(bound) * steepest * eps(values) ** -0.2
         beyond = jnp.where(weight > 0, values - bound, 0) / spans
         sign = jnp.where(side * beyond > 0, side, -side)
-        yield Terms(rows / spans[:, None], beyond, weight, sign, side * weight)
+        yield Summands(rows / spans[:, None], beyond, weight, sign, side * weight)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.linalg import add_ridge
 from jaxrank._base.numerics import resolution, roundoff
 from jaxrank.penalties._majorant import Majorant
 
@@ -24,8 +25,7 @@ def project(
     weights = jnp.where(active, linear.spans(column_scale) ** -2, 0)
     units = jnp.where(held, 0, 1 / column_scale)
     system = linear.gram(weights, len(coef)) * jnp.outer(units, units)
-    system += roundoff(coef) * jnp.eye(len(coef), dtype=coef.dtype)
-    factor = lax.linalg.cholesky(system, symmetrize_input=False)
+    factor = lax.linalg.cholesky(add_ridge(system, roundoff(coef)), symmetrize_input=False)
 
     def refine(_: int, at: Array) -> Array:
         gradient = linear.adjoint(weights * (target - linear.apply(at)), len(at))

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import cholesky_solve, divide, eps, roundoff
+from jaxrank._base.linalg import cholesky_solve
+from jaxrank._base.numerics import divide, eps, roundoff
 from jaxrank._base.pytree import Numeric, choose
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, infeasibility
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import iterate
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._steps.model import Terms, minimise_model
+from jaxrank.solvers._steps.model import Summands, minimise_model
 from jaxrank.solvers._steps.reflection import Reflection
 
 SETTLED = 1e-6  # a change in the tangent's slopes, relative to the score
@@ -61,19 +62,16 @@ def descend(
     state = _descend(problem, penalty, minimise, point, negligible, max_steps)
     # Close to a kink the secants grow without limit, and would mislead the next problem.
     curvature = jnp.where(state.far, point.curvature, state.curvature)
-    return (
-        jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef),
-        curvature,
-        state.steps,
-    )
+    coef = jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef)
+    return coef, curvature, state.steps
 
 
-def lla(problem: Problem, linearisation: Linearisation, point: Point, rough: Array) -> Array:
+def lla(problem: Problem, linearisation: Linearisation, point: Point, negligible: Array) -> Array:
     """Take LLA's steps on the quadratic model, ever more at a time, until its tangent settles.
 
     It returns coefficients that are no worse, and that do not depend on how `point` was reached.
     """
-    negligible = jnp.maximum(SETTLED * problem.score_scale, rough)
+    negligible = jnp.maximum(SETTLED * problem.score_scale, negligible)
 
     def tangent(coef: Array) -> Majorant:
         return linearisation.anchored(linearisation.slopes(coef)).majorant
@@ -93,8 +91,8 @@ def lla(problem: Problem, linearisation: Linearisation, point: Point, rough: Arr
     def penalty(coef: Array) -> Array:
         return linearisation.penalty.value(linearisation.slopes(coef))
 
-    guess = point._replace(curvature=problem.score_scale**2 / (2 * point.size + problem.least_size))
-    return _descend(problem, penalty, minimise, guess, negligible, 16).best.coef
+    start = point._replace(curvature=problem.score_scale**2 / (2 * point.size + problem.least_size))
+    return _descend(problem, penalty, minimise, start, negligible, 16).best.coef
 
 
 def _descend(
@@ -176,7 +174,7 @@ def _minimise_model(problem: Problem, majorant: Majorant, hessian: Array, at: _S
     hessian += identity * roundoff(hessian) * hessian.max()
     if majorant.box is not None or majorant.linear is not None:
         rows = lax.linalg.cholesky(hessian / hessian.max(), symmetrize_input=False).T
-        squares, linear = Terms(rows * scale[None, :], curvature=hessian.max()), -at.neg_gradient
+        squares, linear = Summands(rows * scale[None, :], curvature=hessian.max()), -at.neg_gradient
         given = at.coef, at.neg_gradient, squares, linear
         return minimise_model(problem, majorant, *given, curved=True).coef
     reflect = Reflection.at(majorant, at.coef, at.neg_gradient)
@@ -213,11 +211,7 @@ def _by_active_set(problem: Problem, majorant: Majorant, hessian: Array, at: _Sa
         next_signs = jnp.where(length < 1, jnp.where(leaving, 0, signs), admit(coef, net))
         return _ActiveSet(state.swaps + 1, coef, net, next_signs, jnp.any(next_signs != signs))
 
-    start = _ActiveSet(
-        jnp.int32(0), origin, neg_gradient, admit(origin, neg_gradient), jnp.array(True)
-    )
-    limit = 2 * problem.p + 8
-    return (
-        lax.while_loop(lambda state: state.changed & (state.swaps < limit), swap, start).coef
-        / column_scale
-    )
+    signs, limit = admit(origin, neg_gradient), 2 * problem.p + 8
+    start = _ActiveSet(jnp.int32(0), origin, neg_gradient, signs, jnp.array(True))
+    end = lax.while_loop(lambda state: state.changed & (state.swaps < limit), swap, start)
+    return end.coef / column_scale

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import divide, irregular, roundoff, soft_threshold, solve_error
+from jaxrank._base.numerics import divide, irregular, roundoff, solve_error
 from jaxrank._base.order import order, running_sum, take, unsort
 from jaxrank._base.pytree import Numeric, choose
-from jaxrank._base.xla import can_join_kernels, one_kernel
+from jaxrank._base.xla import one_kernel
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, snap
 from jaxrank.solvers._frame.problem import Problem
@@ -55,6 +55,7 @@ def descend(
     response, l1 = jnp.where(has_weight, problem.response, 0), majorant.l1 / scale
     rounding, start = min(roundoff(l1), LEAST_GAIN) * problem.score_scale, point.coef * scale
     tie = roundoff(l1) * (problem.residual_scale + jnp.abs(start).sum())
+    enter = partial(_enter, design, weights, l1)
 
     def costs(slots: _Slots) -> Array:
         return integral(slots.upper) - integral(slots.upper - slots.mass) + slots.l1 * slots.sign
@@ -63,7 +64,7 @@ def descend(
         """Make a coefficient basic, in exchange for a tie that the start already has."""
         basis, pending = state
         column, no_rows = jnp.argmax(pending).astype(jnp.int32), jnp.zeros_like(has_weight)
-        entered, rates = _enter(basis, design, weights, l1, column, 1, no_rows)
+        entered, rates = enter(basis, column, 1, no_rows)
         gaps, closing = _kinks(entered.slots, rates)
         merits = jnp.where((jnp.abs(gaps) <= tie) & (entered.slots.mass > 0), jnp.abs(closing), 0)
         leaving = jnp.where(merits.any(), jnp.argmax(merits).astype(jnp.int32), basis.spare)
@@ -74,10 +75,9 @@ def descend(
         basis, pivots, _ = state
         slots, block, outside = basis.slots, basis.block, basis.outside
         duals = costs(slots) @ basis.inverse
-        pull = duals @ design
-        pull = jnp.where(outside == 0, soft_threshold(pull, l1), pull - l1 * jnp.sign(outside))
         fixed = majorant.excluded.at[slots.column].set(True, **COLUMNS_ONLY)
-        gains = jnp.where(fixed, 0, jnp.abs(pull)) - rounding
+        pull = Majorant(l1, fixed).kkt_residual(outside, duals @ design)
+        gains = jnp.abs(pull) - rounding
         column = jnp.argmax(gains).astype(jnp.int32)
         rows, gain, merit = _best_split(problem, basis, duals, integral, rounding)
         splits = SPLIT_MERIT * merit > take(gains, column)
@@ -85,7 +85,7 @@ def descend(
         gain = jnp.where(splits, gain, take(gains, column))
         column, way = jnp.where(splits, -1, column), jnp.where(splits, 1, way)
 
-        entered, rates = _enter(basis, design, weights, l1, column, way, rows & splits)
+        entered, rates = enter(basis, column, way, rows & splits)
         passed, stop, length = _long_step(entered.slots, rates, gain, integral)
         # With no gain, or no kink ahead, what has entered leaves again.
         moves = (gain > 0) & (length < jnp.inf)
@@ -105,11 +105,8 @@ def descend(
 
     # These are the costs again, to the last digit, as differences of the integral are not.
     places = take(slots.upper, block)
-    wanted = (
-        (slots.l1 * slots.sign)
-        .at[block]
-        .add(weights * problem.loss._value_and_score(places, problem.weights)[1])
-    )
+    scores = problem.loss._value_and_score(places, problem.weights)[1]
+    wanted = (slots.l1 * slots.sign).at[block].add(weights * scores)
 
     def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """This takes out the perturbation, and the rounding of every pivot."""
@@ -124,8 +121,7 @@ def descend(
     # has its own to the last digit, which a wild response would magnify.
     step = 1 / problem.score_scale
     score = problem.loss.prox_score(places + step * divide(duals, weights), step, problem.weights)
-    vertex = Candidate(coef, score, 0 * score, point.multiplier, point.curvature, jnp.array(True))
-    return vertex, pivots
+    return Candidate(coef, score, 0 * score, point.multiplier, point.curvature), pivots
 
 
 def _apart(residuals: Array, weights: Array, coef: Array) -> _Basis:
@@ -147,9 +143,8 @@ def _perturbed(basis: _Basis, scale: Array) -> _Basis:
     slots = basis.slots
     shares = 0.5 + 0.4 * irregular(len(slots.mass), scale)
     away = slots.upper - shares * slots.mass + shares * slots.sign * (slots.l1 > 0)
-    return basis._replace(
-        slots=slots._replace(value=slots.value + solve_error(scale) * scale * away)
-    )
+    value = slots.value + solve_error(scale) * scale * away
+    return basis._replace(slots=slots._replace(value=value))
 
 
 def _best_split(
@@ -174,13 +169,7 @@ def _best_split(
 
 
 def _enter(
-    basis: _Basis,
-    design: Array,
-    weights: Array,
-    l1: Array,
-    column: Array,
-    way: Numeric,
-    rows: Array,
+    design: Array, weights: Array, l1: Array, basis: _Basis, column: Array, way: Any, rows: Array
 ) -> tuple[_Basis, Array]:
     """Give the spare slot to a column or else to these rows. Also how fast each slot then moves."""
     slots, inverse, block, outside, spare = basis
@@ -232,11 +221,7 @@ def _long_step(
         return slots, gain, low, take(distances, low)
 
     run = partial(lax.while_loop, lambda state: state[1] > 0, pass_one)
-    state = slots, gain, jnp.int32(0), gain
-    if can_join_kernels():
-        slots, _, stop, length = lax.platform_dependent(state, cpu=one_kernel(run), default=run)
-    else:
-        slots, _, stop, length = run(state)
+    slots, _, stop, length = one_kernel(run, otherwise=run)((slots, gain, jnp.int32(0), gain))
     return slots, stop, length
 
 

@@ -9,7 +9,7 @@ If it stops between two, it makes the other directions conjugate to this one (Be
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxrank._base.numerics import eps, roundoff, x64_enabled
 from jaxrank._base.order import index_mask, pack, smallest, take
 from jaxrank._base.pytree import Numeric, choose
-from jaxrank._base.xla import can_join_kernels, one_kernel
+from jaxrank._base.xla import one_kernel
 
 LOOKAHEAD = 24  # the most kinks that one pivot may pass
 ROW = 32  # XLA takes the minimum of a table with sides up to this in one vectorised pass
@@ -60,13 +60,10 @@ def minimise(
     tableau: Tableau, weight: Array, curvature: Array | None, max_pivots: Numeric
 ) -> tuple[Tableau, Array, Array, Array]:
     """Pivot to the minimum. Returns the tableau, the terms' duals, the sum's fall and the count."""
-    given = tableau, weight, curvature, max_pivots
-    at_once = partial(_pivots, _pass_at_once)
-    if can_join_kernels() and x64_enabled() and len(weight) <= ROW**2:
-        in_turn = one_kernel(partial(_pivots, _pass_in_turn))
-        tableau, fall, pivots = lax.platform_dependent(*given, cpu=in_turn, default=at_once)
-    else:
-        tableau, fall, pivots = at_once(*given)
+    run: Callable[..., tuple] = partial(_pivots, _pass_at_once)
+    if x64_enabled() and len(weight) <= ROW**2:
+        run = one_kernel(partial(_pivots, _pass_in_turn), otherwise=run)
+    tableau, fall, pivots = run(tableau, weight, curvature, max_pivots)
     duals = jnp.where(jnp.isinf(weight), 0, weight) * tableau.sign
     balance = -tableau.rates @ (duals + tableau.slope)
     duals = duals.at[tableau.held].set(balance, mode="drop", wrap_negative_indices=False)
@@ -74,11 +71,7 @@ def minimise(
 
 
 def _pivots(
-    long_step: Callable[[Array, Array, Array, Array], _Stop],
-    tableau: Tableau,
-    weight: Array,
-    curvature: Array | None,
-    max_pivots: Numeric,
+    long_step: Callable[..., _Stop], tableau: Tableau, weight: Array, curvature: Any, limit: Numeric
 ) -> tuple[Tableau, Array, Array]:
     terms = jnp.arange(len(weight), dtype=jnp.int32)
     directions = jnp.arange(len(tableau.held), dtype=jnp.int32)
@@ -138,16 +131,12 @@ def _pivots(
         # The slope runs from the gain to about nothing, so on average it is half the gain.
         fall += jnp.where(bounded, length * gain * jnp.where(climbed > 0, 0.5, 1), 0)
         choice = price(tableau)
-        return _State(
-            pivots + 1, tableau, choice._replace(gain=jnp.where(bounded, choice.gain, 0)), fall
-        )
+        choice = choice._replace(gain=jnp.where(bounded, choice.gain, 0))
+        return _State(pivots + 1, tableau, choice, fall)
 
-    pivots, tableau, _, fall = lax.while_loop(
-        lambda state: (state.choice.gain > 0) & (state.pivots < max_pivots),
-        pivot,
-        _State(jnp.int32(0), tableau, price(tableau), jnp.zeros((), weight.dtype)),
-    )
-    return tableau, fall, pivots
+    start = _State(jnp.int32(0), tableau, price(tableau), jnp.zeros((), weight.dtype))
+    end = lax.while_loop(lambda at: (at.choice.gain > 0) & (at.pivots < limit), pivot, start)
+    return end.tableau, end.fall, end.pivots
 
 
 def _pass_at_once(distance: Array, climb: Array, gain: Array, sign: Array) -> _Stop:

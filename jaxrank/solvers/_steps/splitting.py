@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxrank._base.linalg import cholesky_solve
 from jaxrank._base.numerics import divide, eps, linearise_rows, resolution
 from jaxrank._base.pytree import Numeric, Pytree, subtract
-from jaxrank.losses._base import Trait
+from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius, snap
 from jaxrank.solvers._frame.plan import solves_by_rows
@@ -60,9 +61,8 @@ class Ratios(NamedTuple):
             spans = linear.spans(scale)
             effects = jnp.abs(linear.apply(point.coef)) / spans
             effects = (typical(effects) + effects) / 2
-            own = ratio(
-                effects, (linear.inner.threshold + linear.inner.ridge * effects * spans) * spans
-            )
+            slopes = (linear.inner.threshold + linear.inner.ridge * effects * spans) * spans
+            own = ratio(effects, slopes)
             operator = operator.at[: linear.size].set(jnp.clip(own, 1 / most, most))
         return cls(coef, operator)
 
@@ -76,11 +76,7 @@ class Splitting(Pytree):
 
     @classmethod
     def of(
-        cls,
-        problem: Problem,
-        majorant: Majorant,
-        step: Array,
-        ratios: Ratios = Ratios(),
+        cls, problem: Problem, majorant: Majorant, step: Array, ratios: Ratios = Ratios()
     ) -> "Splitting":
         steps = step / problem.column_scale**2
         operator_step = majorant.join(operator.steps(steps) for operator in majorant.operators)
@@ -88,11 +84,8 @@ class Splitting(Pytree):
 
     def first_duals(self, point: Point) -> Duals:
         neg_gradient = point.neg_gradient - self.majorant.adjoint(point.multiplier)
-        return Duals(
-            point.score,
-            neg_gradient - self.majorant.kkt_residual(point.coef, neg_gradient),
-            point.multiplier,
-        )
+        subgradient = neg_gradient - self.majorant.kkt_residual(point.coef, neg_gradient)
+        return Duals(point.score, subgradient, point.multiplier)
 
     def update_score(self, residuals: Array, score: Array) -> Array:
         loss, weights = self.problem.loss, self.problem.weights
@@ -122,24 +115,18 @@ class Splitting(Pytree):
         return Duals(self.update_score(residuals, duals.score), *self.update_penalty(coef, duals))
 
     def gradient(self, duals: Duals) -> Array:
-        return (
-            duals.subgradient
-            + self.majorant.adjoint(duals.multiplier)
-            - self.problem.neg_gradient(duals.score)
-        )
+        of_penalty = duals.subgradient + self.majorant.adjoint(duals.multiplier)
+        return of_penalty - self.problem.neg_gradient(duals.score)
 
     def response(self, coef: Array, fitted: Array) -> Duals:
         """How the duals would answer a move of the coefficients, if the copies stood still."""
-        differences = self.majorant.join(
-            operator.apply(coef) for operator in self.majorant.operators
-        )
+        differences = self.majorant.join(term.apply(coef) for term in self.majorant.operators)
         return Duals(-fitted / self.step, coef / self.coef_step, differences / self.operator_step)
 
     def length(self, move: Duals) -> Array:
         """The size of a move of the duals, in units of the score."""
-        square = (
-            self.coef_step @ move.subgradient**2 + self.operator_step @ move.multiplier**2
-        ) / self.step
+        square = self.coef_step @ move.subgradient**2 + self.operator_step @ move.multiplier**2
+        square /= self.step
         if self.problem.offers(Trait.PROX):
             square += self.problem.row_weights @ move.score**2
         return jnp.sqrt(square)
@@ -158,10 +145,9 @@ class Splitting(Pytree):
         for term, multiplier, steps in operators:
             if term.matrix is None:
                 # The copy has the structure of its prox, with the zeros and bounds of the rest.
-                kinked = (majorant.threshold > 0) | majorant.excluded
-                held = ((shrunk == 0) & kinked) | majorant.at_bound(shrunk)
+
                 copy = shrunk.at[: term.size].set(term.nearest(coef, multiplier, steps))
-                shrunk = jnp.where(held, shrunk, copy)
+                shrunk = jnp.where(majorant.is_held(shrunk), shrunk, copy)
         shrunk = snap(problem, majorant, shrunk, noise)
         if (linear := majorant.linear) is not None:
             _, multiplier, steps = operators[0]
@@ -175,28 +161,21 @@ class Splitting(Pytree):
             shrunk = project(shrunk, problem.column_scale, majorant, active | close, target)
         if problem.offers(Trait.PROX):
             residuals += self.step * (old.score - new.score)
-        return Candidate(
-            shrunk, new.score, residuals, new.multiplier, last.curvature, jnp.array(True)
-        )
+        return Candidate(shrunk, new.score, residuals, new.multiplier, last.curvature)
 
     def linear_solver(
         self, hessian_times: Callable[[Array], Array], diagonal: Array, coupling: Array | None
     ) -> Callable[[Array], Array]:
         """Solve with `design.T @ weights @ hessian_times(design) + diag(diagonal) + coupling`.
 
-        `diagonal` and `coupling` are those of the columns
-        divided by their scale. A wide, uncoupled system is solved through n x n instead.
+        The last two are for standardised columns. A wide, uncoupled system goes through n x n.
         """
         problem = self.problem
         weights, column_scale = problem.row_weights, problem.column_scale
         if coupling is not None or not solves_by_rows(problem.n, problem.p):
-            hessian = problem.cross(hessian_times(problem.design))
-            hessian = hessian / jnp.outer(column_scale, column_scale) + jnp.diag(diagonal)
-            hessian = hessian if coupling is None else hessian + coupling
-            factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
-            return lambda target: (
-                jax.scipy.linalg.cho_solve((factor, True), target / column_scale) / column_scale
-            )
+            hessian = problem.standardised(problem.cross(hessian_times(problem.design)))
+            hessian = hessian + jnp.diag(diagonal) + (0 if coupling is None else coupling)
+            return lambda target: cholesky_solve(hessian, target / column_scale) / column_scale
 
         softness = 1 / (diagonal * column_scale**2)
         kernel = (problem.design * softness[None, :]) @ problem.design.T

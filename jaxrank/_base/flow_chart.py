@@ -1,4 +1,4 @@
-"""A traced function as a flow chart: straight blocks of operations, and the jumps between them."""
+"""A traced function as a flow chart: basic blocks of operations, and the jumps between them."""
 
 import dataclasses
 import itertools
@@ -27,13 +27,13 @@ class Slot:
 
 
 @dataclasses.dataclass(eq=False)
-class Block:
+class BasicBlock:
     """Runs its steps, makes all its moves at once, and jumps to `targets[test]`."""
 
     steps: list[tuple[Any, list[Any], list[Slot]]] = dataclasses.field(default_factory=list)
     moves: dict[Slot, Any] = dataclasses.field(default_factory=dict)
     test: Any = 0
-    targets: Sequence["Block"] = ()
+    targets: Sequence["BasicBlock"] = ()
 
     @property
     def writes(self) -> list[Slot]:
@@ -69,16 +69,16 @@ class Chart:
     """The blocks of a program, in an order in which only the end of a loop jumps back."""
 
     def __init__(self, program: Any) -> None:
-        self.blocks = [Block()]
+        self.blocks = [BasicBlock()]
         self.spans: list[range] = []  # of the blocks in each branch and each loop
         self.inputs, self.outputs = _slots(program.jaxpr.invars), _slots(program.jaxpr.outvars)
         self._close(self.outputs, self._walk(program, self.inputs))
 
-    def _open(self) -> Block:
-        self.blocks.append(Block())
+    def _open(self) -> BasicBlock:
+        self.blocks.append(BasicBlock())
         return self.blocks[-1]
 
-    def _close(self, slots: list[Slot], values: list[Any], test: Any = 0) -> Block:
+    def _close(self, slots: list[Slot], values: list[Any], test: Any = 0) -> BasicBlock:
         """End the last block by moving these values into these slots."""
         block, pairs = self.blocks[-1], zip(slots, values, strict=True)
         block.moves, block.test = {slot: value for slot, value in pairs if slot is not value}, test
@@ -123,7 +123,7 @@ class Chart:
     def _while(self, params: dict[str, Any], inputs: list[Any], carry: list[Slot]) -> list[Any]:
         for_test, for_body, start = _split(inputs, params["cond_nconsts"], params["body_nconsts"])
 
-        def close(values: list[Any]) -> Block:
+        def close(values: list[Any]) -> BasicBlock:
             (test,) = self._walk(params["cond_jaxpr"], [*for_test, *values])
             return self._close(carry, values, test)
 

@@ -1,4 +1,4 @@
-"""The one compiled program of a search. Paths, folds and rival penalties differ only in numbers."""
+"""The one compiled program of a search. Its paths, folds and penalties differ only in numbers."""
 
 import enum
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from jaxrank.penalties import SCAD, Penalty
 from jaxrank.penalties._folded import Folded
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers import LLA
-from jaxrank.solvers._planned import Searching
+from jaxrank.solvers._polyalgorithm import SearchSolver
 
 NUM_LAMS = 50
 # A gap of this over the root of n leaves a fit about a tenth of a standard error off.
@@ -30,10 +30,10 @@ ROUGHNESS, ROUGHEST = 0.5, 0.03
 class Effort(enum.Enum):
     EXACT = enum.auto()
     ROUGH = enum.auto()  # to a loose gap, for a criterion or for SCAD in a fold
-    GUESS = enum.auto()  # a few steps and no certificate, for the lasso or ridge in a fold
+    UNCERTIFIED = enum.auto()  # a few steps and no certificate, for the lasso or ridge in a fold
 
 
-class Rival(SCAD):
+class ScadOrRidge(SCAD):
     """SCAD, the lasso or ridge, on columns of these `scales`. SCAD with a huge `a` is the lasso."""
 
     is_ridge: Numeric = 0.0
@@ -47,7 +47,7 @@ class Rival(SCAD):
         tangent, ridge = super().majorant(coef), self.is_ridge * self.lam * self.scales**2
         ridge *= self._factors(coef)[0]
         l1 = (1 - self.is_ridge) * self.scales * tangent.l1
-        return tangent._replace(l1=l1, l2=ridge, either=True)
+        return tangent._replace(l1=l1, l2=ridge, l2_may_vanish=True)
 
 
 def with_term(recipe: Recipe, term: Penalty) -> Recipe:
@@ -60,10 +60,13 @@ def with_term(recipe: Recipe, term: Penalty) -> Recipe:
     return recipe._replace(penalty=penalty)
 
 
-class Program(NamedTuple):
+class PathFitter(NamedTuple):
     recipe: Recipe
-    rival: Rival | None = None  # what is computed in place of the recipe's term
-    named: Penalty | None = None  # the term that the rival stands for, if not the recipe's
+    computed: Any = None  # a `ScadOrRidge` that is fitted in place of the recipe's term
+    named: Penalty | None = None  # the term that this stands for, if not the recipe's
+
+    def using(self, **numbers: Numeric) -> "PathFitter":
+        return self._replace(computed=self.computed._replace(**numbers))
 
     def path(
         self,
@@ -81,14 +84,14 @@ class Program(NamedTuple):
             start = None
         if effort is Effort.ROUGH and Trait.GRADIENT in self.recipe.loss.traits:
             effort = Effort.EXACT  # which costs little more, and such a loss may be tiny
-        recipe = self.recipe if self.rival is None else with_term(self.recipe, self.rival)
+        recipe = self.recipe if self.computed is None else with_term(self.recipe, self.computed)
         recipe = recipe._replace(solver=_solver(recipe.solver, data, effort))
         settings: dict[str, Any] = {"num_lams": NUM_LAMS, "ticks": progress.is_verbose()}
-        settings["weighs_all"] = has_positive_weights(recipe.penalty)
+        settings["positive_weights"] = has_positive_weights(recipe.penalty)
         settings["first_scope"] = first_scope(data, recipe.loss)
         path = run(compute_path, data, recipe, lams, start, None, float(most_slopes), **settings)
         asked = self.recipe if self.named is None else with_term(self.recipe, self.named)
-        return path._replace(_recipe=asked, penalty=asked.penalty if self.rival else path.penalty)
+        return path._replace(_recipe=asked, penalty=(asked if self.computed else path).penalty)
 
     def default_path(self, data: Data) -> Path:
         with progress.bar("path", NUM_LAMS):
@@ -101,7 +104,7 @@ def _solver(given: Any, data: Data, effort: Effort) -> Any:
     """A user's own solver is kept, and is always exact."""
     n = len(data.y) if data.counts is None else data.counts.sum()
     roughness = (effort is not Effort.EXACT) / (ROUGHEST**-2 + n / ROUGHNESS**2) ** 0.5
-    solver = Searching(roughness=roughness, certifies=float(effort is not Effort.GUESS))
+    solver = SearchSolver(roughness=roughness, certifies=float(effort is not Effort.UNCERTIFIED))
     if isinstance(given, LLA):
         return given._replace(solver=given.solver or solver)
     return given or solver
