@@ -1,16 +1,17 @@
-"""What each route of the plan gains, and what crossing each of its thresholds costs.
+"""What each route and shortcut of the plan gains, found by turning it off.
 
-Usage: python benchmarks/routes.py [cliffs | ROUTE ...]
+Usage: python benchmarks/routes.py [ROUTE ...]
 """
 
 import sys
-from functools import partial
-from unittest import mock
+import warnings
+from functools import cache, partial
+from unittest.mock import patch
 
+import datasets
 import jax
 import numpy as np
 import pandas as pd
-from datasets import table
 from harness import clock, make_data, markdown
 from sklearn.preprocessing import scale
 
@@ -19,20 +20,32 @@ from jaxrank import Algorithm
 from jaxrank._base import compiler, xla
 from jaxrank.losses import LAD, Huber, LeastSquares, Rank
 from jaxrank.penalties import L1, SCAD, GroupLasso, Ridge
-from jaxrank.solvers._frame import lla, plan, problem, working_set
+from jaxrank.solvers._frame import lla, plan, working_set
 from jaxrank.solvers._steps import quasi_newton, simplex
 
-
-def seconds(n, p, loss, penalty, counts=False, **options):
-    X, y = make_data(n, p)
-    if counts:
-        frame, y = table("AER", "NMES1988", "visits")
-        X = scale(pd.get_dummies(frame, drop_first=True).to_numpy(float))
-    return clock(partial(jaxrank.fit_path, X, y, loss, penalty, **options), 3)[2]
+SETS = {entry[1]: partial(datasets.table, *entry) for entry in datasets.TALL + datasets.FRAMES}
+SETS["NCI60"] = partial(datasets.one_gene, "ISLR", "NCI60", 6829)
+SETS["tissue"] = partial(datasets.one_gene, "dslabs", "tissue_gene_expression", 499)
+SETS["simulated"] = partial(make_data, 300, 1200)
 
 
-def changed(change, usual=problem.plan):
-    return mock.patch.object(problem, "plan", lambda *at, **by: change(usual(*at, **by)))
+@cache
+def data(name, rows=None):
+    frame, y = SETS[name]()
+    X = pd.get_dummies(pd.DataFrame(frame), drop_first=True).to_numpy(float)[:rows]
+    return scale(X), y[:rows] / y[:rows].std()
+
+
+@cache
+def seconds(name, rows, loss, penalty, min_ratio=None, num_lams=50):
+    compiler._programs.clear()
+    jax.clear_caches()
+    options = {"min_ratio": min_ratio, "num_lams": num_lams}
+    return clock(partial(jaxrank.fit_path, *data(name, rows), loss, penalty, **options), 10)[2]
+
+
+def changed(change, usual=plan.plan):
+    return patch.object(plan, "plan", lambda *given: change(usual(*given)))
 
 
 def without_algorithm(algorithm):
@@ -47,93 +60,85 @@ def without(**fields):
     return changed(lambda found: found._replace(**fields))
 
 
-GROUPS, DIRECT = GroupLasso(groups=np.arange(300) // 5), without(inexact_lla=Algorithm.NONE)
+def only_usual_sets(found):
+    usual = tuple(size for size in found.working_sets if size in plan.WORKING_SETS)
+    return found._replace(working_sets=usual)
+
+
+def by_pivots(problem, majorant, hessian, at, usual=quasi_newton._minimise_model):
+    """Infinite bounds send the quadratic model to the simplex method."""
+    far = np.full(problem.p, np.inf)
+    return usual(problem, majorant._replace(box=(-far, far)), hessian, at)
+
+
+GROUPS, EXACT_LLA = GroupLasso(groups=np.arange(499) // 5), without(inexact_lla=Algorithm.NONE)
+SMALL, SMOOTH = ("Boston", None, Rank(), L1()), ("Boston", None, Huber(0.5), SCAD())
+TALL, WIDE = ("CPS1988", None, Rank(), L1(), None, 10), ("tissue", None, Rank(), L1(), 0.1)
+FEW_ROWS = "NCI60", 60, LAD(), L1(), 0.05, 3
 ROUTES = {
-    "simplex": (without_algorithm(Algorithm.SIMPLEX), (1000, 20, Rank(), L1()), {}),
-    "blocks of ties": (
-        mock.patch.object(plan, "BLOCK_ROWS", 0),
-        (100, 400, Rank(), L1()),
-        {"min_ratio": 0.1},
+    "simplex method": (without_algorithm(Algorithm.SIMPLEX), SMALL),
+    "its pivots as one kernel": (
+        patch.object(simplex, "one_kernel", lambda _, otherwise: otherwise),
+        SMALL,
     ),
-    "quasi-Newton": (without_algorithm(Algorithm.QUASI_NEWTON), (1000, 20, Huber(1.0), L1()), {}),
-    "kinked quasi-Newton": (
+    "a longer list of kinks for many rows": (patch.object(plan, "MOST_KINKS", 0), TALL),
+    "listing all of a few kinks": (
+        patch.object(plan, "FEW_KINKS", 0),
+        ("Boston", 180, LAD(), L1()),
+    ),
+    "merging tied rows": (without(merges_ties=False), TALL),
+    "dealing into buckets before a sort": (
+        patch.object(xla, "sorts_faster_dealt", lambda _: False),
+        TALL,
+    ),
+    "bundle method": (without_algorithm(Algorithm.BUNDLE), ("Affairs", None, Rank(), L1())),
+    "simplex method on blocks": (patch.object(plan, "BLOCK_ROWS", 0), WIDE),
+    "its small working set": (without(working_sets=()), WIDE),
+    "its large working set": (
+        patch.object(plan, "PRICED_ENTRIES", np.inf),
+        ("NCI60", None, Rank(), L1(), 0.05),
+    ),
+    "quasi-Newton steps": (without_algorithm(Algorithm.QUASI_NEWTON), SMOOTH),
+    "their active-set method": (patch.object(quasi_newton, "_minimise_model", by_pivots), SMOOTH),
+    "their BFGS update": (
+        patch.object(quasi_newton, "_bfgs", lambda shape, *_: shape),
+        ("Wage", None, Huber(0.1), L1()),
+    ),
+    "quasi-Newton steps under kinks": (
         without_algorithm(Algorithm.QUASI_NEWTON),
-        (20_000, 20, Rank("normal"), Ridge()),
-        {"num_lams": 5},
+        ("Wage", None, Rank("normal"), Ridge(), None, 10),
     ),
     "FISTA": (
         without_algorithm(Algorithm.PROXIMAL_GRADIENT),
-        (200, 300, LeastSquares(), GROUPS),
-        {"min_ratio": 0.05},
+        ("tissue", None, LeastSquares(), GROUPS, 0.1),
     ),
-    "ADMM": (without_algorithm(Algorithm.ADMM), (300, 450, Rank(), L1()), {"min_ratio": 0.1}),
-    "working sets": (without(working_sets=()), (200, 2000, Huber(1.0), L1()), {"min_ratio": 0.3}),
-    "screening": (
-        mock.patch.object(working_set, "screens", lambda *_: False),
-        (500, 10_000, LeastSquares(), L1()),
-        {"min_ratio": 0.05},
+    "ADMM": (without_algorithm(Algorithm.ADMM), ("tissue", None, Rank(), Ridge(), None, 10)),
+    "working sets": (without(working_sets=()), ("NCI60", None, Huber(1.0), L1(), 0.3, 10)),
+    "a set of 1.2 n columns": (changed(only_usual_sets), FEW_ROWS),
+    "a rough first round on a set": (
+        patch.object(working_set, "starts_roughly", lambda *_: False),
+        ("simulated", None, Rank(), L1(), 0.1, 20),
     ),
-    "bundle": (without_algorithm(Algorithm.BUNDLE), (4406, 21, Rank(), L1()), {"counts": True}),
-    "merged ties": (without(merges_ties=False), (4406, 21, Rank(), SCAD()), {"counts": True}),
-    "LLA by quasi-Newton": (DIRECT, (20_000, 20, Rank(), SCAD()), {}),
-    "LLA by ADMM": (DIRECT, (80, 90, Rank(), SCAD()), {"min_ratio": 0.05, "num_lams": 20}),
-    "rough first round": (
-        mock.patch.object(working_set, "starts_roughly", lambda *_: False),
-        (300, 1200, Rank(), L1()),
-        {"min_ratio": 0.1},
-    ),
-    "Anderson": (mock.patch.object(lla, "NEARBY", -1), (200, 50, Huber(1.0), SCAD()), {}),
-    "BFGS": (
-        mock.patch.object(quasi_newton, "_bfgs", lambda shape, *_: shape),
-        (1000, 20, Huber(0.1), L1()),
-        {},
-    ),
-    "one kernel": (
-        mock.patch.object(simplex, "can_join_kernels", lambda: False),
-        (100, 8, Rank(), L1()),
-        {},
-    ),
-    "bucket sort": (
-        mock.patch.object(xla, "sorts_faster_dealt", lambda _: False),
-        (100_000, 20, Rank(), L1()),
-        {"num_lams": 5},
-    ),
+    "screening": (without(smooth=False), ("NCI60", None, LeastSquares(), L1(), 0.3)),
+    "extrapolating LLA": (patch.object(lla, "NEARBY", -1), SMOOTH),
+    "LLA by quasi-Newton steps": (EXACT_LLA, ("Wage", None, Rank(), SCAD())),
+    "LLA by ADMM": (EXACT_LLA, ("tissue", None, Rank(), SCAD(), 0.05, 8)),
 }
-# Two shapes on either side of a threshold.
-CLIFFS = [
-    (Rank(), L1(), (1000, 64), (1000, 65)),
-    (Rank(), L1(), (1000, 96), (1000, 97)),
-    (Rank(), L1(), (300, 75), (300, 76)),
-    (Rank(), L1(), (80, 40), (80, 41)),
-    (Rank(), L1(), (256, 250), (257, 250)),
-    (LAD(), L1(), (500, 127), (500, 128)),
-    (Huber(1.0), L1(), (50, 63), (50, 64)),
-    (Rank(), SCAD(), (1999, 10), (2000, 10)),
-]
 
 
 def route(name):
-    turned_off, given, options = ROUTES[name]
-    usual = seconds(*given, **options)
-    compiler._programs.clear()
-    jax.clear_caches()
+    turned_off, work = ROUTES[name]
+    usual = seconds(*work)
     with turned_off:
-        off = seconds(*given, **options)
-    compiler._programs.clear()
-    jax.clear_caches()
-    work = "{2.__class__.__name__}, {3.__class__.__name__}, {0:,} x {1:,}".format(*given)
-    return [name, work, f"{usual:.3g} s", f"{off / usual:.1f}"]
-
-
-def cliff(loss, penalty, *shapes):
-    found = [f"{n:,} x {p}: {seconds(n, p, loss, penalty):.3g} s" for n, p in shapes]
-    return [f"{type(loss).__name__}, {type(penalty).__name__}", *found]
+        off = seconds.__wrapped__(*work)
+    pieces = f"{type(work[2]).__name__}, {type(work[3]).__name__}"
+    where = "{}, {:,} x {:,}".format(work[0], *data(*work[:2])[0].shape)
+    return f"| {name} | {pieces} | {where} | {usual:.2g} s | {off / usual:.1f} |"
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if sys.argv[1:] == ["cliffs"]:
-        print(markdown(["Path", "Before", "After"], [cliff(*entry) for entry in CLIFFS]))
-    else:
-        header = ["Route", "Path", "Time", "Times slower without"]
-        print(markdown(header, [route(name) for name in sys.argv[1:] or ROUTES]))
+    warnings.simplefilter("ignore")
+    print(markdown(["Route", "Path", "Data", "Time", "Times slower without"], []))
+    for name in sys.argv[1:] or ROUTES:
+        print(route(name), flush=True)
