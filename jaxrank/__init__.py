@@ -25,7 +25,7 @@ from jaxrank._selection.cross_validation import CrossValidation, cross_validate
 from jaxrank._selection.tuning_free import tuning_free_lam
 from jaxrank.solvers._frame.plan import Algorithm
 
-__version__ = "1.3.0.dev0"
+__version__ = "1.3.0"
 
 __all__ = [
     "Algorithm",
