@@ -112,7 +112,9 @@ def room_for(count: int) -> Iterator[None]:
         _room.reset(token)
 
 
-def _jit(function: Any, arguments: tuple, settings: dict, outermost: bool, folder: Any) -> Any:
+def _jit(
+    function: Callable, arguments: tuple, settings: dict, outermost: bool, folder: Path | None
+) -> Any:
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
         return with_automatic_axes(functools.partial(function, **settings))(*arguments)

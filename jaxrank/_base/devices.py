@@ -51,7 +51,9 @@ def varying(tree: Tree, like: Any) -> Tree:
     if not (axes := varying_axes(like)):
         return tree
     mark = partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary  # type: ignore[attr-defined]
-    return jax.tree.map(lambda at: mark(jnp.asarray(at), (*sorted(axes - varying_axes(at)),)), tree)
+    return jax.tree.map(
+        lambda leaf: mark(jnp.asarray(leaf), tuple(sorted(axes - varying_axes(leaf)))), tree
+    )
 
 
 def unmarked(function: Callable[..., Tree], like: Any) -> Callable[..., Tree]:

@@ -219,7 +219,8 @@ class Path(Result):
 
         fields = {name: getattr(self, name) for name in Result.__dataclass_fields__}
         fields |= jax.tree.map(at, {name: fields[name] for name in PER_LAM})
-        recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam := at(self.lams)))
+        lam = at(self.lams)
+        recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam))
         fields |= {"penalty": self.penalty._fill(lam), "_recipe": recipe}
         return Fit(**fields, at_edge=np.False_)
 

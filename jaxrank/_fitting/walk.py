@@ -42,7 +42,7 @@ class Task(Pytree):
     constant: Array | None  # coefficients that stand in for the intercept of a pairwise loss
     basis: Basis | None  # in which all of these are given, if it is not that of the columns
     lams: Numeric = None
-    valid: Numeric = None  # whether the input is
+    valid: Numeric = None  # whether the input is valid
     pilots_converged: Numeric = None
     may_stop: Numeric = None  # at a fit that is saturated, or has more than `most_slopes`
     most_slopes: Numeric = None

@@ -77,8 +77,8 @@ def code(
     report = sparse.block_diag(list(map(sparse.coo_array, [*blocks, np.zeros((1, 1))])), "csr")
     origins = np.repeat([*range(p), -1], [*map(len, blocks), 1])
     holds_intercept = origins == (-1 if fit_intercept else min(levels))
-    offsets = sparse.csr_array(np.concatenate([*base, [1]])[None])
-    baseline = sparse.csr_array(holds_intercept[:, None] * 1.0) @ offsets
+    first_levels = sparse.csr_array(np.concatenate([*base, [1]])[None])
+    baseline = sparse.csr_array(holds_intercept[:, None] * 1.0) @ first_levels
     sources = np.repeat(np.arange(p), [block.shape[1] for block in blocks])
     if not len(sources):
         raise ValueError("X has no columns but factors of one level")

@@ -84,9 +84,8 @@ def _ignores_added_columns(recipe: Recipe, p: int) -> bool:
     def is_innermost(part: Any) -> bool:
         return isinstance(part, Penalty) and not isinstance(part, Sum | Adaptive | Grouped)
 
-    parts = list(filter(is_innermost, jax.tree.leaves(recipe.penalty, is_innermost)))
-    plain = [isinstance(at, Term) and at._separable for at in parts]
-    has_params = any(getattr(part, "params", ()) for part in parts)
+    parts = filter(is_innermost, jax.tree.leaves(recipe.penalty, is_innermost))
+    plain = [isinstance(x, Term) and x._separable and not getattr(x, "params", ()) for x in parts]
     started = isinstance(recipe.solver, LLA) and not isinstance(recipe.solver.start, str)
     shapes = {np.shape(leaf) for leaf in jax.tree.leaves(recipe.penalty)}
-    return all(plain) and not has_params and not started and shapes <= {(), (p,)}
+    return all(plain) and not started and shapes <= {(), (p,)}

@@ -186,8 +186,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             event: For `loss="gehan"`: 1 where `y` is the log time of the event, and 0 where it is
                 censored.
         """
-        recipe, X = parameters.read_parameters(self), as_frame(X)
-        seed = parameters.read_seed(self.random_state)
+        recipe, seed = parameters.read_parameters(self), parameters.read_seed(self.random_state)
+        X = as_frame(X)
         warn_if_reordered(X, y=y, sample_weight=sample_weight, event=event)
         recipe = recipe._replace(loss=parameters.with_event(recipe.loss, self.loss, event))
         with _in_scikit_learns_terms(), progress.verbosity(self.verbose):

@@ -184,8 +184,8 @@ def _approximate_inverse(
 
     if dense_multiplier:  # that of a prox can be any matrix
         identity = jnp.eye(len(like.multiplier), dtype=column_scale.dtype)
-        rows = jax.vmap(lambda at: linear(zero._replace(multiplier=at)).multiplier)(identity)
-        block = rows.T
+        images = jax.vmap(lambda at: linear(zero._replace(multiplier=at)).multiplier)(identity)
+        block = images.T
         softened = jnp.linalg.inv(block + softness * (identity - block))
 
     def solve_duals(error: Unknowns) -> Unknowns:

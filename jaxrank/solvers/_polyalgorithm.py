@@ -41,7 +41,7 @@ Proposal = tuple[Attempt, Candidate, Array]  # the last is the number of iterati
 
 
 def _limit(solver: Solver, problem: Problem, algorithm: Algorithm) -> Array:
-    allowed = solver.max_iter * (10 if algorithm is Algorithm.ADMM else 1)  # whose steps are short
+    allowed = solver.max_iter * (10 if algorithm is Algorithm.ADMM else 1)  # ADMM's are short
     return jnp.minimum(allowed, budget(algorithm, problem.n, problem.p).steps)
 
 
@@ -98,7 +98,7 @@ def _try_simplex(
         attempt = last._replace(base=base, gain=found.fall, is_last=tied & again)
         return attempt, vertex, steps + found.pivots
 
-    if not lists_some or solver._is_rough is False:
+    if not lists_some or solver._is_rough is False:  # known while tracing, so no branch is compiled
         return pivot()
     no_pivots = last._replace(base=base), Candidate.plain(base, point, curvature), steps
     return lax.cond(last.number < 0, lambda: no_pivots, pivot)

@@ -19,7 +19,7 @@ from jaxrank._selection.fitter import PathFitter
 from jaxrank.estimators import RobustRegressor, _padding
 from jaxrank.estimators._padding import Layout
 from jaxrank.losses import Huber, Rank
-from jaxrank.penalties import L1, SCAD
+from jaxrank.penalties import L1, SCAD, Penalty
 from jaxrank.solvers._steps import (
     admm,
     augmented_lagrangian,
@@ -59,6 +59,14 @@ def test_a_fold_with_one_row_more_compiles_nothing(monkeypatch):
         _padding._shapes.clear()
         first, second = (Layout.of(np.ones(n + k, bool), 40, recipe, "auto") for k in (0, 1))
         assert first[1:] == second[1:]
+
+
+def test_a_penalty_with_an_array_of_params_is_not_padded():
+    class Weighted(Penalty):
+        params: np.ndarray
+
+    recipe = Recipe(Rank(), Weighted(np.ones(8)), None, True)
+    assert Layout.of(np.ones(100, bool), 8, recipe, "auto").columns == 8
 
 
 STEPS = {

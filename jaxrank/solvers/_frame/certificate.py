@@ -77,7 +77,8 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
     residuals = problem.residuals(coef)
     value, own_score = problem.loss._value_and_score(residuals, problem.weights)
     chex.assert_shape(value, (), custom_message="a loss's value must be one number")
-    chex.assert_shape([own_score, score, scored_at], (problem.n,), custom_message="one to a row")
+    by_row = [own_score, score, scored_at]
+    chex.assert_shape(by_row, (problem.n,), custom_message="one for each row")
     score = jnp.where(has_score, score, own_score)
     # Differences at the level of rounding are dropped, or a residual of 1e12 would magnify them.
     miss = own_score - score

@@ -105,7 +105,7 @@ class Plan(NamedTuple):
     algorithms: tuple[Algorithm, ...]  # tried in turn
     working_sets: tuple[int, ...]  # their sizes, tried in turn
     # Under a smooth loss, LLA takes too many steps to check all the columns after each, so it runs
-    # inside the sets. And the score moves little enough for a bound to spare that check.
+    # inside the sets. And screening may spare that check; a kinked loss's score moves too far.
     smooth: bool
     all_columns: bool = False  # whether those come after the sets
     kinks: int = 0  # how many the simplex method lists

@@ -4,7 +4,7 @@ The momentum is full until a step turns uphill, and then restarts. That takes a 
 than one that rises gradually.
 
 A step is two products with the design, bound by the speed of memory. So they act on changes alone
-and in single precision (2.4 times as fast on a wide group lasso). Each call starts afresh.
+and in single precision, which is 2.4 times as fast. Each call starts from exact residuals.
 """
 
 from typing import Any, NamedTuple
@@ -72,7 +72,7 @@ def descend(
         taken = state._replace(here=new, ahead=ahead, bound=bound, change=change)
         return choose(curvature <= state.bound, taken, state._replace(bound=2 * state.bound))
 
-    slopes = point.score, point.neg_gradient, point.curvature
-    state = _State(jnp.int32(0), start, start, *slopes, jnp.inf + first)
+    here = point.score, point.neg_gradient, point.curvature
+    state = _State(jnp.int32(0), start, start, *here, jnp.inf + first)
     end = lax.while_loop(lambda at: (at.change > negligible) & (at.steps < max_steps), step, state)
     return end.here.coef, end.bound, end.steps

@@ -145,7 +145,6 @@ class Splitting(Pytree):
         for term, multiplier, steps in operators:
             if term.matrix is None:
                 # The copy has the structure of its prox, with the zeros and bounds of the rest.
-
                 copy = shrunk.at[: term.size].set(term.nearest(coef, multiplier, steps))
                 shrunk = jnp.where(majorant.is_held(shrunk), shrunk, copy)
         shrunk = snap(problem, majorant, shrunk, noise)
