@@ -74,7 +74,7 @@ def by_pivots(problem, majorant, hessian, at, usual=quasi_newton._minimise_model
 GROUPS, EXACT_LLA = GroupLasso(groups=np.arange(499) // 5), without(inexact_lla=Algorithm.NONE)
 SMALL, SMOOTH = ("Boston", None, Rank(), L1()), ("Boston", None, Huber(0.5), SCAD())
 TALL, WIDE = ("CPS1988", None, Rank(), L1(), None, 10), ("tissue", None, Rank(), L1(), 0.1)
-FEW_ROWS = "NCI60", 60, LAD(), L1(), 0.05, 3
+DEEP, FEW_ROWS = ("NCI60", None, Rank(), L1(), 0.05), ("NCI60", 60, LAD(), L1(), 0.05, 3)
 ROUTES = {
     "simplex method": (without_algorithm(Algorithm.SIMPLEX), SMALL),
     "its pivots as one kernel": (
@@ -92,12 +92,9 @@ ROUTES = {
         TALL,
     ),
     "bundle method": (without_algorithm(Algorithm.BUNDLE), ("Affairs", None, Rank(), L1())),
-    "simplex method on blocks": (patch.object(plan, "BLOCK_ROWS", 0), WIDE),
+    "simplex method on blocks": (patch.object(plan, "BLOCK_ROWS", 0), DEEP),
     "its small working set": (without(working_sets=()), WIDE),
-    "its large working set": (
-        patch.object(plan, "PRICED_ENTRIES", np.inf),
-        ("NCI60", None, Rank(), L1(), 0.05),
-    ),
+    "its large working set": (patch.object(plan, "PRICED_ENTRIES", np.inf), DEEP),
     "quasi-Newton steps": (without_algorithm(Algorithm.QUASI_NEWTON), SMOOTH),
     "their active-set method": (patch.object(quasi_newton, "_minimise_model", by_pivots), SMOOTH),
     "their BFGS update": (
