@@ -34,11 +34,7 @@ def measure(name):
     except MissingPeer as reason:
         return found | {"skipped": str(reason)}
     excess = np.divide(theirs, ours) - 1
-    return found | {
-        "peer": seconds,
-        "objective": np.mean(ours),
-        "excess": [excess.min(), excess.max()],
-    }
+    return found | {"peer": seconds, "excess": [excess.min(), excess.max()]}
 
 
 def duration(seconds):
@@ -48,14 +44,14 @@ def duration(seconds):
 def race_row(entry, found):
     row = [entry.title, duration(found["cold"]), duration(found["warm"])]
     if "skipped" in found:
-        return [*row, f"skipped: {found['skipped']}", *"---"]
+        return [*row, f"skipped: {found['skipped']}", *"--"]
     speed = found["peer"] / found["warm"]
     excess = "{:.0e} to {:.0e}".format(*found["excess"])
     peer, ratio = (
         f"{entry.peer}, {duration(found['peer'])}",
         f"{speed:,.{0 if speed > 20 else 2 if speed < 1 else 1}f}",
     )
-    return [*row, peer, ratio, f"{found['objective']:.6f}", excess]
+    return [*row, peer, ratio, excess]
 
 
 def plot(results, file):
@@ -92,7 +88,7 @@ def main():
         print(name, results[name], file=sys.stderr)
 
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores\n")
-    header = "Workload|Cold|Warm|Peer|Times faster|Objective|Peer's excess".split("|")  # noqa: SIM905
+    header = ["Workload", "Cold", "Warm", "Peer", "Times faster", "Peer's excess"]
     raced = {name: found for name, found in results.items() if name in RACES}
     print(markdown(header, [race_row(RACES[name], found) for name, found in raced.items()]), "\n")
     rows = [row for found in results.values() for row in found.get("rows", [])]
