@@ -12,8 +12,8 @@ import datasets
 import jax
 import numpy as np
 import pandas as pd
-from harness import clock, make_data, markdown
-from sklearn.preprocessing import scale
+from harness import clock, markdown
+from sklearn.preprocessing import PolynomialFeatures, scale
 
 import jaxrank
 from jaxrank import Algorithm
@@ -26,7 +26,11 @@ from jaxrank.solvers._steps import quasi_newton, simplex
 SETS = {entry[1]: partial(datasets.table, *entry) for entry in datasets.TALL + datasets.FRAMES}
 SETS["NCI60"] = partial(datasets.one_gene, "ISLR", "NCI60", 6829)
 SETS["tissue"] = partial(datasets.one_gene, "dslabs", "tissue_gene_expression", 499)
-SETS["simulated"] = partial(make_data, 300, 1200)
+SETS["Boston, degree 4"] = lambda: polynomials(*data("Boston"))
+
+
+def polynomials(X, y):
+    return PolynomialFeatures(4, include_bias=False).fit_transform(X), y
 
 
 @cache
@@ -73,7 +77,7 @@ def by_pivots(problem, majorant, hessian, at, usual=quasi_newton._minimise_model
 
 GROUPS, EXACT_LLA = GroupLasso(groups=np.arange(499) // 5), without(inexact_lla=Algorithm.NONE)
 SMALL, SMOOTH = ("Boston", None, Rank(), L1()), ("Boston", None, Huber(0.5), SCAD())
-TALL, WIDE = ("CPS1988", None, Rank(), L1(), None, 10), ("tissue", None, Rank(), L1(), 0.1)
+TALL, WIDE = ("CPS1988", None, Rank(), L1(), None, 10), ("tissue", None, Rank(), L1(), 0.3)
 DEEP, FEW_ROWS = ("NCI60", None, Rank(), L1(), 0.05), ("NCI60", 60, LAD(), L1(), 0.05, 3)
 ROUTES = {
     "simplex method": (without_algorithm(Algorithm.SIMPLEX), SMALL),
@@ -96,14 +100,17 @@ ROUTES = {
     "its small working set": (without(working_sets=()), WIDE),
     "its large working set": (patch.object(plan, "PRICED_ENTRIES", np.inf), DEEP),
     "quasi-Newton steps": (without_algorithm(Algorithm.QUASI_NEWTON), SMOOTH),
-    "their active-set method": (patch.object(quasi_newton, "_minimise_model", by_pivots), SMOOTH),
+    "their active-set method": (
+        patch.object(quasi_newton, "_minimise_model", by_pivots),
+        ("Guns", None, Huber(0.5), L1()),
+    ),
     "their BFGS update": (
         patch.object(quasi_newton, "_bfgs", lambda shape, *_: shape),
         ("Wage", None, Huber(0.1), L1()),
     ),
     "quasi-Newton steps under kinks": (
         without_algorithm(Algorithm.QUASI_NEWTON),
-        ("Wage", None, Rank("normal"), Ridge(), None, 10),
+        ("CPS1988", None, Rank("normal"), L1(), None, 10),
     ),
     "FISTA": (
         without_algorithm(Algorithm.PROXIMAL_GRADIENT),
@@ -114,9 +121,9 @@ ROUTES = {
     "a set of 1.2 n columns": (changed(only_usual_sets), FEW_ROWS),
     "a rough first round on a set": (
         patch.object(working_set, "starts_roughly", lambda *_: False),
-        ("simulated", None, Rank(), L1(), 0.1, 20),
+        ("Boston, degree 4", None, Rank(), L1(), 0.05, 10),
     ),
-    "screening": (without(smooth=False), ("NCI60", None, LeastSquares(), L1(), 0.3)),
+    "screening": (without(smooth=False), ("Boston, degree 4", None, LeastSquares(), L1(), 0.1)),
     "extrapolating LLA": (patch.object(lla, "NEARBY", -1), SMOOTH),
     "LLA by quasi-Newton steps": (EXACT_LLA, ("Wage", None, Rank(), SCAD())),
     "LLA by ADMM": (EXACT_LLA, ("tissue", None, Rank(), SCAD(), 0.05, 8)),

@@ -134,7 +134,7 @@ def _descend(
 
 
 def _bfgs(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
-    """The self-scaled update, which makes a Huber path with a small delta 2.5 times as fast."""
+    """The self-scaled update, for a Hessian far from the Gram matrix, as under a small delta."""
     length, rise = move @ expected, move @ seen
     gained, lost = jnp.outer(seen, seen), jnp.outer(expected, expected)
     new = shape + gained * divide(length, rise**2) - lost / length
