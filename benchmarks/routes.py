@@ -110,7 +110,7 @@ ROUTES = {
     ),
     "quasi-Newton steps under kinks": (
         without_algorithm(Algorithm.QUASI_NEWTON),
-        ("CPS1988", None, Rank("normal"), L1(), None, 10),
+        ("Guns", None, Rank("normal"), L1(), None, 10),
     ),
     "FISTA": (
         without_algorithm(Algorithm.PROXIMAL_GRADIENT),
