@@ -45,7 +45,7 @@ def seconds(name, rows, loss, penalty, min_ratio=None, num_lams=50):
     compiler._programs.clear()
     jax.clear_caches()
     options = {"min_ratio": min_ratio, "num_lams": num_lams}
-    return clock(partial(jaxrank.fit_path, *data(name, rows), loss, penalty, **options), 10)[2]
+    return clock(partial(jaxrank.fit_path, *data(name, rows), loss, penalty, **options), 300)[2]
 
 
 def changed(change, usual=plan.plan):
