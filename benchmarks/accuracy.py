@@ -142,7 +142,7 @@ if __name__ == "__main__":
     parser.add_argument("--reserved", action="store_true", help="the sets that tuned nothing")
     parser.add_argument("--folder", help="of more wide sets, as .npz files of X and y")
     parser.add_argument("--only", nargs="+", help="some sets; or `ours`, in a simulation")
-    parser.add_argument("--loss", default="rank")
+    parser.add_argument("--loss", default="auto")
     parser.add_argument("--replicates", type=int, default=50)
     given = parser.parse_args()
     if given.part == "simulated":

@@ -51,6 +51,55 @@ FRAMES_RESERVED = [
     ("carData", "SLID", "wages"),
     ("AER", "CASchools", "read", "district", "school", "math"),
 ]
+DIRTY = [
+    ("ISLR", "Auto", "mpg", "name"),
+    ("ISLR", "Carseats", "Sales"),
+    ("ISLR", "College", "Apps", "Accept", "Enroll"),
+    ("ISLR", "Hitters", "Salary"),
+    ("MASS", "Boston", "medv"),
+    ("MASS", "UScrime", "y"),
+    ("MASS", "cpus", "perf", "name", "estperf"),
+    ("MASS", "birthwt", "bwt", "low"),
+    ("carData", "Prestige", "prestige"),
+    ("carData", "Highway1", "rate"),
+    ("modeldata", "concrete", "compressive_strength"),
+    ("AER", "HousePrices", "price"),
+    ("datasets", "LifeCycleSavings", "sr"),
+    ("datasets", "airquality", "Ozone"),
+    ("DAAG", "ais", "pcBfat", "sport"),
+    ("AER", "CPS1985", "wage", "age"),
+    ("AER", "Journals", "subs", "title", "publisher", "field"),
+    ("wooldridge", "ceosal2", "salary", "lsalary", "lsales", "lmktval", "comtensq", "ceotensq"),
+    ("carData", "Ornstein", "interlocks"),
+    ("carData", "UN", "lifeExpF", "region"),
+]
+DIRTY_RESERVED = [
+    ("carData", "States", "SATM", "SATV"),
+    ("ISLR", "Credit", "Balance", "ID"),
+    ("robustbase", "toxicity", "toxicity"),
+    ("AER", "TeachingRatings", "eval", "prof"),
+    ("carData", "Salaries", "salary"),
+    ("modeldata", "Sacramento", "price", "zip", "city"),
+    ("carData", "SLID", "wages"),
+    ("AER", "CASchools", "read", "district", "school", "county", "math"),
+    ("datasets", "swiss", "Fertility"),
+    ("wooldridge", "hprice1", "price", "lprice", "lassess", "llotsize", "lsqrft"),
+]
+TIED = [
+    ("AER", "CreditCard", "reports", "card"),
+    ("AER", "Affairs", "affairs"),
+    ("AER", "RecreationDemand", "trips"),
+    ("AER", "Affairs", "rating"),
+    ("AER", "DoctorVisits", "illness"),
+    ("AER", "PhDPublications", "articles"),
+    ("AER", "NMES1988", "hospital"),
+]
+TIED_RESERVED = [
+    ("AER", "DoctorVisits", "visits"),
+    ("AER", "NMES1988", "emergency"),
+    ("AER", "HousePrices", "bathrooms"),
+    ("wooldridge", "crime1", "narr86", "nfarr86", "nparr86"),
+]
 # Files of `X` and `y`, from the R packages pls, ppls, flare, care, chemometrics, spls and hdi.
 FILES_RESERVED = ("lymphoma", "nir", "riboflavin")
 
@@ -99,3 +148,19 @@ def wide(folder, reserved):
         name: (pd.DataFrame(np.asarray(X, float)), np.asarray(y, float))
         for name, (X, y) in sets.items()
     }
+
+
+def dirty(reserved):
+    """The first 1,000 rows of each frame that `dirty.py` spoils."""
+    tables = {entry[1]: table(*entry) for entry in (DIRTY_RESERVED if reserved else DIRTY)}
+    return {name: (frame[:1000], y[:1000]) for name, (frame, y) in tables.items()}
+
+
+def tied(reserved):
+    """Up to 1,200 rows, at random, of tables whose response is a rating or mostly zero."""
+    sets = {}
+    for entry in TIED_RESERVED if reserved else TIED:
+        frame, y = table(*entry)
+        rows = np.random.default_rng(0).permutation(len(y))[:1200]
+        sets[f"{entry[1]}, {entry[2]}"] = frame.iloc[rows], y[rows]
+    return sets

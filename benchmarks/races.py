@@ -225,7 +225,9 @@ ONE_STEP = LLA(steps=1, start="unpenalised")
 
 
 def rank_scad(X, y):
-    return jaxrank.select(jaxrank.fit_path(X, y, Rank(), SCAD(), solver=ONE_STEP), X, y, "bic")
+    return jaxrank.select(
+        jaxrank.fit_path(X, y, Rank(), SCAD(), solver=ONE_STEP), X, y, "bic", winsorise=False
+    )
 
 
 def study():

@@ -57,7 +57,10 @@ penalties = {
     "en": L1() + Ridge(),
 }
 fits = {name: jaxrank.fit(X, y, loss) for name, loss in losses.items()}
-fits |= {name: jaxrank.methods.rank_based(X, y, penalty) for name, penalty in penalties.items()}
+fits |= {
+    name: jaxrank.methods.rank_based(X, y, penalty, winsorise=False)
+    for name, penalty in penalties.items()
+}
 
 
 def cell(estimate, error):

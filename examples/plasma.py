@@ -36,7 +36,7 @@ rivals = {  # each with the lam that the paper's BIC chose
 table = {}
 for name, (method, lam) in rivals.items():
     for label, lams in [("our BIC", None), ("their lam", [lam])]:
-        fit = method(X[:200], y[:200], lams=lams)
+        fit = method(X[:200], y[:200], lams=lams, winsorise=False)
         table[name, label] = [*fit.coef, np.median(np.abs(y[200:] - fit.predict(X[200:])))]
     table[name, "paper"] = PUBLISHED[name]
 print(pd.DataFrame(table, [*COLUMNS, "median APE"]).round(3).to_string())

@@ -35,10 +35,10 @@ RANK_SCAD_PAPER = {  # clean, then with two outliers
 METHODS = {
     "LSE": partial(jaxrank.fit, loss=LeastSquares()),
     "LASSO": methods.least_squares,
-    "Rank": methods.rank_lasso,
-    "LAD": methods.lad_lasso,
-    "SCAD CV": partial(methods.rank_scad, criterion="cv"),
-    "SCAD BIC": methods.rank_scad,
+    "Rank": partial(methods.rank_lasso, winsorise=False),
+    "LAD": partial(methods.lad_lasso, winsorise=False),
+    "SCAD CV": partial(methods.rank_scad, criterion="cv", winsorise=False),
+    "SCAD BIC": partial(methods.rank_scad, winsorise=False),
 }
 
 raw = faraway.datasets.prostate.load()

@@ -1,7 +1,8 @@
 """Published methods and their rivals, each one call from data to a `Fit`, and safe to `vmap`.
 
 They fit `X` and `y` as given, as the papers do. Most are a few lines of the public API, so copy
-one to vary it. `lams`, `criterion` and `sample_weight` are as in `fit_path` and `select`.
+one to vary it. `lams`, `sample_weight` and `weight_kind` are as in `fit_path`, and `criterion` and
+`winsorise` as in `select`. A paper's own criterion is that with `winsorise=False`.
 """
 
 from functools import partial
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank import criteria
-from jaxrank._base.data import count_rows, read_data
+from jaxrank._base.data import count_rows, read_data, refuse_large_counts
 from jaxrank._base.frames import column_names
 from jaxrank._base.inputs import as_key, read_groups, read_vector, require_flag
 from jaxrank._base.precision import run
@@ -22,7 +23,7 @@ from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.choice import Criterion, select
 from jaxrank._selection.folds import read_folds
 from jaxrank._selection.high_breakdown import find_start, mm_recipe, trimmed_fit
-from jaxrank._selection.penalty_choice import fit_either
+from jaxrank._selection.penalty_choice import search_penalty
 from jaxrank._selection.search import tuning_free_start
 from jaxrank.losses import LAD, Bisquare, Huber, LeastSquares, Loss, Rank, Trait
 from jaxrank.losses._scores import Scores
@@ -58,12 +59,14 @@ def auto(
     groups: Any = None,
     seed: Numeric = 0,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
-    """The estimator's default: SCAD, unless the lasso or ridge predicts held-out rows better.
+    """The estimator's search: SCAD, unless the lasso or ridge predicts held-out rows better.
 
     SCAD's lam is that of the criterion `"auto"`, and the others' that of their lowest held-out
     error. The better of them is taken if it beats SCAD by a standard error and `1 / n` of the
     error. The fit's penalty is `SCAD + L1 + Ridge`, so `fit.lam` has three entries, two of them 0.
+    With 50 or more rows for each column shrinking has little to gain, and SCAD is taken untried.
 
     Args:
         X: The design, best with its columns on one scale.
@@ -73,21 +76,22 @@ def auto(
         groups: A label for each row. A count of folds then deals whole groups, at random.
         seed: An integer or a JAX key, for those folds and for MM's starts.
         sample_weight: As in `fit`.
+        weight_kind: As in `fit`.
     """
-    data, is_mm = read_data(X, y, sample_weight), isinstance(loss, str) and loss == "mm"
+    data = read_data(X, y, sample_weight, weight_kind)
+    is_mm = isinstance(loss, str) and loss == "mm"
     recipe = read_recipe(Bisquare() if is_mm else loss, SCAD(), None, True)
     if Trait.LIKELIHOOD in recipe.loss.traits:
         raise ValueError(
             "methods.auto compares penalties by their residuals, so it takes no likelihood: use "
-            'jaxrank.select(jaxrank.fit_path(X, y, loss, SCAD()), X, y, "auto")'
+            "jaxrank.select(jaxrank.fit_path(X, y, loss, SCAD()), X, y)"
         )
     if is_mm:
         recipe = mm_recipe(recipe, find_start(data, recipe, seed))
     groups = read_groups(groups, len(data.y), X)
-    choice = fit_either(data, recipe, read_folds(folds, X, y, groups), groups, seed)
-    report(choice.fit, data)
-    warn_of_choice(choice.fit, data, column_names(X))
-    return choice.announced().fit._named(column_names(X))
+    winner = search_penalty(data, recipe, seed, read_folds(folds, X, y, groups), groups)
+    warn_of_choice(winner.choice.announced().fit, data, column_names(X))
+    return winner.summed_fit._named(column_names(X))
 
 
 def rank_lasso(
@@ -96,11 +100,21 @@ def rank_lasso(
     *,
     lams: Any = None,
     criterion: Criterion = "scale_bic",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Rank-LASSO: the rank loss and the lasso, with the Hodges-Lehmann intercept."""
-    path = fit_path(X, y, Rank(intercept="hodges-lehmann"), L1(), lams, sample_weight=sample_weight)
-    return select(path, X, y, criterion)
+    path = fit_path(
+        X,
+        y,
+        Rank(intercept="hodges-lehmann"),
+        L1(),
+        lams,
+        sample_weight=sample_weight,
+        weight_kind=weight_kind,
+    )
+    return select(path, X, y, criterion, winsorise=winsorise)
 
 
 def fused_rank_lasso(
@@ -110,21 +124,48 @@ def fused_rank_lasso(
     edges: Any = None,
     lams: Any = None,
     criterion: Criterion = "scale_bic",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Fused Rank-LASSO, over a 10 x 10 grid or over `lams` with columns (lasso, fusion)."""
     loss, penalty = Rank(intercept="hodges-lehmann"), L1() + Fused(edges=edges)
-    path = fit_path(X, y, loss, penalty, lams, num_lams=(10, 10), sample_weight=sample_weight)
-    return select(path, X, y, criterion)
+    path = fit_path(
+        X,
+        y,
+        loss,
+        penalty,
+        lams,
+        num_lams=(10, 10),
+        sample_weight=sample_weight,
+        weight_kind=weight_kind,
+    )
+    return select(path, X, y, criterion, winsorise=winsorise)
 
 
 def rank_scad(
-    X: Any, y: Any, *, lams: Any = None, criterion: Criterion = "bic", sample_weight: Any = None
+    X: Any,
+    y: Any,
+    *,
+    lams: Any = None,
+    criterion: Criterion = "bic",
+    winsorise: bool = True,
+    sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Rank-SCAD: two LLA steps from the unpenalised rank fit. The paper also uses `"cv"`."""
     solver = LLA(steps=2, start="unpenalised")
-    path = fit_path(X, y, Rank(), SCAD(), lams, solver=solver, sample_weight=sample_weight)
-    return select(path, X, y, criterion)
+    path = fit_path(
+        X,
+        y,
+        Rank(),
+        SCAD(),
+        lams,
+        solver=solver,
+        sample_weight=sample_weight,
+        weight_kind=weight_kind,
+    )
+    return select(path, X, y, criterion, winsorise=winsorise)
 
 
 def weighted_wilcoxon_scad(
@@ -134,20 +175,24 @@ def weighted_wilcoxon_scad(
     leverage: Any = None,
     lams: Any = None,
     criterion: Criterion = "bic",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Weighted Wilcoxon SCAD: one LLA step, with pair weights `leverage[i] * leverage[j] / n**2`.
 
     `leverage` defaults to `leverage_weights(X)`. Ones give the plain Wilcoxon SCAD.
     """
-    given = read_data(X, y, sample_weight).sample_weight
+    data = read_data(X, y, sample_weight, weight_kind)
+    given = data.sample_weight
     leverage = leverage_weights(X, sample_weight=given) if leverage is None else leverage
     leverage = read_vector(leverage, "leverage", len(y))
     weights = leverage if given is None else leverage * given
     loss = (weights.sum() / (len(y) if given is None else given.sum())) ** 2 * Rank()
     solver = LLA(steps=1, start="unpenalised")
     path = fit_path(X, y, loss, SCAD(), lams, solver=solver, sample_weight=weights)
-    return select(path, X, y, criterion)
+    path = path._replace(_counts=data.counts)  # on which the leverage has no bearing
+    return select(path, X, y, criterion, winsorise=winsorise)
 
 
 def rank_based(
@@ -158,24 +203,37 @@ def rank_based(
     scores: Scores = "wilcoxon",
     lams: Any = None,
     criterion: Criterion = "gcv",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Rank-based selection: Jaeckel's dispersion, from the unpenalised fit, tuned by GCV.
 
     The paper's penalties are `SCAD()`, `Hard()`, `L1()`, `Adaptive(L1())` and `L1() + Ridge()`.
     Its Wilcoxon scores are `rank / (n + 1) - 1/2`, which is `Rank() * n / (2 * (n + 1))`.
     """
-    given = read_data(X, y, sample_weight).sample_weight
-    n = len(y) if given is None else count_rows(given, "auto").sum()
+    given = read_data(X, y, sample_weight, weight_kind).sample_weight
+    n = len(y) if given is None else count_rows(given, weight_kind).sum()
     loss = (n / (2 * (n + 1)) if scores == "wilcoxon" else 1.0) * Rank(scores)
-    return _from_unpenalised(X, y, loss, penalty, lams, criterion, sample_weight)
+    return _from_unpenalised(
+        X, y, loss, penalty, lams, criterion, winsorise, sample_weight, weight_kind
+    )
 
 
 def lad_atan(
-    X: Any, y: Any, *, lams: Any = None, criterion: Criterion = _UNIT_GCV, sample_weight: Any = None
+    X: Any,
+    y: Any,
+    *,
+    lams: Any = None,
+    criterion: Criterion = _UNIT_GCV,
+    winsorise: bool = True,
+    sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """LAD-Atan: LLA from the unpenalised LAD fit, tuned by GCV with a curvature of one."""
-    return _from_unpenalised(X, y, LAD(), Atan(), lams, criterion, sample_weight)
+    return _from_unpenalised(
+        X, y, LAD(), Atan(), lams, criterion, winsorise, sample_weight, weight_kind
+    )
 
 
 def tuning_free(
@@ -184,16 +242,26 @@ def tuning_free(
     penalty: Penalty | None = SCAD(),
     *,
     criterion: Criterion = "ebic",
+    winsorise: bool = True,
     seed: Numeric = 0,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """The rank lasso at `tuning_free_lam`; then, unless `penalty` is `None`, one LLA step on."""
-    data = read_data(X, y, sample_weight)
+    data = read_data(X, y, sample_weight, weight_kind)
     lasso, onward = tuning_free_start(data, read_recipe(Rank(), L1(), None, True), seed)
     if penalty is None:
         return lasso._named(column_names(X))
-    path = fit_path(X, y, Rank(), penalty, solver=onward.solver, sample_weight=sample_weight)
-    return select(path, X, y, criterion)._resting_on(lasso.status)
+    path = fit_path(
+        X,
+        y,
+        Rank(),
+        penalty,
+        solver=onward.solver,
+        sample_weight=sample_weight,
+        weight_kind=weight_kind,
+    )
+    return select(path, X, y, criterion, winsorise=winsorise)._resting_on(lasso.status)
 
 
 def sparse_lts(
@@ -205,6 +273,7 @@ def sparse_lts(
     seed: Numeric = 0,
     reweight: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """The lasso on the rows that it fits best (Alfons, Croux and Gelper, 2013).
 
@@ -221,10 +290,12 @@ def sparse_lts(
         seed: An integer or a JAX key, for the starts.
         reweight: Whether to refit on all the rows within 2.24 scales of the raw fit.
         sample_weight: As in `fit`. Rows are trimmed by their share of the weight.
+        weight_kind: As in `fit`.
     """
     require_flag(reweight, "reweight")
     lams = None if lams is None else read_lams(lams, 1).reshape(-1)
-    data = read_data(X, y, sample_weight)
+    data = read_data(X, y, sample_weight, weight_kind)
+    refuse_large_counts(data.sample_weight, data.counts)
     result = run(trimmed_fit, data, _read_keep(keep), lams, as_key(seed), reweight=bool(reweight))
     report(result, data)
     return result._named(column_names(X))
@@ -238,8 +309,10 @@ def mm(
     keep: Numeric = None,
     lams: Any = None,
     criterion: Criterion = "auto",
+    winsorise: bool = True,
     seed: Numeric = 0,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """The penalised MM estimator: a bisquare fit of 95% efficiency, from a high-breakdown start.
 
@@ -248,14 +321,19 @@ def mm(
     `converged` means a stationary point. `keep` is 0.75 by default. With no penalty it
     is 0.5, and this is the ordinary MM estimator.
     """
-    data, recipe = read_data(X, y, sample_weight), read_recipe(Bisquare(), penalty, None, True, X)
+    data = read_data(X, y, sample_weight, weight_kind)
+    recipe = read_recipe(Bisquare(), penalty, None, True, X)
     keep = None if keep is None else _read_keep(keep)
     recipe = mm_recipe(recipe, find_start(data, recipe, seed, keep))
     given = X, y, recipe.loss, recipe.penalty
     if lams is None and not recipe.penalty._unset._terms:
-        return fit(*given, solver=recipe.solver, sample_weight=sample_weight)
-    path = fit_path(*given, lams, solver=recipe.solver, sample_weight=sample_weight)
-    return select(path, X, y, criterion)
+        return fit(
+            *given, solver=recipe.solver, sample_weight=sample_weight, weight_kind=weight_kind
+        )
+    path = fit_path(
+        *given, lams, solver=recipe.solver, sample_weight=sample_weight, weight_kind=weight_kind
+    )
+    return select(path, X, y, criterion, winsorise=winsorise)
 
 
 def _read_keep(keep: Numeric) -> Numeric:
@@ -270,10 +348,13 @@ def lad_lasso(
     *,
     lams: Any = None,
     criterion: Criterion = "scale_bic",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """LAD-LASSO."""
-    return select(fit_path(X, y, LAD(), L1(), lams, sample_weight=sample_weight), X, y, criterion)
+    path = fit_path(X, y, LAD(), L1(), lams, sample_weight=sample_weight, weight_kind=weight_kind)
+    return select(path, X, y, criterion, winsorise=winsorise)
 
 
 def least_squares(
@@ -283,10 +364,14 @@ def least_squares(
     *,
     lams: Any = None,
     criterion: Criterion = "bic",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Penalised least squares. A concave penalty starts from the unpenalised fit."""
-    return _from_unpenalised(X, y, LeastSquares(), penalty, lams, criterion, sample_weight)
+    return _from_unpenalised(
+        X, y, LeastSquares(), penalty, lams, criterion, winsorise, sample_weight, weight_kind
+    )
 
 
 def huber(
@@ -296,26 +381,54 @@ def huber(
     *,
     lams: Any = None,
     criterion: Criterion = "bic",
+    winsorise: bool = True,
     sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """Penalised Huber regression. A concave penalty starts from the unpenalised fit."""
-    return _from_unpenalised(X, y, Huber(), penalty, lams, criterion, sample_weight)
+    return _from_unpenalised(
+        X, y, Huber(), penalty, lams, criterion, winsorise, sample_weight, weight_kind
+    )
 
 
 def oracle(
-    X: Any, y: Any, support: Any, loss: Loss = LeastSquares(), *, sample_weight: Any = None
+    X: Any,
+    y: Any,
+    support: Any,
+    loss: Loss = LeastSquares(),
+    *,
+    sample_weight: Any = None,
+    weight_kind: str = "auto",
 ) -> Fit:
     """The unpenalised fit on the columns where `support` (a mask, or the true slopes) is not 0."""
     xp: Any = jnp if is_traced(support) else np
     only = L1(0.0, weights=xp.where(xp.asarray(support) != 0, 0, np.inf))
-    return fit(X, y, loss, only, sample_weight=sample_weight)
+    return fit(X, y, loss, only, sample_weight=sample_weight, weight_kind=weight_kind)
 
 
 def _from_unpenalised(
-    X: Any, y: Any, loss: Loss, penalty: Penalty, lams: Any, criterion: Criterion, weights: Any
+    X: Any,
+    y: Any,
+    loss: Loss,
+    penalty: Penalty,
+    lams: Any,
+    criterion: Criterion,
+    winsorise: bool,
+    weights: Any,
+    weight_kind: str,
 ) -> Fit:
     count = (20, 3) if len(penalty._unset._terms) == 2 else 50
     # With p >= n there is no unpenalised fit to start from.
     solver = LLA(start="unpenalised" if np.shape(X)[:1] > np.shape(X)[-1:] else "lasso")
-    path = fit_path(X, y, loss, penalty, lams, num_lams=count, solver=solver, sample_weight=weights)
-    return select(path, X, y, criterion)
+    path = fit_path(
+        X,
+        y,
+        loss,
+        penalty,
+        lams,
+        num_lams=count,
+        solver=solver,
+        sample_weight=weights,
+        weight_kind=weight_kind,
+    )
+    return select(path, X, y, criterion, winsorise=winsorise)

@@ -150,14 +150,15 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
         y: The response.
         ax: Where to draw.
     """
-    fitted = np.asarray(model.predict(X := as_frame(X)))
+    X, offset = as_frame(X), getattr(model, "_offset", None)
+    fitted = np.asarray(model.predict(X) if offset is None else model.predict(X, offset=offset))
     residuals = np.asarray(read_vector(y, "y", len(fitted))) - fitted
     if factors := getattr(model, "_coding", [{}])[0]:
         if len(factors) == len(X.columns):
             raise ValueError("leverage is measured in the numeric columns, and X has only factors")
         X = X[[name for place, name in enumerate(X.columns) if place not in factors]]
     sizes = np.abs(residuals - np.median(residuals))
-    flags = getattr(model, "outliers_", None) is not None
+    flags = getattr(model, "loss_", None) == "mm"
     residuals /= model.scale_ if flags else np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
     distances, _, cutoff = map(np.asarray, measure_leverage(X))
     outlying, far = np.abs(residuals) > OUTLYING, distances > cutoff

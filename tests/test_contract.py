@@ -235,7 +235,7 @@ def test_what_release_1_3_added_opens_whole(x64):
     model, summary, attributes = stored["estimator"]
     assert repr(model.summary()) == summary
     np.testing.assert_equal({name: getattr(model, name) for name in attributes}, attributes)
-    with pytest.warns(UserWarning, match="'a' of X holds dates, but the fit had numbers"):
+    with pytest.raises(ValueError, match="'a' of X holds dates, but the fit had numbers"):
         model.predict(frame.assign(a=pd.date_range("2020-01-01", periods=40)))
 
 

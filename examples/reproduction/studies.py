@@ -42,10 +42,17 @@ METRICS = {
     "AMAD": metrics.amad,
     "RMSPE": metrics.rmspe,
 }
+
+
+def published(method, **options):
+    """With the paper's own criterion, which judges by the response as it is."""
+    return partial(method, winsorise=False, **options)
+
+
 LASSOS = {
-    "LASSO": methods.least_squares,
-    "LAD-LASSO": methods.lad_lasso,
-    "Rank-LASSO": methods.rank_lasso,
+    "LASSO": published(methods.least_squares),
+    "LAD-LASSO": published(methods.lad_lasso),
+    "Rank-LASSO": published(methods.rank_lasso),
 }
 FULL_RANK = partial(methods.oracle, support=EVERY, loss=Rank())
 BASE = Design(100, used_rows=100)
@@ -109,7 +116,7 @@ def rank_scad(lab):
     rivals = {
         "LSE": partial(methods.oracle, support=EVERY, loss=LeastSquares()),
         **LASSOS,
-        "Rank-SCAD": methods.rank_scad,
+        "Rank-SCAD": published(methods.rank_scad),
         "oracle": partial(methods.oracle, support=SIGNAL),
     }
     setting, figures = "n={used_rows}, sigma={sigma:.3g}", ZEROS | means("AMAD")
@@ -127,8 +134,8 @@ def rank_scad(lab):
         return Sample(train[:, :8], train[:, 8], None, None, test[:, :8], test[:, 8], used)
 
     rivals = LASSOS | {
-        "Rank-SCAD (CV)": partial(methods.rank_scad, criterion="cv"),
-        "Rank-SCAD (BIC)": methods.rank_scad,
+        "Rank-SCAD (CV)": published(methods.rank_scad, criterion="cv"),
+        "Rank-SCAD (BIC)": published(methods.rank_scad),
     }
     mape = {"MAPE": lambda fit, at: jnp.mean(jnp.abs(at.y_test - fit.predict(at.X_test)))}
     figures = {"median MAPE": partial(Results.median, metric="MAPE")}
@@ -147,8 +154,8 @@ def wilcoxon_scad(lab):
         return methods.oracle(X, y, support, Rank(), sample_weight=weights * sample_weight)
 
     rivals = {
-        "WW-SCAD (GR)": methods.weighted_wilcoxon_scad,
-        "LS-SCAD": partial(methods.least_squares, penalty=SCAD()),
+        "WW-SCAD (GR)": published(methods.weighted_wilcoxon_scad),
+        "LS-SCAD": published(methods.least_squares, penalty=SCAD()),
         "oracle (GR)": partial(weighted, support=SIGNAL),
         "full": FULL_RANK,
     }
@@ -156,7 +163,7 @@ def wilcoxon_scad(lab):
     cells = vary(BASE, errors={"normal": Normal(), "t(3)": StudentT(3), "contaminated": mixed})
     lab.run("Wilcoxon SCAD Table 1", "{errors}", cells, rivals, 500, figures)
 
-    rivals["WW-SCAD (Wilcoxon)"] = partial(methods.weighted_wilcoxon_scad, leverage=np.ones(100))
+    rivals["WW-SCAD (Wilcoxon)"] = published(methods.weighted_wilcoxon_scad, leverage=np.ones(100))
     rivals["full"] = partial(weighted, support=EVERY)
     cells = vary(BASE, x_outliers=[0.05], x_noise=[[1, 1, 5**0.5, 1, 1, 1, 1, 1]])
     lab.run("Wilcoxon SCAD Table 2", "outliers in x", cells, rivals, 500, figures)
@@ -167,7 +174,7 @@ def rank_based(lab):
 
     def family(method, prefix, penalties):
         return {
-            prefix + name: partial(method, penalty=p, criterion="gcv")
+            prefix + name: published(method, penalty=p, criterion="gcv")
             for name, p in penalties.items()
         }
 
@@ -214,17 +221,19 @@ def rank_based(lab):
 def lad_atan(lab):
     gcv = partial(jaxrank.criteria.gcv, curvature=1.0)
 
-    def coarse(X, y, sample_weight, penalty, loss=LeastSquares()):
+    def coarse(X, y, sample_weight, penalty, winsorise, loss=LeastSquares()):
         """The paper prints no results for p = 50, where paths are slow, so a short grid serves."""
         options = {"solver": LLA(start="unpenalised"), "sample_weight": sample_weight}
         path = jaxrank.fit_path(X, y, loss, penalty, num_lams=10, **options)
-        return jaxrank.select(path, X, y, gcv)
+        return jaxrank.select(path, X, y, gcv, winsorise=winsorise)
 
     def family(method):
-        return {type(p).__name__: partial(method, penalty=p) for p in (SCAD(), MCP(), Atan())}
+        return {type(p).__name__: published(method, penalty=p) for p in (SCAD(), MCP(), Atan())}
 
-    narrow = family(partial(methods.least_squares, criterion=gcv)) | {"LAD-Atan": methods.lad_atan}
-    wide = family(coarse) | {"LAD-Atan": partial(coarse, penalty=Atan(), loss=LAD())}
+    narrow = family(partial(methods.least_squares, criterion=gcv)) | {
+        "LAD-Atan": published(methods.lad_atan)
+    }
+    wide = family(coarse) | {"LAD-Atan": published(coarse, penalty=Atan(), loss=LAD())}
     setting, shares = "n={used_rows}, sigma={sigma}, {y_outliers:.0%} outliers", [0, 0.05, 0.1]
     for table, design, rivals in [
         ("LAD-Atan Table 1", BASE, narrow),

@@ -18,7 +18,7 @@ import numpy as np
 from jaxrank._base import cache, progress, xla
 from jaxrank._base.devices import with_automatic_axes
 from jaxrank._base.fingerprint import fingerprint
-from jaxrank._base.pytree import is_traced
+from jaxrank._base.pytree import choose, for_any_member, is_traced, when
 
 MOST_PROGRAMS = 32  # of up to 50 MB each
 MAP_SHARE = 0.5  # of the memory maps that Linux allows a process; past all of them, it aborts
@@ -53,6 +53,20 @@ def loop(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) 
     while is_open(state):
         state = step(state)
     return state
+
+
+def repeat(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, most: int) -> Any:
+    """`loop` for at most so many steps, which lets reverse mode pass through it."""
+    if is_outermost(state):
+        for _ in range(most):
+            state = step(state) if is_open(state) else state
+        return state
+
+    def step_if_open(_: jax.Array, state: Any) -> Any:
+        wanted = is_open(state)
+        return when(for_any_member(wanted), lambda at: choose(wanted, step(at), at), state)
+
+    return jax.lax.fori_loop(0, most, step_if_open, state)
 
 
 def runs_once(function: Function) -> Function:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base import inputs
-from jaxrank._base.frames import warn_if_reordered
+from jaxrank._base.frames import require_same_order
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.sparse import stays_sparse
 
 WEIGHT_KINDS = ("auto", "counts", "relative")
+SMALL_COUNT = 10  # on average; if such counts were survey weights, errors would be off threefold
 
 
 class Data(NamedTuple):
@@ -52,6 +53,21 @@ def count_rows(weights: Numeric, kind: str) -> Numeric:
     return xp.where(are_counts, weights, (weights > 0).astype(weights.dtype))
 
 
+def refuse_large_counts(weights: Numeric, counts: Numeric = None) -> None:
+    """Unless `counts` says how the weights are to be read."""
+    if weights is None or counts is not None or is_traced(weights):
+        return
+    weights = np.asarray(weights)
+    rows = np.count_nonzero(weights)
+    total = count_rows(weights, "auto").sum()
+    if total > SMALL_COUNT * rows:
+        raise ValueError(
+            "sample_weight holds whole numbers, so the sample size is either their sum, "
+            f'{total:,.0f}, or the {rows:,} rows: fit with weight_kind="counts" if they are '
+            'repeated rows, and with weight_kind="relative" if they are survey weights'
+        )
+
+
 def read_data(
     X: Any,
     y: Any,
@@ -64,7 +80,7 @@ def read_data(
     """Check shapes always, and values where they are concrete. With `sparse`, `X` may stay so."""
     inputs.require_choice(weight_kind, "weight_kind", WEIGHT_KINDS)
     inputs.require_one_response(X, y)
-    warn_if_reordered(X, y=y, sample_weight=sample_weight, offset=offset)
+    require_same_order(X, y=y, sample_weight=sample_weight, offset=offset)
     X = inputs.read_sparse(X) if sparse and stays_sparse(X) else inputs.read_matrix(X)
     n = len(X)
     y = inputs.read_vector(y, "y", n)

@@ -7,8 +7,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxrank._base.warnings import warn
-
 Names: TypeAlias = tuple[str, ...] | None
 
 KINDS = {"dates": datetime.date, "durations": datetime.timedelta, "times of day": datetime.time}
@@ -77,16 +75,15 @@ def require_same_columns(X: Any, names: Names, p: int) -> None:
             raise ValueError(f"column {j} of X is {new!r}, but the fit had {old!r} there")
     if np.shape(X)[-1:] != (p,):
         raise ValueError(f"X has shape {np.shape(X)}, but the fit had {p} columns")
-    warn_if_retyped(given, getattr(names, "kinds", None))
+    require_same_kinds(given, getattr(names, "kinds", None))
 
 
-def warn_if_retyped(given: Any, kinds: Names) -> None:
+def require_same_kinds(given: Any, kinds: Names) -> None:
     for name, old, new in zip(given, kinds, given.kinds, strict=False) if given and kinds else ():
         if old != new:
-            warn(
+            raise ValueError(
                 f"column {name!r} of X holds {new}, but the fit had {old} there: convert it to "
-                "that type. Times are read in days, and dates in days since 1970 began",
-                UserWarning,
+                "that type. Times are read in days, and dates in days since 1970 began"
             )
 
 
@@ -115,17 +112,16 @@ def match_labels(labels: Names, what: str, *choices: Names) -> np.ndarray | None
     return None
 
 
-def warn_if_reordered(X: Any, **others: Any) -> None:
-    """Rows are paired by position, which is suspect if an index is that of `X` in another order."""
+def require_same_order(X: Any, **others: Any) -> None:
+    """Rows are paired by position, so the index of `X` in another order is refused."""
     if not hasattr(X := as_frame(X), "iloc"):
         return
     for name, values in others.items():
         if not hasattr(values, "iloc") or values.index.equals(X.index):
             continue
         if set(values.index) == set(X.index):
-            warn(
+            raise ValueError(
                 f"the index of {name} is that of X in another order, but rows are paired by "
                 f"position: pass {name}.loc[X.index] to align them, or {name}.to_numpy() if the "
-                "positions are right",
-                UserWarning,
+                "positions are right"
             )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base import sparse
-from jaxrank._base.frames import Names, as_frame, column_names, columns_of, warn_if_reordered
+from jaxrank._base.frames import Names, as_frame, column_names, columns_of, require_same_order
 from jaxrank._base.pytree import Numeric, is_traced
 
 
@@ -20,7 +20,7 @@ def read_groups(groups: Any, n: int, X: Any = None) -> Numeric:
     """For each row, the number of its group: from 0, in the order of the labels."""
     if groups is None:
         return None
-    warn_if_reordered(X, groups=groups)
+    require_same_order(X, groups=groups)
     kind = object if _is_list(groups) else None
     labels = groups if is_traced(groups) else np.asarray(groups, kind)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels

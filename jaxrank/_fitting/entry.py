@@ -86,26 +86,33 @@ def first_scope(data: Data, loss: Loss, scope: Scope = Scope.USUAL) -> Scope | N
     return None if is_traced(data) or needs_fallback(traits, data.y) else scope
 
 
+def refuse_invalid(result: Result, data: Data) -> None:
+    """Outside a transform, name the input for which a fit has the status `INVALID_INPUT`."""
+    if is_traced(result.status) or Status.INVALID_INPUT not in np.asarray(result.status):
+        return
+    for row in np.flatnonzero(~np.asarray(run(_in_range, data, result._recipe.loss))):
+        loss = getattr(result.loss, "loss", result.loss)
+        raise ValueError(
+            f"y is {data.y[row]:g} in row {row}, but for {type(loss).__name__} it must be "
+            f"{loss._range}"
+        )
+    if any(isinstance(part, Linear) and part._bounds for part in result.penalty._acting):
+        raise ValueError(
+            "the constraints are infeasible: no coefficients meet all of the penalty's linear "
+            "constraints and bounds"
+        )
+    raise ValueError(
+        "a piece has a number out of its range, or the penalty allows no coefficients: its "
+        "bounds do not overlap, or an excluded column's bounds do not hold zero"
+    )
+
+
 def report(result: Result, data: Data) -> None:
     """Outside a transform, raise or warn for whatever the status holds."""
     if is_traced(result.status):
         return
-    if Status.INVALID_INPUT in (status := np.asarray(result.status)):
-        for row in np.flatnonzero(~np.asarray(run(_in_range, data, result._recipe.loss))):
-            loss = getattr(result.loss, "loss", result.loss)
-            raise ValueError(
-                f"y is {data.y[row]:g} in row {row}, but for {type(loss).__name__} it must be "
-                f"{loss._range}"
-            )
-        if any(isinstance(part, Linear) and part._bounds for part in result.penalty._acting):
-            raise ValueError(
-                "the constraints are infeasible: no coefficients meet all of the penalty's linear "
-                "constraints and bounds"
-            )
-        raise ValueError(
-            "a piece has a number out of its range, or the penalty allows no coefficients: its "
-            "bounds do not overlap, or an excluded column's bounds do not hold zero"
-        )
+    refuse_invalid(result, data)
+    status = np.asarray(result.status)
     advice = ""
     if Status.SEPARATION in status and result._recipe.fit_intercept and not is_traced(data):
         y = np.asarray(data.y, float)[np.asarray(data.weights) > 0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.data import Data
+from jaxrank._base.data import Data, refuse_large_counts
 from jaxrank._base.linalg import null_projector, weighted_gram
 from jaxrank._base.numerics import noticeable, resolution
 from jaxrank._base.precision import run
@@ -26,30 +26,35 @@ NO_MEDIAN = (
     "censoring hides the median: the residuals' Kaplan-Meier curve never falls to a half, so the "
     "intercept and the predictions are only lower bounds. The slopes are not affected"
 )
-RELATIVE = (
-    "the weights are not whole numbers, so they were read as relative, and not as exposures or "
-    "trials. For exposures, fit the counts with offset=log(exposure); for survey weights, pass "
+EXPOSURES = (
+    "the weights are not whole numbers, and may be exposures, which a likelihood does not take "
+    "them for. For exposures, fit the counts with offset=log(exposure); for survey weights, pass "
     'weight_kind="relative"'
 )
 REPEATED = (
-    "the weights are whole numbers, so they were read as repeated rows that each have this y, "
-    "which understates the spread of rates or shares. For exposures or trials, pass "
+    "the weights are whole numbers, and as repeated rows that each have this y they would "
+    "understate the spread of rates or shares. For exposures or trials, pass "
     'weight_kind="relative"; for repeated rows, weight_kind="counts"'
 )
 
 
-def warn_of_glm_weights(result: Result, y: Any, empirical: bool = False) -> None:
-    """Say how a likelihood's weights were read, where a GLM would read them otherwise.
+def require_weight_kind(result: Result, y: Any, empirical: bool = False) -> None:
+    """For what depends on the sample size: refuse to guess it, where a guess could be far off.
 
     `empirical` is for what measures the spread between rows, and does not take it from the model.
     """
-    weights, guessed = result._sample_weight, result._counts is None
-    if Trait.LIKELIHOOD not in result.loss.traits or weights is None or is_traced((weights, y)):
+    if result._sample_weight is None or result._counts is not None:
         return
-    if guessed and np.any(np.asarray(weights) % 1):
-        warn(RELATIVE, UserWarning)
-    elif guessed and empirical and np.max(weights) > 1 and np.any(np.asarray(y, float) % 1):
-        warn(REPEATED, UserWarning)
+    if is_traced((result._sample_weight, y)):
+        return
+    weights, y = np.asarray(result._sample_weight), np.asarray(y, float)
+    is_likelihood = Trait.LIKELIHOOD in result.loss.traits
+    if is_likelihood and np.any(weights % 1) and not np.isin(y, [0, 1]).all():
+        raise ValueError(EXPOSURES)
+    if not is_likelihood or not np.any(y % 1):
+        refuse_large_counts(weights)
+    elif empirical and weights.max() > 1:  # otherwise trials and repeated rows give one answer
+        raise ValueError(REPEATED)
 
 
 def undetermined(problem: Problem, design: Array, among: Array) -> Array:

@@ -26,6 +26,10 @@ from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Origin, Problem, best_shift
 
 OFF_CENTRE = 5  # standard errors of a median, and at least one scale of the residuals
+UNCENTRED = (
+    "the residuals are far off centre, so predictions are too. A pairwise loss cannot see a "
+    "shift, and no columns span the constant: use fit_intercept=True, or add a column of ones"
+)
 
 
 def at_best_intercept(problem: Problem, function: Callable[[Array], Array]) -> Array:
@@ -93,10 +97,16 @@ def intercept_shift(direction: Array, location: Array, coef: Array, majorant: Ma
 
 
 def warn_if_off_centre(result: Result, data: Data) -> None:
-    """Warn if nothing could stand in for the intercept, and every fit is far off centre."""
+    """The slopes are sound, and may be all that a caller of the functions wants."""
+    if is_off_centre(result, data):
+        warn(UNCENTRED, UserWarning)
+
+
+def is_off_centre(result: Result, data: Data) -> bool:
+    """Whether nothing could stand in for the intercept, and every fit is far off centre."""
     blind = Trait.PAIRWISE in result.loss.traits and not result._recipe.fit_intercept
     if not blind or is_traced((result, data)) or np.any(result._shift):
-        return
+        return False
     X, y = np.asarray(data.X, float), np.asarray(data.less_offset(data.y), float)
     rows = slice(None) if data.sample_weight is None else np.asarray(data.sample_weight) > 0
     for coef in np.atleast_2d(result.coef)[::-1]:
@@ -105,9 +115,5 @@ def warn_if_off_centre(result: Result, data: Data) -> None:
         scale = np.median(np.abs(residuals - centre)) / NORMAL_MAD or residuals.std()
         noise = resolution(result.coef) * np.abs(y).max()
         if not abs(centre) > scale * max(1, OFF_CENTRE / len(residuals) ** 0.5) + noise:
-            return
-    warn(
-        "the residuals are far off centre, so predictions are too. A pairwise loss cannot see a "
-        "shift, and no columns span the constant: use fit_intercept=True, or add a column of ones",
-        UserWarning,
-    )
+            return False
+    return True

@@ -37,7 +37,8 @@ def compute_path(
 ) -> Path:
     """With both `lams` and `num_lams`, the default grid stands in for lams that are all NaN.
 
-    A default grid ends early at a fit that is saturated, or has more than `most_slopes`.
+    A default grid ends early at a fit that is saturated. Given `most_slopes`, so does one that
+    stands in for it, and either ends at a fit with more slopes.
     `positive_weights` promises that no weight of a term whose lam is unset is zero.
     """
     require_supported(data, recipe)
@@ -56,6 +57,7 @@ def compute_path(
             lams, found = when(is_default, lambda _: _lay_grid(*given), (lams, jnp.array(True)))
         lams, converged = jnp.where(valid, lams, jnp.nan), converged & found
         may_stop = is_default & (min_ratio is None and not isinstance(num_lams, tuple))
+        may_stop |= most_slopes < jnp.inf
     elif len(lams) > 1:
         descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
     task = task._replace(lams=lams if descending is None else lams[descending], ticks=ticks)

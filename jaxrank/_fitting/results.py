@@ -102,17 +102,23 @@ class Result(Pytree):
     def predict(self, X: Any, *, offset: Any = None) -> Numeric:
         """`offset + intercept + X @ coef` for rows or for one row. Any leading axes come first.
 
-        The offset is zero unless it is given here, even if the fit had one.
+        A fit that had an offset needs one here: a number for each row, or one for all, such as 0.
         """
         frames.require_same_columns(X, self._names, self.coef.shape[-1])
         fitted = self._predict_sparse(read_sparse(X)) if stays_sparse(X) else self._predict_dense(X)
+        if offset is None and self._offset is not None:
+            raise ValueError(
+                "the fit had an offset, so predict needs one: that of the new rows, or offset=0 "
+                "to leave it out"
+            )
         if offset is None:
             return fitted
-        frames.warn_if_reordered(X, offset=offset)
-        if fitted.ndim < self.coef.ndim:  # one row
-            return fitted + read_vector(read_array(offset, "offset").reshape(-1), "offset", 1)[0]
-        offset = read_vector(offset, "offset", fitted.shape[-1])
+        frames.require_same_order(X, offset=offset)
+        offset = read_array(offset, "offset")
         offset = offset if is_traced(offset) else np.asarray(offset)  # which JAX would round
+        if fitted.ndim < self.coef.ndim or not offset.ndim:  # one row, or one number for all
+            return fitted + read_vector(offset.reshape(-1), "offset", 1)[0]
+        offset = read_vector(offset, "offset", fitted.shape[-1])
         return fitted + offset.reshape((1,) * (fitted.ndim - 1) + (-1,))
 
     def _predict_dense(self, X: Any) -> Numeric:

@@ -15,7 +15,7 @@ from jaxrank._base.numerics import divide, noticeable, resolution
 from jaxrank._base.pytree import Numeric
 from jaxrank._base.sparse import refuse_sparse
 from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import warn_of_glm_weights
+from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, warn_if_unconverged
 from jaxrank._inference.nodewise import batch_size
@@ -58,7 +58,7 @@ def bootstrap(
     require_count(draws, "draws")
     refuse_sparse(X, "the bootstrap")
     if groups is None:
-        warn_of_glm_weights(fit, y, empirical=True)
+        require_weight_kind(fit, y, empirical=True)
     result = run_on(_resample, fit, X, y, as_key(seed), read_groups(groups, len(y), X), draws=draws)
     warn_if_unconverged(result.status, "bootstrap fits")
     return result

@@ -95,7 +95,7 @@ def debias(
         >>> X = np.random.default_rng(0).normal(size=(100, 8))
         >>> y = 3 * X[:, 0] + np.random.default_rng(1).standard_t(3, 100)
         >>> path = jaxrank.fit_path(X, y, jaxrank.losses.Rank(), jaxrank.penalties.SCAD())
-        >>> found = jaxrank.debias(jaxrank.select(path, X, y, "auto"), X, y)
+        >>> found = jaxrank.debias(jaxrank.select(path, X, y), X, y)
         >>> print(found.intervals.shape, np.flatnonzero(found.p_values < 0.001))
         (8, 2) [0]
     """

@@ -15,7 +15,7 @@ from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting import identification
 from jaxrank._fitting.curvature import find_lattice
 from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import NO_EVENTS, NO_MEDIAN, list_columns, warn_of_glm_weights
+from jaxrank._fitting.identification import NO_EVENTS, NO_MEDIAN, list_columns, require_weight_kind
 from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.results import Fit, residuals_of
 from jaxrank._fitting.support import first_marked, in_use
@@ -103,7 +103,7 @@ def is_robust(fit: Fit, y: Any, cov_type: str, groups: Any) -> bool:
     require_fit(fit)
     require_choice(cov_type, "cov_type", COV_TYPES)
     if groups is None:
-        warn_of_glm_weights(fit, y, empirical=cov_type == "robust")
+        require_weight_kind(fit, y, empirical=cov_type == "robust")
     return cov_type == "robust" or groups is not None or bool(fit.loss._rows_given)
 
 

@@ -15,11 +15,11 @@ from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import warn_of_glm_weights
+from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.results import Path
 from jaxrank._selection.profile import Profile, residuals_at, take_profile, without_rejected
-from jaxrank._selection.winsorising import winsorise
+from jaxrank._selection.winsorising import winsorised
 from jaxrank.losses import Trait
 
 NON_EMPTY_COST = 1.25  # times log n; pure noise pays it one time in 20
@@ -29,7 +29,7 @@ TAIL_ROWS = 25  # a quantile's loss drops by chance twice as far if half this ma
 TAIL, FEW_BEYOND = 0.2, 20  # a quantile this far out needs this many rows beyond it
 
 
-def auto(path: Path, X: Any, y: Any) -> Numeric:
+def auto(path: Path, X: Any, y: Any, *, winsorise: bool = True) -> Numeric:
     """Hansen and Yu's gMDL, on the scale of a likelihood for every loss.
 
     With `R = (loss / empty model's loss)**kappa`, `S = R / (n - df - 1)` and
@@ -48,28 +48,23 @@ def auto(path: Path, X: Any, y: Any) -> Numeric:
     - A fit with `df > 2 (n - 1) / 3` scores infinity. Without a ridge term, so does one with
       `df > n / log(n)` on a wide design.
 
-    With a robust loss, wild responses are first pulled in to ten scales from the path's fits. It
-    warns if fewer than 20 rows lie beyond a tail quantile.
+    With a robust loss and `winsorise`, wild responses are first pulled in to ten scales from the
+    path's fits. It warns if fewer than 20 rows lie beyond a tail quantile.
     """
-    return score_and_winsorise(path, X, y)[0]
-
-
-def score_and_winsorise(path: Path, X: Any, y: Any) -> tuple[Numeric, Numeric]:
-    """`auto`, and the response that it judged by."""
-    scores, judged, tail, n = run_on(_criterion, path, X, y)
-    warn_of_glm_weights(path, y)
+    scores, tail, n = run_on(_criterion, path, X, winsorised(path, X, y) if winsorise else y)
+    require_weight_kind(path, y)
     if not is_traced(scores) and float(tail) < TAIL and (rows := tail * n) < FEW_BEYOND - 1e-3:
         warn(
             f"too few rows lie beyond this quantile, about {rows:.0f}, for the choice of columns "
             "to be reliable; use more rows, or a quantile nearer the median",
             UserWarning,
         )
-    return scores, judged
+    return scores
 
 
 @runs_once
-def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array, Array]:
-    data = without_rejected(data._replace(y=winsorise(data, path)), path)
+def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array]:
+    data = without_rejected(data, path)
     profile = take_profile(data, path)
     n, df, tail = profile.n, profile.df, _tail_share(profile)
     structure = path.penalty._structure(data.X[0])
@@ -88,7 +83,7 @@ def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array, Array]:
     fit = n * (log_ratio + jnp.log(jnp.maximum(n - 1, 0.5) / spare))
     scores = fit + df * charge + NON_EMPTY_COST * jnp.log(n) * (df > 0)
     scores += jnp.where(dense, 0, _multiplicity(profile, path))
-    return jnp.where(ineligible, jnp.inf, scores), data.y, tail, n
+    return jnp.where(ineligible, jnp.inf, scores), tail, n
 
 
 def _tail_share(profile: Profile) -> Array:

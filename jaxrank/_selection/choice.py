@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxrank._base.compiler import runs_once
 from jaxrank._base.data import Data
+from jaxrank._base.inputs import require_flag
 from jaxrank._base.numerics import resolution, roundoff
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.warnings import warn
@@ -18,6 +19,7 @@ from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, residua
 from jaxrank._selection.auto import auto
 from jaxrank._selection.cross_validation import FROM_FOLDS, cv, cv_1se, validate
 from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
+from jaxrank._selection.winsorising import winsorised
 from jaxrank.solvers._frame.problem import problem_of
 
 Criterion: TypeAlias = str | Callable[[Path, Any, Any], Numeric]
@@ -31,16 +33,26 @@ CRITERIA: dict[str, Callable[..., Numeric]] = {
 
 class Choice(NamedTuple):
     fit: Fit
-    path: Path | None = None
+    path: Any = None  # or None, if lam was given
     scores: Numeric = None
     score_errors: Numeric = None
-    caveat: str = ""  # why a better fit may lie beyond the grid
-    # If some of the path's fits are rough: what gives the path and its scores, all exact.
-    completion: Callable[[], tuple[Path, Numeric]] | None = None
+    place: Numeric = None  # of the fit, on the path
+    keeps_out_signal: Numeric = (
+        False  # whether the grid's last lam still holds a real effect at zero
+    )
+    response: Numeric = None  # by which the fits were judged
 
     def announced(self) -> "Choice":
-        if self.caveat:
-            warn(self.caveat, GridEdgeWarning)
+        if self.path is None or is_traced(self) or not self.fit.at_edge:
+            return self
+        lams = np.asarray(self.path.lams).reshape(len(self.path), -1)
+        caveat = f"the chosen lam, {lams[self.place].squeeze()}, is at an edge of the usable grid"
+        if self.keeps_out_signal:
+            caveat = (
+                f"the grid's lower edge, {lams.min(axis=0).squeeze()}, still keeps out a column "
+                "that is well above the noise; use a smaller min_ratio or smaller lams"
+            )
+        warn(caveat, GridEdgeWarning)
         return self
 
 
@@ -54,7 +66,9 @@ def read_criterion(criterion: Criterion) -> Callable[[Path, Any, Any], Numeric]:
     return CRITERIA[criterion]
 
 
-def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
+def select(
+    path: Path, X: Any, y: Any, criterion: Criterion = "auto", *, winsorise: bool = True
+) -> Fit:
     """The fit with the lowest score, and of equal ones that with the largest lam.
 
     A choice at an edge of the grid, beyond which a better fit may lie, sets `at_edge`, and warns
@@ -66,6 +80,9 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
         y: The response.
         criterion: The name of a function in `jaxrank.criteria`, or any function of
             `(path, X, y)` that returns a score for each lam.
+        winsorise: Whether, under a robust loss, the criterion sees wild responses pulled in to ten
+            scales from the path's fits. Left as they are, they inflate the loss of every fit
+            alike, and the empty model wins. `False` gives a criterion's published formula.
 
     Examples:
         >>> import numpy as np
@@ -73,22 +90,26 @@ def select(path: Path, X: Any, y: Any, criterion: Criterion = "bic") -> Fit:
         >>> X = np.random.default_rng(0).normal(size=(100, 8))
         >>> y = 3 * X[:, 0] + np.random.default_rng(1).standard_t(3, 100)
         >>> path = jaxrank.fit_path(X, y, jaxrank.losses.Rank(), jaxrank.penalties.SCAD())
-        >>> print(np.flatnonzero(jaxrank.select(path, X, y, "auto").coef))
+        >>> print(np.flatnonzero(jaxrank.select(path, X, y).coef))
         [0]
     """
     if not isinstance(path, Path):
         raise TypeError(f"select needs a Path, not {type(path).__name__}")
-    best = choose_fit(path, X, y, criterion).announced().fit
+    require_flag(winsorise, "winsorise")
+    best = choose_fit(path, X, y, criterion, winsorise).announced().fit
     if X is not None and y is not None and not is_traced(best):
         warn_of_choice(best, path._data(X, y), path._names)
     return best
 
 
-def choose_fit(path: Path, X: Any, y: Any, criterion: Criterion) -> Choice:
+def choose_fit(path: Path, X: Any, y: Any, criterion: Criterion, winsorise: bool = True) -> Choice:
     rule = read_criterion(criterion)
+    rule = partial(auto, winsorise=False) if rule is auto else rule
+    if winsorise and X is not None and y is not None:
+        y = winsorised(path, X, y)
     plain, options = (rule.func, rule.keywords) if isinstance(rule, partial) else (rule, {})
     if not any(plain is known for known in FROM_FOLDS):
-        return choose_lowest(path, X, y, rule(path, X, y))
+        return choose_lowest(path, X, y, rule(path, X, y))._replace(response=y)
     folds = validate(path, X, y, **options)
     choice = choose_lowest(path, X, y, FROM_FOLDS[plain](folds))
     fit = choice.fit._resting_on(folds.status)
@@ -106,16 +127,14 @@ def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
     scores = xp.where(usable, scores, np.finfo(scores.dtype).max / 2)
     # Fits on a plateau differ by rounding alone, which must not decide between them.
     margin = roundoff(scores) * xp.abs(scores.min())
-    index = xp.argmax(xp.where(scores <= scores.min() + margin, lams.sum(axis=1), -1))
+    is_lowest = scores <= scores.min() + margin
+    index = xp.argmax(xp.where(is_lowest, lams.sum(axis=1), -1))
 
     lam, best = lams[index], path[index]
     lowest, highest = xp.where(usable[:, None], lams, xp.inf).min(axis=0), lams.max(axis=0)
     empty = xp.all(xp.asarray(best._slopes) == 0)
     edges = ((lam == lowest) & (lam > 0)) | (lam == highest)
     at_edge = xp.any(edges & (lams.min(axis=0) < highest)) & ~empty
-    caveat = ""
-    if xp is np and at_edge:
-        caveat = f"the chosen lam, {lam.squeeze()}, is at an edge of the usable grid"
     # On a plateau that runs to the floor, the choice is the floor's model under a larger lam.
     last = xp.argmin(lams.sum(axis=1))
     kept = xp.asarray(path._slopes) != 0
@@ -123,17 +142,14 @@ def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
     as_floor &= ~at_edge & xp.any(lams.min(axis=0) < highest)
     if xp is np and as_floor and isinstance(X, np.ndarray):  # which may spare a compilation
         as_floor = np.any(X[:, ~kept[last]])
+    keeps_out = xp.asarray(False)
     if X is not None and y is not None and (xp is jnp or as_floor):
-        cut_short = as_floor & xp.asarray(run_on(_leaves_signal, path[last], X, y))
-        if xp is np and cut_short:
-            caveat = (
-                f"the grid's lower edge, {lams[last].squeeze()}, still keeps out a column that is "
-                "well above the noise; use a smaller min_ratio or smaller lams"
-            )
-        at_edge |= cut_short
+        keeps_out = as_floor & xp.asarray(run_on(_leaves_signal, path[last], X, y))
     unscored = ~usable.any() & (best.status == Status.CONVERGED.value)
     status = xp.where(unscored, np.int32(Status.NUMERICAL_FAILURE), best.status)
-    return Choice(best._replace(at_edge=at_edge, status=status), path, given, None, caveat)
+    best = best._replace(at_edge=at_edge | keeps_out, status=status)
+    levelled = xp.where(is_lowest & usable, scores.min(), xp.asarray(given))
+    return Choice(best, path, levelled, place=index, keeps_out_signal=keeps_out)
 
 
 @runs_once

@@ -15,15 +15,15 @@ from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose, when
 from jaxrank._fitting.results import Path, residuals_of
 from jaxrank._selection.cross_validation import Fits, fit_folds
-from jaxrank._selection.fitter import NUM_LAMS, Effort, PathFitter
+from jaxrank._selection.fitter import FOLD_TOL, NUM_LAMS, PathFitter
 from jaxrank._selection.folds import Folds
 from jaxrank.losses import Loss
 
 LAMS_PER_DECADE = 5
-LAMS_AT_ONCE = 6  # for each fold, between two looks at the error
-PATIENCE = 4  # lams in a row at which the error has risen, or the fits have settled
+LAMS_AT_ONCE = 5  # for each fold, between two looks at the error
+PATIENCE = 3  # lams in a row at which the error has risen, or the fits have settled
 RISE = 0.05  # of the error, which on spectra may rise by less and then fall again
-FALL, SETTLED = 0.005, 0.02  # of the error and of the coefficients: less is the fits' roughness
+FALL, SETTLED = 0.005, 0.02  # of the error and of the coefficients: a smaller change counts as none
 
 
 class Curve(NamedTuple):
@@ -32,7 +32,7 @@ class Curve(NamedTuple):
     lams: Numeric
     errors: Numeric  # infinite past the end of the search
     residuals: Numeric  # held out, at the best lam
-    slopes: Numeric  # there, averaged over the folds
+    status: Numeric  # of each fold's fit there
 
 
 class _Search(NamedTuple):
@@ -60,14 +60,14 @@ def held_out_curve(
     """That of the fitter's penalty on `fitted`, with the columns in each fold's `scales`."""
 
     def refit(rows: Data, lams: Numeric, start: Numeric, own: Numeric) -> Path:
-        return fitter.using(scales=own).path(rows, lams, start, Effort.UNCERTIFIED)
+        return fitter.using(weights=own).path(rows, lams, start, tol=FOLD_TOL)
 
     def step(state: _Search) -> _Search:
         fits = fit_folds(refit, fitted, folds, state.ahead, state.coef, scales)
         return run(_extend, data, loss, folds, state, fits)
 
     lams = top * 0.1 ** (np.arange(NUM_LAMS) / LAMS_PER_DECADE).astype(top.dtype)
-    blank = Curve(lams, np.inf + lams, 0 * data.y, 0 * scales[0])
+    blank = Curve(lams, np.inf + lams, 0 * data.y, np.zeros(len(scales), np.int32))
     start = _Search(blank, np.int32(0), np.int32(0), 0 * scales, lams[:LAMS_AT_ONCE])
     return loop(lambda at: (at.place < NUM_LAMS) & (at.stale < PATIENCE), step, start).curve
 
@@ -81,7 +81,7 @@ def _extend(data: Data, loss: Loss, folds: Folds, state: _Search, fits: Fits) ->
         coef, lowest = fits.coef[:, index], curve.errors.min()
         residuals = held_out_residuals(data, loss, folds, coef, fits.intercept[:, index])
         error = jnp.nan_to_num(loss._value_and_score(residuals, weights)[0], nan=jnp.inf)
-        better = curve._replace(residuals=residuals, slopes=coef.mean(axis=0))
+        better = curve._replace(residuals=residuals, status=fits.status[:, index])
         errors = curve.errors.at[place].set(error)
         curve = choose(error < lowest, better, curve)._replace(errors=errors)
         move, size = jnp.linalg.norm(coef - last), jnp.linalg.norm(coef)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import warn_of_glm_weights
+from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.results import Path
 from jaxrank._selection.profile import take_profile, without_rejected
 from jaxrank.losses import Trait
@@ -55,7 +55,7 @@ def gcv(path: Path, X: Any, y: Any, *, curvature: Numeric = None) -> Numeric:
 
 def _judge(path: Path, X: Any, y: Any, name: str, curvature: Numeric = None) -> Numeric:
     scores = run_on(_criterion, path, X, y, curvature, name=name)
-    warn_of_glm_weights(path, y)
+    require_weight_kind(path, y)
     return scores
 
 

@@ -10,26 +10,27 @@ from jax import Array
 
 from jaxrank._base import progress
 from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data
+from jaxrank._base.data import Data, count_rows
 from jaxrank._base.numerics import divide, root
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose, is_traced
-from jaxrank._fitting.entry import pilot_scale, report, run_on
+from jaxrank._fitting.entry import pilot_scale, report
 from jaxrank._fitting.pilots import reweighted
-from jaxrank._fitting.results import Fit, Path, Recipe
-from jaxrank._selection.auto import score_and_winsorise
-from jaxrank._selection.choice import Choice, choose_lowest
+from jaxrank._fitting.results import Fit, Path, Recipe, warn_if_unconverged
+from jaxrank._selection.choice import Choice
 from jaxrank._selection.cross_validation import Fits, fit_folds
-from jaxrank._selection.fitter import NUM_LAMS, Effort, PathFitter, ScadOrRidge
+from jaxrank._selection.fitter import FOLD_TOL, NUM_LAMS, Mixture, PathFitter, with_term
 from jaxrank._selection.folds import Folds, deal, require_rows, stratify
 from jaxrank._selection.held_out import Curve, held_out_curve, held_out_residuals, held_out_weights
-from jaxrank._selection.rough import refine, rough_path, with_members
+from jaxrank._selection.search import search_grid
 from jaxrank.losses import Loss, Trait
-from jaxrank.penalties import L1, Ridge
+from jaxrank.penalties import L1, SCAD, Penalty, Ridge
 
+LASSO_TOP = 0.63  # of the lam that empties the model, which is dear to certify where y has ties
 RIDGE_TOP = 5  # times the loss's curvature, which shrinks a fit to a sixth
-STRAIGHT = 1e30  # as SCAD's `a`, this gives the lasso
-DENSE = {"lasso": L1(), "ridge": Ridge()}
+# Estimating p slopes adds about p / 2n to the error, so from here shrinking can gain about 1%.
+ROWS_PER_COLUMN = 50
+PENALTIES = {"scad": SCAD, "lasso": L1, "ridge": Ridge}  # in the order of a `Mixture`'s shares
 
 
 class Comparison(NamedTuple):
@@ -39,43 +40,103 @@ class Comparison(NamedTuple):
     curve: Curve
     gain: Numeric  # the share by which its held-out error is lower
     standard_error: Numeric  # of that share
-    n: Numeric
-
-    @property
-    def is_better(self) -> Numeric:
-        """By the one-standard-error rule, and by at least what one parameter gains by chance."""
-        return self.gain > self.standard_error + 1 / self.n
-
-    @property
-    def at_edge(self) -> Numeric:
-        """Whether the search ran out of lams. If it stops sooner, the error has stopped falling."""
-        return self.curve.errors.argmin() == NUM_LAMS - 1
-
-    @property
-    def caveat(self) -> str:
-        return "the held-out error was still falling at the smallest lam" * bool(self.at_edge)
+    is_better: Numeric
+    status: Numeric  # of the folds' fits that it rests on
 
     @property
     def name(self) -> str:
-        return list(DENSE)[int(self.is_ridge)]
+        return "ridge" if self.is_ridge else "lasso"
 
 
-def _scad_fitter(data: Data, recipe: Recipe) -> PathFitter:
+class Winner(NamedTuple):
+    """What a search of the penalties found. Its fits carry the recipe's SCAD, whichever won."""
+
+    choice: Choice
+    shares: Numeric  # one for the winner, among the `PENALTIES`
+    comparison: Comparison | None = None
+
+    @property
+    def name(self) -> str:
+        return list(PENALTIES)[int(np.argmax(self.shares))]
+
+    @property
+    def named_fit(self) -> Fit:
+        """The fit with the winner's own term, in any groups and bounds."""
+        fit = self.choice.fit
+        return _carrying(fit, with_term(fit.penalty, PENALTIES[self.name](fit.lam)))
+
+    @property
+    def summed_fit(self) -> Fit:
+        """The fit with all three terms, two of them at zero: one structure, for a batch."""
+        fit = self.choice.fit
+        return _carrying(fit, Mixture(fit.lam, self.shares).summed)
+
+
+def _carrying(fit: Fit, penalty: Penalty) -> Fit:
+    return fit._replace(penalty=penalty, _recipe=fit._recipe._replace(penalty=penalty))
+
+
+def search_penalty(
+    data: Data, recipe: Recipe, seed: Numeric, folds: Any, groups: Numeric
+) -> Winner:
+    """SCAD at the lam of the criterion `auto`, or the lasso or ridge if that predicts better."""
     if recipe.loss._needs_scale:  # once, for all the folds and penalties
         scale = pilot_scale(data, recipe.fit_intercept)
         recipe = recipe._replace(loss=recipe.loss._calibrate(scale))
-    return PathFitter(recipe, ScadOrRidge(scales=np.ones(data.X.shape[1])))
+    only_scad = _shares(0)
+    may_gain = _has_few_rows(data)
+    compares = is_traced(may_gain) or may_gain
+    mixture = Mixture(shares=only_scad, weights=np.ones(data.X.shape[1]))
+    fitter = PathFitter(recipe, mixture if compares else None)
+    scad = search_grid(data, fitter, "auto")
+    winner = Winner(scad, only_scad)
+    if compares:
+        comparison = _compare(data._replace(y=scad.response), fitter, scad, folds, groups, seed)
+        comparison = comparison._replace(is_better=comparison.is_better & may_gain)
+        winner = _take_better(data, fitter, scad, comparison)
+    report(winner.choice.path, data)
+    return winner
 
 
-def _dense(fitter: PathFitter, is_ridge: Numeric) -> PathFitter:
-    return fitter.using(a=STRAIGHT, is_ridge=1.0 * is_ridge)
+def _shares(place: Numeric) -> Numeric:
+    return 1.0 * (place == np.arange(len(PENALTIES)))
+
+
+def _has_few_rows(data: Data) -> Numeric:
+    """Rows of no weight and columns of zeros are padding."""
+    if data.sample_weight is None:
+        return len(data.y) < ROWS_PER_COLUMN * data.X.shape[1]
+    xp: Any = jnp if is_traced(data) else np
+    counts = count_rows(data.sample_weight, "auto") if data.counts is None else data.counts
+    return xp.sum(counts) < ROWS_PER_COLUMN * xp.any(xp.asarray(data.X) != 0, axis=0).sum()
+
+
+def _take_better(data: Data, fitter: PathFitter, scad: Choice, comparison: Comparison) -> Winner:
+    xp: Any = jnp if is_traced(comparison) else np
+    comparison = comparison if xp is jnp else jax.device_get(comparison)
+    warn_if_unconverged(comparison.status, "fits to the folds")
+    shares = _shares(comparison.is_better * (1 + comparison.is_ridge))
+    if xp is np and not comparison.is_better:
+        return Winner(scad, shares, comparison)
+
+    # The path goes one lam past the best. In a batch, a member that keeps SCAD fits only the first.
+    lams, errors = comparison.curve.lams, comparison.curve.errors
+    best = xp.argmin(errors) * comparison.is_better
+    shown = xp.minimum(np.arange(NUM_LAMS), xp.minimum(best + 1, xp.sum(errors < xp.inf) - 1))
+    with progress.bar("path", NUM_LAMS):
+        path = fitter.using(shares=shares).path(data, xp.nan_to_num(lams[shown]))
+    fit = path[best]._replace(at_edge=best == NUM_LAMS - 1)
+    dense = scad._replace(fit=fit, path=path, scores=errors[shown], place=best)
+    dense = dense._replace(keeps_out_signal=False)
+    choice = dense if xp is np else choose(comparison.is_better, dense, scad)
+    return Winner(choice, shares, comparison)
 
 
 def _compare(
-    data: Data, fitter: PathFitter, scad: tuple[Fit, Path], folds: Any, groups: Any, seed: Any
+    data: Data, fitter: PathFitter, scad: Choice, folds: Any, groups: Any, seed: Any
 ) -> Comparison:
     """How SCAD at its chosen lam fares on held-out rows. The response has been winsorised."""
-    if is_traced(given := (data, fitter, *scad)):
+    if is_traced(given := (data, fitter, scad.fit, scad.path)):
         given = jax.lax.stop_gradient(given)
     data, fitter, fit, path = given
     if isinstance(folds, Folds):
@@ -87,7 +148,7 @@ def _compare(
     start: Any = getattr(recipe.solver, "start", None)
     start = start if len(np.shape(start)) else fit.coef
     with progress.bar("folds", len(folds.train) * NUM_LAMS):
-        refit = partial(fitter.path, start=fit.coef, effort=Effort.ROUGH)
+        refit = partial(fitter.path, start=fit.coef, tol=FOLD_TOL)
         sparse = fit_folds(refit, data, folds, _mid_plateau(path, fit))
 
     fitted, convex = data, fitter
@@ -96,15 +157,15 @@ def _compare(
         convex = fitter._replace(recipe=recipe._replace(loss=stand_in, solver=None))
     tops, scales = run(_tops_and_scales, fitted, convex.recipe, folds)
     curves = [
-        held_out_curve(data, loss, folds, fitted, _dense(convex, is_ridge), tops[is_ridge], scales)
-        for is_ridge in range(2)
+        held_out_curve(data, loss, folds, fitted, convex.using(shares=_shares(place)), top, scales)
+        for place, top in enumerate(tops, 1)
     ]
     return run(_judge, data, loss, folds, sparse, *curves)
 
 
 @runs_once
 def _tops_and_scales(data: Data, recipe: Recipe, folds: Folds) -> tuple[Array, Array]:
-    """About the lams below which the lasso and ridge begin to fit; and each fold's column scales.
+    """The lams from which the lasso and ridge are followed down; and each fold's column scales.
 
     A fold scales the columns by its own rows, as a fit does. Only so can it see what a column that
     is nearly constant in training does to the predictions of a dense fit.
@@ -121,7 +182,7 @@ def _tops_and_scales(data: Data, recipe: Recipe, folds: Folds) -> tuple[Array, A
     scales /= problem.column_scale[None, :p]
     if (groups := recipe.penalty._structure(design[0]).groups) is not None:
         scales = jnp.where(groups.weight[None, :] > 0, 1, scales)
-    tops = jnp.stack([jnp.abs(gradient).max(), RIDGE_TOP * curvature])
+    tops = jnp.stack([LASSO_TOP * jnp.abs(gradient).max(), RIDGE_TOP * curvature])
     return tops, jnp.where(scales > 0, scales, 1)
 
 
@@ -152,64 +213,8 @@ def _judge(
     variance = divide(weights**2, data.row_counts) @ (gains - weights @ gains) ** 2
     error = loss._value_and_score(sparse, weights)[0]
     gain = divide(error - curve.errors.min(), error)
-    return Comparison(is_ridge, curve, gain, divide(root(variance), error), data.sample_size)
-
-
-def search_penalty(
-    data: Data, recipe: Recipe, seed: Numeric, folds: Any, groups: Numeric
-) -> tuple[Choice, Comparison]:
-    """The choice, with an exact fit by whichever penalty it takes. For concrete data."""
-    fitter = _scad_fitter(data, recipe)
-    rough = rough_path(data, fitter)
-    scad = rough.path[rough.leader], rough.path
-    given = data._replace(y=rough.winsorised), fitter, scad, folds, groups, seed
-    comparison = jax.device_get(_compare(*given))
-    if not comparison.is_better:
-        return refine(data, fitter, rough), comparison
-    lams, errors, _, slopes = comparison.curve
-    best = np.argmin(errors)
-    shown = np.minimum(np.arange(NUM_LAMS), min(best + 1, np.sum(errors < np.inf) - 1))
-    fitter = _dense(fitter, comparison.is_ridge)._replace(named=DENSE[comparison.name])
-    found = jax.device_get(fitter.path(data, lams[best, None], slopes))
-    report(fit := found[0]._replace(at_edge=comparison.at_edge), data)
-
-    def complete() -> tuple[Path, Numeric]:
-        places = np.flatnonzero(shown == best)
-        whole = with_members(jax.device_get(fitter.path(data, lams[shown])), places, found, places)
-        report(whole, data)
-        return whole, errors[shown]
-
-    path = found._replace(lams=lams[shown])
-    return Choice(fit, path, None, None, comparison.caveat, complete), comparison
-
-
-def fit_either(data: Data, recipe: Recipe, folds: Any, groups: Numeric, seed: Numeric) -> Choice:
-    """The same fit as one structure, for a batch: SCAD + lasso + ridge, with two lams at zero."""
-    fitter = _scad_fitter(data, recipe)
-    path = fitter.default_path(data)
-    scores, judged = score_and_winsorise(path, data.X, data.y)
-    scad = choose_lowest(path, data.X, data.y, scores)
-    comparison = _compare(data._replace(y=judged), fitter, (scad.fit, path), folds, groups, seed)
-    xp: Any = jnp if is_traced(comparison) else np
-    curve, is_better = comparison.curve, comparison.is_better
-    lam = xp.nan_to_num(curve.lams[xp.argmin(curve.errors) * is_better])
-    start = xp.nan_to_num(curve.slopes) * is_better
-    dense = _dense(fitter, comparison.is_ridge).path(data, lam[None], start)[0]
-    fit = run_on(_merge, scad.fit, data.X, data.y, dense, comparison)
-    if is_traced(fit):
-        return Choice(fit)
-    return Choice(fit, caveat=(comparison if is_better else scad).caveat)
-
-
-@runs_once
-def _merge(data: Data, scad: Fit, fit: Fit, comparison: Comparison) -> Fit:
-    dense, lam = comparison.is_better, fit.lam
-    shrinkage = L1(lam * ~comparison.is_ridge) + Ridge(lam * comparison.is_ridge)
-
-    def scaled(penalty: Any, factor: Array) -> Any:
-        return penalty._map_terms(lambda term: term._with(lam=term.lam * factor))
-
-    penalty = scaled(scad.penalty, ~dense) + scaled(shrinkage, dense)
-    shared = {"penalty": penalty, "_recipe": scad._recipe._replace(penalty=penalty)}
-    fit = fit._replace(at_edge=comparison.at_edge, **shared)
-    return choose(dense, fit, scad._replace(**shared))
+    standard_error = divide(root(variance), error)
+    # By the one-standard-error rule, and by at least what one parameter gains by chance.
+    is_better = gain > standard_error + 1 / data.sample_size
+    status = jnp.append(scad.status, curve.status)
+    return Comparison(is_ridge, curve, gain, standard_error, is_better, status)

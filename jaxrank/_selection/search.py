@@ -2,32 +2,48 @@
 
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxrank._base import progress
+from jaxrank._base.compiler import repeat
 from jaxrank._base.data import Data
-from jaxrank._base.pytree import Numeric
-from jaxrank._fitting.entry import fit_to, run_on
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.entry import fit_to, refuse_invalid, report
+from jaxrank._fitting.grid import DEPTH
 from jaxrank._fitting.results import Fit, Recipe
-from jaxrank._selection.choice import CRITERIA, Choice, choose_fit
+from jaxrank._selection.choice import CRITERIA, Choice, Criterion, choose_fit
 from jaxrank._selection.cross_validation import FROM_FOLDS
-from jaxrank._selection.fitter import PathFitter, with_term
-from jaxrank._selection.rough import refine, rough_path
+from jaxrank._selection.fitter import NUM_LAMS, PathFitter, with_term
 from jaxrank._selection.tuning_free import tuning_free_lam
-from jaxrank._selection.winsorising import winsorise
 from jaxrank.penalties import L1, Grouped, Penalty
 from jaxrank.penalties._folded import Folded
 from jaxrank.solvers import LLA
 
 TUNING_FREE = "tuning_free"
+FEW_SLOPES = 24  # which the smallest working set holds
+EXTENSIONS = 3  # each to a thousandth of the last lam, or to three times the slopes
+LEVEL = 1e-6  # of a score: if the last lam gains less, smaller ones have nothing to give
+
+
+class _Reach(NamedTuple):
+    """How far a path goes."""
+
+    lams: Numeric  # or None, for the default grid
+    most_slopes: Numeric
+
+
+class _Attempt(NamedTuple):
+    choice: Choice
+    falls_short: Numeric
+    further: _Reach
 
 
 def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **cv_options: Any) -> Choice:
-    """Fill the unset lams by a number, a criterion or the tuning-free rule.
-
-    A criterion judges by the winsorised response.
-    """
+    """Fill the unset lams by a number, a criterion or the tuning-free rule."""
     penalty = recipe.penalty
     if isinstance(rule, Real) or not penalty._unset._terms:
         filled = penalty._fill(np.float64(rule if isinstance(rule, Real) else 0))
@@ -43,16 +59,58 @@ def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **cv_option
         rule = "ebic"
 
     fitter = PathFitter(recipe)
-    if rule == "auto":
-        return refine(data, fitter, rough_path(data, fitter))
-    path = fitter.default_path(data)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
         rule = partial(CRITERIA[rule], seed=seed, refit=fitter.path, **cv_options)
     elif isinstance(rule, partial) and any(rule.func is known for known in FROM_FOLDS):
         rule = partial(rule.func, **{"groups": cv_options.get("groups")} | rule.keywords)
-    judged = run_on(winsorise, path, data.X, data.y)
-    choice = choose_fit(path, data.X, judged, rule)
+    choice = search_grid(data, fitter, rule)
+    report(choice.path, data)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
+
+
+def search_grid(data: Data, fitter: PathFitter, rule: Criterion) -> Choice:
+    """The best fit on the default grid, which is extended while a better one may lie beyond."""
+
+    def attempt(reach: _Reach) -> _Attempt:
+        with progress.bar("path", NUM_LAMS):
+            path = fitter.path(data, reach.lams, most_slopes=reach.most_slopes)
+        refuse_invalid(path, data)
+        return _review(choose_fit(path, data.X, data.y, rule), reach)
+
+    most_slopes: Numeric = float(data.X.shape[1])
+    if rule == "auto":  # the last fits are by far the dearest, and it seldom takes them
+        xp: Any = jnp if is_traced(data) else np
+        n = len(data.y) if data.sample_weight is None else xp.count_nonzero(data.sample_weight)
+        most_slopes = xp.maximum(FEW_SLOPES, n / xp.log(n + 1) / 2)
+    first = attempt(_Reach(None, most_slopes))
+    last = repeat(lambda at: at.falls_short, lambda at: attempt(at.further), first, EXTENSIONS)
+    return last.choice
+
+
+def _review(choice: Choice, reach: _Reach) -> _Attempt:
+    """Whether the path ended too soon for this choice, and how far the next should go."""
+    xp: Any = jnp if is_traced(choice) else np
+    choice = choice if xp is jnp else jax.device_get(choice)
+    fit, path, scores = choice.fit, choice.path, choice.scores
+    size = xp.count_nonzero(fit._slopes)
+    last_size = xp.count_nonzero(path._slopes[-1])
+    eligible = scores[-1] < xp.inf
+    too_sparse = path.stopped_early & (last_size > reach.most_slopes) & (2 * size > last_size)
+
+    # Nothing lies above the default grid, nor below one along which the scores have levelled off.
+    at_top = choice.place == 0
+    at_floor = choice.place == NUM_LAMS - 1
+    levelled = at_floor & xp.isclose(scores[-2], scores[-1], rtol=LEVEL, atol=0)
+    at_edge = choice.keeps_out_signal | (fit.at_edge & ~at_top & ~levelled)
+    too_shallow = at_edge & ~path.stopped_early
+
+    deeper = path.lams * DEPTH ** np.linspace(0, 1, NUM_LAMS, dtype=path.lams.dtype)
+    # A path that stopped early does not show its whole grid, which is evenly spaced.
+    whole = path.lams[0] * (path.lams[1] / path.lams[0]) ** np.arange(NUM_LAMS, dtype=deeper.dtype)
+    most_slopes = xp.maximum(reach.most_slopes, 3 * last_size * too_sparse).astype(deeper.dtype)
+    further = _Reach(xp.where(too_shallow, deeper, whole), most_slopes)
+    choice = choice._replace(fit=fit._replace(at_edge=at_edge))
+    return _Attempt(choice, eligible & (too_sparse | too_shallow), further)
 
 
 def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, Recipe]:
@@ -60,7 +118,8 @@ def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, R
     options = {"sample_weight": data.sample_weight, "fit_intercept": recipe.fit_intercept}
     lam = tuning_free_lam(data.X, recipe.loss, seed=seed, **options)
     inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
-    lasso = fit_to(data, with_term(recipe, L1(lam))._replace(solver=inner))
+    penalty = with_term(recipe.penalty, L1(lam))
+    lasso = fit_to(data, recipe._replace(penalty=penalty, solver=inner))
     return lasso, recipe._replace(solver=LLA(inner, steps=1, start=lasso._slopes))
 
 

@@ -1,5 +1,7 @@
 """Winsorising wild responses, which would inflate the loss of every fit alike."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,6 +9,8 @@ from jaxrank._base.compiler import runs_once
 from jaxrank._base.data import Data
 from jaxrank._base.numerics import resolution
 from jaxrank._base.order import NORMAL_MAD, explicit, median_size, normalise, quantile
+from jaxrank._base.pytree import Numeric
+from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Path
 from jaxrank.losses import Trait
 
@@ -15,16 +19,20 @@ BOUNDED = 1.1  # the most that a robust loss's score grows beyond those scales
 FEW_MISSES = 0.25  # if fewer rows than this share are off the fit, they may all be wild
 
 
-@runs_once
-def winsorise(data: Data, path: Path) -> Array:
+def winsorised(path: Path, X: Any, y: Any) -> Numeric:
     """`y`, pulled in to ten scales beyond the path's own fits if the loss is robust.
 
     Such a loss gives a row the same score wherever it lies out there, so the fits still hold.
     """
     if Trait.LIKELIHOOD in path.loss.traits:
-        return data.y
+        return y
+    return run_on(_winsorise, path, X, y)
+
+
+@runs_once
+def _winsorise(data: Data, path: Path) -> Array:
     if data.offset is not None:
-        return data.offset + winsorise(data._replace(y=data.y - data.offset, offset=None), path)
+        return data.offset + _winsorise(data._replace(y=data.y - data.offset, offset=None), path)
     X, y, weights, n = data.X, data.y, normalise(data.sample_weight), data.sample_size
     row_weights = explicit(weights, y)
     # The reference is the least penalised fit that is far from interpolating the rows.
@@ -52,5 +60,6 @@ def winsorise(data: Data, path: Path) -> Array:
     if Trait.ROBUST in path.loss.traits:
         return pulled_in
     # A user's loss does not say whether its slope is bounded, so it is asked.
-    before, after = (abs(path.loss.score(at - reference, weights)).max() for at in (y, pulled_in))
-    return jnp.where(before <= BOUNDED * after, pulled_in, y)
+    residuals = pulled_in - reference
+    near, far = (abs(path.loss.score(at * residuals, weights)).max() for at in (1, GROSS))
+    return jnp.where(far <= BOUNDED * near, pulled_in, y)

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
-from jaxrank._base.frames import as_frame, column_names, require_same_columns, warn_if_retyped
+from jaxrank._base.frames import as_frame, column_names, require_same_columns, require_same_kinds
 from jaxrank._base.inputs import read_array, read_matrix, read_sparse, refuse_too_large
 from jaxrank._base.sparse import stays_sparse
-from jaxrank._base.warnings import warn
 from jaxrank.estimators._factors import Levels, read_frame
 
 
@@ -47,7 +46,11 @@ def read_new_rows(model: Any, X: Any) -> Any:
     if not (named and given == labels):
         validate_data(model, X, skip_check_array=True, reset=False)
     # Labels that are not names may be new, as those of a slice of a frame without any are.
-    if any(new != old and new in labels for new, old in zip(given, labels, strict=False)):
-        warn("X has some of the fit's labels in other places, and is read by position", UserWarning)
-    warn_if_retyped(given, model._details.get("kinds"))
+    for place, (new, old) in enumerate(zip(given, labels, strict=False)):
+        if new != old and new in labels:
+            raise ValueError(
+                f"column {place} of X is {new!r}, which the fit had in place {labels.index(new)}: "
+                "put the columns in the fit's order, or pass X.to_numpy() if the places are right"
+            )
+    require_same_kinds(given, model._details.get("kinds"))
     return read_columns(X, levels)

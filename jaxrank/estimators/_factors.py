@@ -57,13 +57,11 @@ def _refuse_false_factors(label: Any, levels: set[Any], n: int, declared: bool) 
     numbers = sorted((level for level in levels if NUMBER.fullmatch(str(level))), key=str)
     are_numbers = not declared and len(numbers) >= MOSTLY * len(levels) > 0
     if not declared and len(dates) >= MOSTLY * len(levels) > 0:
-        message = (
+        raise ValueError(
             f"column {label!r} of X is text that looks like dates, such as {dates[0]!r}: convert "
-            "it with pandas.to_datetime or polars' str.to_date for a time axis"
+            "it with pandas.to_datetime or polars' str.to_date for a time axis, or give it a "
+            "category type for a factor"
         )
-        if too_many or are_numbers:
-            raise ValueError(f"{message}, or give it a category type for a factor")
-        warn(f"{message}. It is fitted as a factor; a category type confirms that", UserWarning)
     if are_numbers:
         odd = sorted(levels - set(numbers), key=str)
         raise ValueError(

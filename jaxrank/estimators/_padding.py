@@ -1,5 +1,6 @@
 """Rows of no weight and columns of zeros, so that data of similar sizes share a program."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,7 @@ from jaxrank.solvers import LLA
 from jaxrank.solvers._frame.plan import SMALL_GRAM
 
 # Small data are fitted in a blink at any size, so they get few. Others get eight to each doubling.
-SMALL_SHAPES = ((128, 16), (128, 32), (512, 16), (1024, 32))
-
-_shapes: dict[tuple[int, int], tuple[int, int]] = {}  # what each size of data was padded to
+SMALL_SHAPES = tuple(itertools.product((128, 256, 512, 1024), (16, 32)))
 
 
 def _round_up(size: int, least_step: int) -> int:
@@ -30,12 +29,13 @@ def _shape(n: int, p: int) -> tuple[int, int]:
 
 
 class Layout(NamedTuple):
-    kept: np.ndarray  # which of the user's rows have weight
+    kept: np.ndarray  # which of the user's rows are fitted
     rows: int
     columns: int
 
     @classmethod
-    def of(cls, kept: np.ndarray, p: int, recipe: Recipe, rule: Any) -> "Layout":
+    def of(cls, kept: np.ndarray, rows_read: int, p: int, recipe: Recipe, rule: Any) -> "Layout":
+        """The shape follows from the rows that were read, however many are then set aside."""
         n = int(kept.sum())
         if callable(rule):  # it would see the padding
             return cls(kept, n, p)
@@ -45,9 +45,7 @@ class Layout(NamedTuple):
                 f"{type(recipe.loss).__name__} seems to hold a number for each row, and rows of "
                 "weight zero are dropped: name its field in `row_fields`"
             )
-        # A row is kept spare for the next fold, unless this is that fold.
-        shape = _shape(n, p) if _shape(n, p) in _shapes.values() else _shape(n + 1, p)
-        rows, columns = _shapes.setdefault((n, p), shape)
+        rows, columns = _shape(rows_read, p)
         rows = n if any(by_row) else rows  # so would a loss that has numbers for each row
         return cls(kept, rows, columns if _ignores_added_columns(recipe, p) else p)
 

@@ -22,6 +22,7 @@ from jaxrank.penalties._base import Labelled
 PIECES = ("loss", "penalty", "solver")
 NAMED: dict[str, dict[str, Any]] = {
     "loss": {
+        "auto": losses.Rank(),  # `fit` may set rows aside, or find too many ties for it
         "rank": losses.Rank(),
         "lad": losses.LAD(),
         "huber": losses.Huber(),
@@ -85,7 +86,11 @@ def rule_of(model: Any) -> Any:
 
 
 def chooses_penalty(model: Any) -> bool:
-    return isinstance(model.penalty, str) and model.penalty == rule_of(model) == "auto"
+    return is_auto(model.penalty) and is_auto(rule_of(model))
+
+
+def is_auto(parameter: Any) -> bool:
+    return isinstance(parameter, str) and parameter == "auto"
 
 
 def is_mm(model: Any) -> bool:

@@ -7,22 +7,22 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import column_or_1d
 
-from jaxrank._base.data import Data, count_rows, read_data
+from jaxrank._base.data import Data, count_rows, read_data, refuse_large_counts
 from jaxrank._base.frames import column_names
 from jaxrank._base.inputs import read_array, read_groups, read_vector, require_one_response
 from jaxrank._base.sparse import SparseDesign, refuse_sparse, stays_sparse
-from jaxrank._base.warnings import warn
 from jaxrank._fitting.entry import pilot_scale
 from jaxrank._fitting.results import Recipe, Result
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.folds import Folds, read_folds
 from jaxrank._selection.high_breakdown import find_start, mm_recipe
+from jaxrank.estimators._auto_loss import SetAside, loss_for_ties, set_aside
 from jaxrank.estimators._bounds import Box, in_fitted_units, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, term_names, term_sources
 from jaxrank.estimators._columns import read_columns
 from jaxrank.estimators._factors import Levels, find_levels
 from jaxrank.estimators._padding import Layout
-from jaxrank.estimators._parameters import chooses_penalty, is_mm, rule_of
+from jaxrank.estimators._parameters import chooses_penalty, is_auto, is_mm, rule_of
 from jaxrank.estimators._units import Units, robust_units, share_scales, standard_units
 from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds
@@ -38,6 +38,8 @@ class Prepared(NamedTuple):
     coding: Coding
     box: Box | None
     scale: float  # of the residuals, in the units of y
+    loss: Any  # as a user would name it
+    outliers: np.ndarray | None  # among the user's rows
     details: dict[str, Any]  # for the summary and the plots
 
     def restore(self, result: Result) -> np.ndarray:
@@ -62,7 +64,16 @@ def prepare(
     if is_mm(model) or model.leverage:
         refuse_sparse(X, 'loss="mm" or leverage=True')
     data, levels, kept = _read(X, y, sample_weight, model.weight_kind)
+    if model.weight_kind == "auto":
+        refuse_large_counts(data.sample_weight)
+    rows_read = len(data.y)
+    aside = set_aside(data, levels, kept, column_names(X)) if is_auto(model.loss) else SetAside()
+    if aside.evidence:  # the levels, like all else, are those of the other rows
+        weights = np.zeros(len(kept))
+        weights[kept] = data.sample_weight
+        data, levels, kept = _read(X, y, weights * ~aside.rows, model.weight_kind)
     details = _describe(model, data, levels, weighted=sample_weight is not None)
+    details["set_aside"] = aside.evidence
     coding = code(data.X, data.sample_weight, levels, model.fit_intercept, model.standardise)
     numeric = ~np.isin(coding.sources, list(levels))
     terms = ~np.isin(term_sources(data.X.shape[1], levels, model.fit_intercept), list(levels))
@@ -74,7 +85,7 @@ def prepare(
         fit_intercept=recipe.fit_intercept or bool(levels),
     )
 
-    layout = Layout.of(kept, len(numeric), recipe, rule_of(model))
+    layout = Layout.of(kept, rows_read, len(numeric), recipe, rule_of(model))
     if stays_sparse(X):  # whose data would rarely share a program
         layout = Layout(kept, *data.X.shape)
     cv_options = _lay_out_folds(model, layout, X, y, groups)
@@ -99,11 +110,16 @@ def prepare(
         scale = float(pilot_scale(data, centred, None if too_large else recipe.penalty))
     if model.standardise:
         units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
+    loss = "rank" if is_auto(model.loss) else model.loss
+    if is_auto(model.loss) and (huber := loss_for_ties(data, recipe, rule_of(model))):
+        loss, recipe = "huber", recipe._replace(loss=huber)
     box = None if limits is None else Box(limits, units.x_scale / units.y_scale)
     recipe = bounded(recipe, units.x_scale / units.y_scale)
     to_terms = (coding.report @ units.matrix)[:-1]
     recipe = recipe._replace(penalty=in_fitted_units(recipe.penalty, to_terms))
-    return Prepared(data, recipe, cv_options, units, levels, coding, box, scale, details)
+    return Prepared(
+        data, recipe, cv_options, units, levels, coding, box, scale, loss, aside.rows, details
+    )
 
 
 def _describe(model: Any, data: Data, levels: Levels, weighted: bool) -> dict[str, Any]:
@@ -125,13 +141,7 @@ def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> d
         try:
             folds = read_folds(folds, X, np.asarray(y), groups)
         except ValueError as error:
-            if not chooses_penalty(model):
-                raise
-            warn(
-                f"folds does not suit these data, so five compare the penalties: {error}",
-                UserWarning,
-            )
-            folds = 5
+            raise ValueError(f"folds does not suit these data: {error}") from error
     if isinstance(folds, Folds):
         folds = Folds(*(layout.lay_out(side.T).T for side in folds))
     if groups is not None:

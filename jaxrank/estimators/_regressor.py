@@ -13,18 +13,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from jaxrank._base import progress
-from jaxrank._base.frames import as_frame, column_names, warn_if_reordered
+from jaxrank._base.frames import as_frame, column_names, require_same_order
 from jaxrank._base.inputs import read_array, require_flag, require_share
 from jaxrank._base.order import OUTLYING
 from jaxrank._base.sparse import stays_sparse
-from jaxrank._base.warnings import warn
 from jaxrank._fitting.entry import warn_of_choice
-from jaxrank._fitting.intercept import warn_if_off_centre
+from jaxrank._fitting.intercept import UNCENTRED, is_off_centre
 from jaxrank._fitting.results import CONVERGENCE_CATEGORY
 from jaxrank._selection.penalty_choice import search_penalty
 from jaxrank._selection.search import search
 from jaxrank.estimators import _parameters as parameters
-from jaxrank.estimators._attributes import ALONG_PATH, fitted_attributes
+from jaxrank.estimators._attributes import fitted_attributes
 from jaxrank.estimators._coding import dummies, term_names, term_sources, unseen_effects
 from jaxrank.estimators._columns import read_columns, read_new_rows, remember_columns
 from jaxrank.estimators._concordance import UNCENSORED, score_censored
@@ -44,8 +43,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     model as a whole, and is reported by a dummy for each level but the first.
 
     Args:
-        loss: `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, `"mm"`, `"gehan"`, or an object from
-            `jaxrank.losses`.
+        loss: `"auto"`, `"rank"`, `"lad"`, `"huber"`, `"least_squares"`, `"mm"`, `"gehan"`, or an
+            object from `jaxrank.losses`. `"auto"` is the rank loss, but it first sets aside rows
+            that are grossly wrong in `X` or `y`, and takes Huber's loss if much of `y` is tied.
         penalty: `"auto"`, `"scad"`, `"mcp"`, `"atan"`, `"hard"`, `"lasso"` or `"l1"`,
             `"adaptive_lasso"`, `"ridge"`, `"elastic_net"`, `"fused"`, an object from
             `jaxrank.penalties`, or `None`. `"auto"` is SCAD, unless `lam` is `"auto"` too and the
@@ -58,7 +58,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         intercept: For a rank loss, `"median"` or `"hodges-lehmann"`. By default, the loss's own.
         fit_intercept: If false, nothing is centred, and a rank loss is as in `jaxrank.fit`.
         standardise: If false, the objective is fitted in the data's own units.
-        weight_kind: How to read the sample weights, as in `jaxrank.fit`.
+        weight_kind: How to read the sample weights, as in `jaxrank.fit`. Whole numbers that
+            average over ten could be either kind, and need it.
         cov_type: `"iid"` or `"robust"`, as in `jaxrank.standard_errors`.
         folds: For `"cv"`, `"cv_1se"` and `penalty="auto"`: a count, a label for each row, a
             scikit-learn splitter, or a list of `(train, test)` row numbers.
@@ -70,6 +71,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         coef_: The slopes, in the data's units and the order of `get_feature_names_out()`.
         intercept_: Likewise.
+        loss_: The loss that was used: under `"auto"`, `"rank"` or `"huber"`.
         penalty_: The penalty that was used: under `"auto"`, `"scad"`, `"lasso"` or `"ridge"`.
         lam_: The lam that was used.
         lams_: The grid that was searched, or just `lam_`.
@@ -78,8 +80,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         scores_: The criterion at each lam, or `None`.
         score_errors_: Its standard error if it is cross-validation, or `None`.
         scale_: The robust scale of the residuals, in the units of `y`.
-        outliers_: With `loss="mm"`, which rows lie over 2.5 times `scale_` from the fit. Else
-            `None`.
+        outliers_: For each row: with `loss="auto"`, whether it was set aside, and with
+            `loss="mm"`, whether it lies over 2.5 times `scale_` from the fit. Else `None`.
         converged_: Whether the chosen fit converged.
         at_edge_: Whether `lam_` is at an edge of the grid.
         n_features_in_: The number of columns.
@@ -99,7 +101,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        loss: Any = "rank",
+        loss: Any = "auto",
         penalty: Any = "auto",
         lam: Any = "auto",
         *,
@@ -136,27 +138,24 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def __dir__(self) -> list[str]:
-        # A notebook's display reads every attribute, and these would compile or fit.
+        # A notebook's display reads every attribute, and these would compile.
         lazy = {"standard_errors_", "_inference"} if "_pending" in vars(self) else set()
-        lazy |= set(ALONG_PATH) if "_along_path" in vars(self) else set()
         return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
     def __getstate__(self) -> dict[str, Any]:
-        # A pickle holds the standard errors and the path, and never the data that they come from.
+        # A pickle holds the standard errors, and never the data that they come from.
         if "_pending" in vars(self):
             _ = self._inference
-        self._finish_path()
         return {name: at for name, at in super().__getstate__().items() if name != "_training"}
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ALONG_PATH:
-            self._finish_path()
-        return object.__getattribute__(self, name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter or attribute that is newer than the pickle gets its default.
         if "coef_" in state:
-            state = {"outliers_": None, "penalty_": state["penalty"]} | state
+            state = {
+                "outliers_": None,
+                "loss_": state["loss"],
+                "penalty_": state["penalty"],
+            } | state
         defaults = inspect.signature(RobustRegressor).parameters
         super().__setstate__({name: at.default for name, at in defaults.items()} | state)
 
@@ -188,27 +187,29 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         """
         recipe, seed = parameters.read_parameters(self), parameters.read_seed(self.random_state)
         X = as_frame(X)
-        warn_if_reordered(X, y=y, sample_weight=sample_weight, event=event)
+        require_same_order(X, y=y, sample_weight=sample_weight, event=event)
         recipe = recipe._replace(loss=parameters.with_event(recipe.loss, self.loss, event))
         with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
             ready = prepare(self, recipe, seed, X, y, sample_weight, groups)
-            given, rule, comparison = (ready.data, ready.recipe), parameters.rule_of(self), None
+            given, winner = (ready.data, ready.recipe), None
             if parameters.chooses_penalty(self) and not stays_sparse(X):  # as a ridge is dense
-                choice, comparison = search_penalty(*given, seed, **ready.cv_options)
+                winner = jax.device_get(search_penalty(*given, seed, **ready.cv_options))
+                choice = winner.choice
             else:
-                choice = search(*given, rule, seed, **ready.cv_options)
+                choice = search(*given, parameters.rule_of(self), seed, **ready.cv_options)
         choice.announced()
         names = np.array(column_names(X) or range(max(ready.coding.sources) + 1))
         sources = names[ready.coding.sources].tolist()
-        warn_if_off_centre(choice.fit, ready.data)
-        warn_of_choice(choice.fit, ready.data, sources)
+        if is_off_centre(choice.fit, ready.data):
+            raise ValueError(UNCENTRED)
+        if not parameters.is_auto(self.loss):  # which has no censoring, and allows for ties
+            warn_of_choice(choice.fit, ready.data, sources)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
-        found = fitted_attributes(self, ready, jax.device_get(choice), comparison, sources)
-        for stale in (*ALONG_PATH, "_along_path", "_inference", "standard_errors_"):
+        found = fitted_attributes(self, ready, jax.device_get(choice), winner, sources)
+        for stale in ("_inference", "standard_errors_"):
             self.__dict__.pop(stale, None)
         self.__dict__.update(found)
         remember_columns(self, X)
-        self.outliers_ = None
         if parameters.is_mm(self):
             terms = dummies(read_columns(X, ready.levels, False), *self._coding)
             residuals = np.ravel(read_array(y, "y")) - terms @ self.coef_ - self.intercept_
@@ -225,15 +226,15 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, event: Any = None) -> float:
         """R squared or, given `event` as in `fit`, Harrell's concordance of censored times.
 
-        A fit to censored times warns without `event`. For scikit-learn's searches to pass it, call
+        A fit to censored times needs `event`. For scikit-learn's searches to pass it, call
         `sklearn.set_config(enable_metadata_routing=True)`.
         """
         check_is_fitted(self)
-        warn_if_reordered(X, y=y, sample_weight=sample_weight, event=event)
+        require_same_order(X, y=y, sample_weight=sample_weight, event=event)
         if event is not None:
             return score_censored(self.predict(X), y, event, sample_weight)
         if parameters.is_censored(self):
-            warn(UNCENSORED, UserWarning)
+            raise ValueError(UNCENSORED)
         return super().score(X, y, sample_weight)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -299,20 +300,14 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     @cached_property
     def _inference(self) -> dict[str, Any]:
-        found = self._pending.compute() if "_pending" in vars(self) else {}
+        with jax.core.eval_context():  # as it may first be read inside a user's `jit`
+            found = self._pending.compute() if "_pending" in vars(self) else {}
         self.__dict__.pop("_pending", None)
         return found
 
     @property
     def _coding(self) -> tuple[dict[int, list[Any]], bool]:
         return self._details.get("coding", ({}, True))
-
-    def _finish_path(self) -> None:
-        """A search needs only rough fits, so the exact path waits until it is first read."""
-        if (along_path := vars(self).get("_along_path")) is not None:
-            with _in_scikit_learns_terms():
-                self.__dict__.update(along_path())
-            self.__dict__.pop("_along_path", None)
 
 
 @contextlib.contextmanager

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import stats
 
 from jaxrank._base.tables import html_table, text_table
+from jaxrank.estimators._parameters import is_auto
 
 NOTABLE = 1 / 3
+MOST_CAUSES = 10
 ASSUMPTIONS = {
     "iid": "Standard errors assume independent errors of one spread (iid).",
     "robust": "Standard errors are robust: they assume independent errors, of any spread.",
@@ -79,6 +81,7 @@ def summarise_debiased(model: Any, level: float) -> Summary:
     notes += [] if found.is_tall else [SPARSITY]
     if not found.is_tall and "comparison" in details and model.penalty_ != "scad":
         notes += [f"The {model.penalty_} predicted better than SCAD, which suggests they are many."]
+    notes += _loss_notes(model)
     notes += [WEIGHTS[details["weights"]]] if "weights" in details else []
     notes += [ASSUMPTIONS[details["assumes"]].format(found.df + 1)]
     return Summary(f"debiased; {_title(model, int(np.count_nonzero(model.coef_)))}", rows, notes)
@@ -112,7 +115,7 @@ def _rows(
 
 def _title(model: Any, kept: int) -> str:
     return (
-        f"loss: {_label(model.loss)}, penalty: {_label(model.penalty_)}, "
+        f"loss: {_label(model.loss_)}, penalty: {_label(model.penalty_)}, "
         f"lam: {np.array2string(np.asarray(model.lam_), precision=4)}, "
         f"n: {model._details['n']:.0f}, columns kept: {kept} of {len(model.coef_)}"
     )
@@ -122,7 +125,22 @@ def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
+def _loss_notes(model: Any) -> Iterator[str]:
+    """What `loss="auto"` decided."""
+    if evidence := model._details.get("set_aside"):
+        count = sum(rows for _, rows in evidence)
+        causes = [f"{'the response' if name is None else name} ({rows})" for name, rows in evidence]
+        causes[MOST_CAUSES:] = ["other columns"] if len(causes) > MOST_CAUSES else []
+        yield (
+            f"{count} {'row was' if count == 1 else 'rows were'} set aside as grossly wrong, given "
+            f"away by {', '.join(causes)}; see outliers_."
+        )
+    if is_auto(model.loss) and model.loss_ == "huber":
+        yield "Much of y is tied, which can empty a rank fit, so Huber's loss was taken."
+
+
 def _notes(model: Any, details: dict[str, Any], shrunk: bool) -> Iterator[str]:
+    yield from _loss_notes(model)
     if "comparison" in details:
         other, gain, error = details["comparison"]
         side = "lower" if gain > 0 else "higher"

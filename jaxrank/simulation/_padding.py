@@ -16,14 +16,24 @@ from jaxrank.solvers._frame.plan import SMALL_GRAM
 
 # Compiling a method takes as long as fitting so many more entries of X (measured: 0.6 to 15e6).
 SPARE_ENTRIES = 3 * 10**6
-SAFE_OPTIONS = {"criterion", "edges", "lams", "loss", "penalty", "scores", "seed", "support"}
+SAFE_OPTIONS = {
+    "criterion",
+    "edges",
+    "lams",
+    "loss",
+    "penalty",
+    "scores",
+    "seed",
+    "support",
+    "winsorise",
+}
 
 
 def ignores_padding(method: Callable[..., Any]) -> bool:
     """A user's function may take weights and yet ignore them, or count the rows."""
     function, options = (method.func, method.keywords) if type(method) is partial else (method, {})
     ours = any(function is getattr(methods, name) for name in methods.__all__)
-    # Random starts are drawn in the shape of the data, and rough fits stop where that shape says.
+    # Random starts and folds are drawn in the shape of the data.
     sees_shape = function in (methods.mm, methods.sparse_lts, methods.auto)
     plain = options.keys() <= SAFE_OPTIONS and not getattr(options.get("loss"), "_rows_given", ())
     return ours and plain and not sees_shape and fingerprint(method, (), {}) is not None

@@ -5,7 +5,6 @@ from jax import Array
 
 from jaxrank._base.order import smallest
 from jaxrank._base.pytree import when
-from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, measure
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import iterate
@@ -15,12 +14,6 @@ from jaxrank.solvers._frame.working_set import priority
 from jaxrank.solvers._steps import admm, quasi_newton
 
 ACCURACY = 0.003  # of a gradient, relative to the penalty's
-
-
-def rough_gradient(problem: Problem, majorant: Majorant, point: Point) -> Array:
-    """A change in the gradient that is small beside the penalty's, however weak that is."""
-    slopes = (majorant.threshold + majorant.ridge * jnp.abs(point.coef)) / problem.column_scale
-    return ACCURACY * jnp.minimum(slopes.max(), problem.score_scale)
 
 
 def approximate_lla(

@@ -11,11 +11,10 @@ from jaxrank._base.numerics import divide, eps
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, duality_gap, size_and_radius
-from jaxrank.solvers._frame.plan import ROUGH_ITERATIONS, Algorithm, budget, skips_blocks
+from jaxrank.solvers._frame.certificate import Candidate, Point
+from jaxrank.solvers._frame.plan import Algorithm, budget
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver, Work
-from jaxrank.solvers._inexact import rough_gradient
 from jaxrank.solvers._steps import admm, aggregation, bundle, fista, quasi_newton, rank_simplex
 from jaxrank.solvers._steps import augmented_lagrangian as lagrangian
 
@@ -54,9 +53,8 @@ def _try_quasi_newton(
         # A step that moves the gradient by x passes about `kinks * x / score_scale` of them. The
         # last passes a fifth of those that the simplex method lists.
         share = problem.plan(majorant).kinks / problem.loss.count_kinks(problem.n)
-        negligible *= jnp.logical_not(solver._is_rough & (last.number == 0))
         negligible = jnp.maximum(negligible, 0.2 * share * problem.score_scale)
-        limit = jnp.select([last.number < 0, last.number == 0], [limit // 8, limit // 2])
+        limit = jnp.where(last.number == 0, limit // 2, 0)
         last = last._replace(is_last=True, start=lagrangian.FROM_COEF)
     coef, curvature, steps = quasi_newton.descend(problem, majorant, point, negligible, limit)
     return last, Candidate.plain(coef, point, curvature), steps
@@ -79,37 +77,27 @@ def _try_simplex(
         limit = _limit(solver, problem, Algorithm.SIMPLEX)
         return last, *rank_simplex.descend(problem, majorant, point, limit)
     base, curvature, steps, again = point.coef, point.curvature, jnp.int32(0), jnp.array(False)
-    if lists_some := plan.kinks < problem.loss.count_kinks(problem.n):
-        # A rough fit has one attempt before the first, with a few quasi-Newton steps and no pivots.
-        last = last._replace(number=last.number - solver._is_rough)
+    if plan.kinks < problem.loss.count_kinks(problem.n):
         _, near, steps = _try_quasi_newton(solver, problem, majorant, point, last)
         # The slackness is what the unlisted kinks took back of the last programme's gain. If it
         # grows with the square of the step, this share of that step was too much.
         excess = jnp.clip(1 - divide(last.gain, 2 * point.slackness, 1), 0, 0.95)
         again, curvature = last.number > 0, near.curvature
         base = near.coef + jnp.where(again, excess, 0) * (last.base - near.coef)
-
-    def pivot() -> Proposal:
-        given = base, point.neg_gradient, plan, solver.max_iter
-        found, score, tied = aggregation.solve_near(problem, majorant, *given)
-        # The loss is homogeneous, so every score that it can have is a subgradient at zero.
-        vertex = Candidate(found.coef, score, 0 * score, found.multiplier, curvature)
-        vertex = choose(tied & again, Candidate.plain(last.base, point, curvature), vertex)
-        attempt = last._replace(base=base, gain=found.fall, is_last=tied & again)
-        return attempt, vertex, steps + found.pivots
-
-    if not lists_some or solver._is_rough is False:  # known while tracing, so no branch is compiled
-        return pivot()
-    no_pivots = last._replace(base=base), Candidate.plain(base, point, curvature), steps
-    return lax.cond(last.number < 0, lambda: no_pivots, pivot)
+    given = base, point.neg_gradient, plan, solver.max_iter
+    found, score, tied = aggregation.solve_near(problem, majorant, *given)
+    # The loss is homogeneous, so every score that it can have is a subgradient at zero.
+    vertex = Candidate(found.coef, score, 0 * score, found.multiplier, curvature)
+    vertex = choose(tied & again, Candidate.plain(last.base, point, curvature), vertex)
+    attempt = last._replace(base=base, gain=found.fall, is_last=tied & again)
+    return attempt, vertex, steps + found.pivots
 
 
 def _try_bundle(
     solver: Solver, problem: Problem, majorant: Majorant, point: Point, last: Attempt
 ) -> Proposal:
-    aims = solver._tolerance(point.size), solver._most_slackness(problem, majorant, point)
     limit = _limit(solver, problem, Algorithm.BUNDLE)
-    found, steps = bundle.descend(problem, majorant, point, *aims, limit)
+    found, steps = bundle.descend(problem, majorant, point, solver._tolerance(point.size), limit)
     return last._replace(start=lagrangian.FROM_DUALS), found, steps
 
 
@@ -122,17 +110,13 @@ def _try_admm(
     share = min(0.05 / max(problem.loss.count_kinks(problem.n), 1), 1e-5) + 8 * eps(wanted)
     finishes = problem.offers(Trait.GRADIENT) or problem.plan(majorant, solver._ignored).by_blocks
     enough = (0 if finishes else share) * problem.score_scale
-    exact = jnp.maximum(wanted, enough), _limit(solver, problem, Algorithm.ADMM)
-    rough = rough_gradient(problem, majorant, point), jnp.int32(ROUGH_ITERATIONS)
-    negligible, limit = choose(solver._is_rough, rough, exact)
+    negligible = jnp.maximum(wanted, enough)
+    limit = _limit(solver, problem, Algorithm.ADMM)
     start = admm.begin(problem, majorant, point)
     end, found = admm.advance(problem, majorant, point, start, negligible, limit)
-    # Short of convergence, the prox's copy of nearly dependent columns fits far worse.
-    own = majorant.clip(jnp.where(majorant.excluded, 0, end.coef))
-    coef = jnp.where(solver._is_rough & ~majorant.threshold.any(), own, found.coef)
     close = (wanted <= enough) & (end.iterations < limit)
     last = last._replace(is_last=close, start=choose(close, lagrangian.FROM_DUALS, last.start))
-    return last, found._replace(coef=coef), end.iterations
+    return last, found, end.iterations
 
 
 TRIES: dict[Algorithm, Callable[[Solver, Problem, Majorant, Point, Attempt], Proposal]] = {
@@ -147,15 +131,11 @@ TRIES: dict[Algorithm, Callable[[Solver, Problem, Majorant, Point, Attempt], Pro
 class Polyalgorithm(Solver):
     """Follows the plan. Each attempt counts as one iteration against `max_iter`."""
 
-    @property
-    def _is_uncertified(self) -> Numeric:
-        return False
-
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
         start = lagrangian.Start(*jnp.array(lagrangian.FROM_AFAR, point.coef.dtype))
         zero = place = jnp.int32(0)
         if problem.plan(majorant, self._ignored).by_blocks and majorant.l2 is not None:
-            place = jnp.int32(skips_blocks(problem.n, majorant.l2.any(), self._is_uncertified))
+            place = jnp.int32(majorant.l2.any())  # a ridge has no vertex
         attempt = Attempt(zero, point.coef, point.value, jnp.array(False), start)
         return _Memory(zero, place, attempt, lagrangian.blank(point))
 
@@ -171,9 +151,7 @@ class Polyalgorithm(Solver):
             loose |= (algorithms[0] is Algorithm.QUASI_NEWTON) & (done == 1)
             tries = sum(algorithm in TRIES for algorithm in algorithms)
             attempting = (done > 0) & ((place < tries) | (attempt.number == 0))
-            is_open |= loose & attempting & jnp.logical_not(self._is_rough)
-        if not by_admm:
-            is_open |= point.slackness > self._most_slackness(problem, majorant, point)
+            is_open |= loose & attempting
         return is_open & (done < self.max_iter) & (place < len(algorithms))
 
     def _advance(
@@ -198,44 +176,3 @@ class Polyalgorithm(Solver):
 
         algorithms = problem.plan(majorant, self._ignored).algorithms
         return lax.switch(place, [partial(run, algorithm) for algorithm in algorithms])
-
-
-class SearchSolver(Polyalgorithm):
-    """The default solver, with a looser tolerance for work that only chooses.
-
-    That is a number, so rough and exact fits share a program. With zero, a fit is exact.
-    """
-
-    roughness: Numeric = 0.0
-    certifies: Numeric = 1.0  # if not, a rough fit is what its first attempt gives
-
-    @property
-    def _is_rough(self) -> Numeric:
-        return self.roughness > 0
-
-    @property
-    def _is_uncertified(self) -> Numeric:
-        return self.certifies == 0
-
-    def _tolerance(self, like: Array) -> Array:
-        return jnp.maximum(super()._tolerance(like), self.roughness)
-
-    def _gap(self, problem: Problem, majorant: Majorant, point: Point, memory: _Memory) -> Array:
-        gap, first = duality_gap(problem, majorant, point), problem.plan(majorant).algorithms[0]
-        if first is Algorithm.AUGMENTED_LAGRANGIAN:
-            return gap
-        # Where ADMM serves, the gap is far above the error until the very end.
-        trusted = self._is_rough & (self._is_uncertified | (first is Algorithm.ADMM))
-        taken = jnp.minimum(gap, self.roughness / 2)
-        return jnp.where(trusted, jnp.where(memory.iterations > 0, taken, jnp.inf), gap)
-
-    def _negligible_gradient(self, problem: Problem, majorant: Majorant, point: Point) -> Array:
-        usual = super()._negligible_gradient(problem, majorant, point)
-        return jnp.where(self.certifies, usual, rough_gradient(problem, majorant, point))
-
-    def _most_slackness(self, problem: Problem, majorant: Majorant, point: Point) -> Numeric:
-        # A criterion reads the loss itself, whose error should be of the second order.
-        # Where that loss is zero, no more is asked than of an exact fit.
-        most = (2 * self.roughness) ** 2 * point.size
-        most += super()._tolerance(most) * size_and_radius(problem, majorant, point)[0]
-        return jnp.where(self._is_rough & (self.certifies > 0), most, jnp.inf)

@@ -16,7 +16,7 @@ from jaxrank._base.numerics import own_arithmetic
 from jaxrank._base.precision import _not_debugging
 from jaxrank._fitting.results import Recipe
 from jaxrank._selection.fitter import PathFitter
-from jaxrank.estimators import RobustRegressor, _padding
+from jaxrank.estimators import RobustRegressor
 from jaxrank.estimators._padding import Layout
 from jaxrank.losses import Huber, Rank
 from jaxrank.penalties import L1, SCAD, Penalty
@@ -52,13 +52,15 @@ def test_a_column_or_some_rows_fewer_compile_nothing():
     assert set(compiler._programs) == before
 
 
-def test_a_fold_with_one_row_more_compiles_nothing(monkeypatch):
-    monkeypatch.setattr(_padding, "_shapes", {})
-    recipe = Recipe(Rank(), SCAD(), None, True)
-    for n in range(20, 1200):
-        _padding._shapes.clear()
-        first, second = (Layout.of(np.ones(n + k, bool), 40, recipe, "auto") for k in (0, 1))
-        assert first[1:] == second[1:]
+def test_the_padding_depends_on_the_shape_alone():
+    recipe, sizes = Recipe(Rank(), SCAD(), None, True), range(20, 1200)
+
+    def shape(n, set_aside=0):
+        return Layout.of(np.arange(n) >= set_aside, n, 40, recipe, "auto")[1:]
+
+    rising = [shape(n) for n in sizes]
+    assert rising == [shape(n, set_aside=n // 4) for n in reversed(sizes)][::-1]
+    assert all(n <= rows < 1.125 * n + 32 for n, (rows, _) in zip(sizes, rising, strict=True))
 
 
 def test_a_penalty_with_an_array_of_params_is_not_padded():
@@ -66,7 +68,7 @@ def test_a_penalty_with_an_array_of_params_is_not_padded():
         params: np.ndarray
 
     recipe = Recipe(Rank(), Weighted(np.ones(8)), None, True)
-    assert Layout.of(np.ones(100, bool), 8, recipe, "auto").columns == 8
+    assert Layout.of(np.ones(100, bool), 100, 8, recipe, "auto").columns == 8
 
 
 STEPS = {
@@ -110,7 +112,7 @@ def test_a_default_fit_compiles_no_more_than_it_did(built, x64, shape, most_kern
     programs, copies = built
     RobustRegressor().fit(*make_data(*shape))
     names, found = [name for name, *_ in programs], dict(copies)
-    assert (names.count("compute_path"), names.count("robust_pilot")) == (1, 1)
+    assert (names.count("_compute_to"), names.count("robust_pilot")) == (1, 1)
     with own_arithmetic(), _not_debugging():
         texts = [program.lower(*given).compile().as_text() for _, program, given in programs]
     kernels = sum(text.count(" fusion(") for text in texts)
@@ -152,17 +154,7 @@ def test_a_fallback_is_compiled_when_it_is_first_needed(built, x64):
         np.testing.assert_allclose(staged(fit.lam), fit.coef, atol=1e-12)
 
 
-def test_the_path_is_exact_when_it_is_read():
-    X, y = make_data(100, 8)
-    model = RobustRegressor(penalty="scad").fit(X, y)
-    assert "coef_path_" not in vars(model)
-    exact = RobustRegressor(penalty="scad", lam="bic").fit(X, y)
-    np.testing.assert_allclose(model.coef_path_, exact.coef_path_, atol=1e-8)
-    assert model.lam_ == model.lams_[np.argmin(model.scores_.round(8))]
-    np.testing.assert_array_equal(model.coef_, model.coef_path_[model.lams_ == model.lam_][0])
-
-
-def test_a_rough_fit_to_an_exact_line_is_no_harder_than_an_exact_one(monkeypatch):
+def test_an_exact_line_takes_few_iterations(monkeypatch):
     counts, solve = [], PathFitter.path
 
     def counted(*given, **named):

@@ -104,17 +104,27 @@ def test_a_false_factor_is_refused(column, message):
         RobustRegressor().fit(FRAME.assign(colour=column), Y)
 
 
-def test_what_release_1_1_accepted_draws_only_a_warning():
+def test_dates_as_text_are_a_factor_only_if_their_type_says_so():
     months = FRAME.assign(colour=[f"2021-0{1 + k % 3}" for k in range(120)])
-    with pytest.warns(UserWarning, match="'colour' .* looks like dates.*fitted as a factor"):
-        model = RobustRegressor("least_squares", None).fit(months, Y)
+    model = RobustRegressor("least_squares", None)
+    with pytest.raises(ValueError, match=r"'colour' .* looks like dates.*category type"):
+        model.fit(months, Y)
+    model.fit(months.astype({"colour": "category"}), Y)
     assert "colour[2021-02]" in model.get_feature_names_out()
-    with pytest.warns(UserWarning, match="folds does not suit these data"):
+
+
+def test_folds_that_do_not_suit_are_refused():
+    with pytest.raises(ValueError, match="folds does not suit these data"):
         RobustRegressor(folds=GroupKFold(3)).fit(FRAME, Y)
+
+
+def test_labels_out_of_place_are_refused_and_new_ones_are_not():
     plain = pd.DataFrame(FRAME[["dose", "noise"]].to_numpy())
-    expected = model.fit(plain, Y).predict(plain)
-    with pytest.warns(UserWarning, match="read by position"):
-        np.testing.assert_array_equal(model.predict(plain.set_axis([1, 2], axis=1)), expected)
+    model = RobustRegressor("least_squares", None).fit(plain, Y)
+    with pytest.raises(ValueError, match="column 0 of X is '1', which the fit had in place 1"):
+        model.predict(plain.set_axis([1, 2], axis=1))
+    renamed = plain.set_axis([2, 3], axis=1)
+    np.testing.assert_array_equal(model.predict(renamed), model.predict(plain))
 
 
 def test_an_unseen_level_predicts_as_the_average_one(model):
@@ -157,7 +167,7 @@ def test_reordered_columns_are_refused_whatever_their_labels(labels):
 @pytest.mark.parametrize("name", ["y", "sample_weight", "groups"])
 def test_an_index_in_another_order_is_named(name):
     given = {"y": Y, name: pd.Series(1 + np.arange(120) % 9)[::-1]}
-    with pytest.warns(UserWarning, match=f"the index of {name} is that of X in another order"):
+    with pytest.raises(ValueError, match=f"the index of {name} is that of X in another order"):
         RobustRegressor("least_squares", None).fit(FRAME, **given)
 
 
@@ -188,7 +198,7 @@ def test_a_column_of_another_type_than_the_fits_is_named(convert):
         model = RobustRegressor("least_squares", None).fit(frames[old], hours)
         np.testing.assert_allclose(model.predict(frames[old]), hours, atol=1e-9)
         assert model.coef_ == pytest.approx([24])
-        with pytest.warns(UserWarning, match=f"'when' of X holds {new}, but the fit had {old}"):
+        with pytest.raises(ValueError, match=f"'when' of X holds {new}, but the fit had {old}"):
             model.predict(frames[new])
 
 
@@ -197,7 +207,7 @@ def test_a_fit_and_its_pickle_know_their_columns_types():
     fit = jaxrank.fit_path(frame, Y, LeastSquares(), Ridge(), [0.1])[0]
     for each in (fit, pickle.loads(pickle.dumps(fit))):
         each.predict(pl.from_pandas(frame))
-        with pytest.warns(UserWarning, match="'when' of X holds numbers, but the fit had dates"):
+        with pytest.raises(ValueError, match="'when' of X holds numbers, but the fit had dates"):
             each.predict(frame.astype("int64"))
     assert b"_base" not in pickle.dumps(fit)
 

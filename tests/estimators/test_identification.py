@@ -82,16 +82,14 @@ def test_a_search_scores_censored_times_by_concordance():
     ]
     assert search.best_score_ == pytest.approx(np.mean(scores))
     assert 0.85 < search.best_score_ < 1
-    with pytest.warns(UserWarning, match=r"call score\(X, y, event=...\)"):
-        assert model.score(X, y) == pytest.approx(
-            1 - np.mean((y - model.predict(X)) ** 2) / y.var()
-        )
+    with pytest.raises(ValueError, match=r"call score\(X, y, event=...\)"):
+        model.score(X, y)
 
 
 def test_a_response_that_is_mostly_one_value_is_named():
     y = np.where(ROWS % 5, 0, 20 + Y)
     with pytest.warns(UserWarning, match="80% of y is one value.* Use least squares"):
-        RobustRegressor(penalty=None).fit(X, y)
+        RobustRegressor("rank", None).fit(X, y)
     with pytest.warns(UserWarning) as said:
         RobustRegressor("mm", None).fit(X, y)
     assert "the robust scale is zero" in str(said[0].message)

@@ -54,7 +54,7 @@ def test_the_level_is_not_selected_or_penalised():
 def test_a_level_that_nothing_can_take_is_reported():
     with pytest.warns(UserWarning, match="off centre"):
         jaxrank.fit(X, Y + 80, Rank(), fit_intercept=False)
-    with pytest.warns(UserWarning, match="off centre"):
+    with pytest.raises(ValueError, match="off centre"):
         RobustRegressor(fit_intercept=False).fit(np.c_[X, X[:, 0] ** 3], Y + 80)
     assert jaxrank.fit(X, Y, Rank(), fit_intercept=False).converged
 

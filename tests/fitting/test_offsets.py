@@ -48,7 +48,7 @@ def test_a_loss_of_residuals_sees_the_response_less_the_offset(loss):
         path = jaxrank.fit_path(X, y, loss, L1(), [0.1, 0.03, 0.01], **offset)
         fit = pickle.loads(pickle.dumps(path))[1]
         return (
-            path.predict(X),
+            path.predict(X, offset=0),
             criteria.auto(path, X, y),
             jaxrank.cross_validate(path, X, y).mean,
             jaxrank.standard_errors(fit, X, y),
@@ -75,10 +75,13 @@ def test_cross_validation_takes_the_offset_of_the_path_unless_given_one():
     np.testing.assert_allclose(given.losses, found)
 
 
-def test_a_prediction_has_only_the_offset_that_it_is_given():
+def test_a_prediction_needs_an_offset_if_the_fit_had_one():
     path = jaxrank.fit_path(X, COUNTS, Poisson(), L1(), [10.0, 0.0], offset=OFFSET)
     plain = path.coef @ X.T + path.intercept[:, None]
-    np.testing.assert_allclose(path.predict(X), plain)
+    with pytest.raises(ValueError, match="the fit had an offset, so predict needs one"):
+        path.predict(X)
+    np.testing.assert_allclose(path.predict(X, offset=0), plain)
+    np.testing.assert_allclose(path.predict(X, offset=2), plain + 2)
     np.testing.assert_allclose(path.predict(sparse.csr_array(X), offset=OFFSET), plain + OFFSET)
     np.testing.assert_allclose(path.predict(X[0], offset=2.0), plain[:, 0] + 2)
     with pytest.raises(ValueError, match="offset has shape"):
@@ -98,18 +101,18 @@ def test_batches_and_derivatives(x64):
     assert np.isnan(invalid)
 
 
-def test_weights_that_may_be_exposures_are_explained():
+def test_weights_that_may_be_exposures_need_their_kind():
     rates = COUNTS / EXPOSURE
     path = jaxrank.fit_path(X, rates, Poisson(), L1(), [10.0, 0.0], sample_weight=EXPOSURE)
     for call in (criteria.bic, lambda path, *data: jaxrank.standard_errors(path[1], *data)):
-        with pytest.warns(UserWarning, match=r"read as relative.*offset=log\(exposure\)"):
+        with pytest.raises(ValueError, match=r"may be exposures.*offset=log\(exposure\)"):
             call(path, X, rates)
     days = np.round(365 * EXPOSURE)
     model = sm.GLM(COUNTS, sm.add_constant(X), sm.families.Poisson(), exposure=days)
     given = X, COUNTS / days
     fit = jaxrank.fit(*given, Poisson(), sample_weight=days)
     np.testing.assert_allclose(jaxrank.standard_errors(fit, *given), model.fit().bse[1:], 1e-5)
-    with pytest.warns(UserWarning, match='read as repeated rows.*weight_kind="relative"'):
+    with pytest.raises(ValueError, match=r'as repeated rows.*weight_kind="relative"'):
         jaxrank.standard_errors(fit, *given, cov_type="robust")
     fit = jaxrank.fit(*given, Poisson(), sample_weight=days, weight_kind="relative")
     robust = jaxrank.standard_errors(fit, *given, cov_type="robust")

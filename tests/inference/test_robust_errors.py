@@ -145,6 +145,8 @@ def test_a_frequency_table_shows_its_rounding():
     rows = np.c_[x, np.round(x + 8 * rng.normal(size=3000))]
     table, counts = np.unique(rows, axis=0, return_counts=True)
     error = lambda rows, weights: jaxrank.standard_errors(
-        jaxrank.fit(rows[:, :1], rows[:, 1], Rank(), sample_weight=weights), rows[:, :1], rows[:, 1]
+        jaxrank.fit(rows[:, :1], rows[:, 1], Rank(), sample_weight=weights, weight_kind="counts"),
+        rows[:, :1],
+        rows[:, 1],
     )
     np.testing.assert_allclose(error(table, counts), error(rows, None), rtol=1e-3)

@@ -74,8 +74,7 @@ def until_stationary(
             # gains nothing shows that its anchor was stationary, unless rounding hid the gain.
             size = size_and_radius(problem, majorant, point)[0]
             hidden = 4 * eps(size) * jnp.abs(objective) > tol * size
-            least_gain = solver._is_rough * (tol / 2) ** 2 * size
-            moved &= (objective < last.objective - least_gain) | hidden
+            moved &= (objective < last.objective) | hidden
         elif not majorant.operators:  # whose minima are too inexact to extrapolate
             slopes = _extrapolate(problem, linearisation, last, now, moved)
         return slopes, (found, now), moved

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank.solvers._frame.certificate import Point, measure
+from jaxrank.solvers._frame.certificate import Point, duality_gap, measure
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver, Work
@@ -36,7 +36,7 @@ def minimise(
 
     def step(state: tuple[Solution, Any, Array]) -> tuple[Solution, Any, Array]:
         found, memory, _ = state
-        found = found._replace(gap=solver._gap(problem, majorant, found.point, memory))
+        found = found._replace(gap=duality_gap(problem, majorant, found.point))
         wanted = solver._should_advance(problem, majorant, found.point, memory, found.gap > tol)
         found, memory = lax.cond(wanted, advance, lambda *same: same, found, memory)
         return found, memory, wanted

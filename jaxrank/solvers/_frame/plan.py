@@ -18,7 +18,7 @@ SMALL_GRAM = 64  # columns; up to here a Gram matrix or Newton's system is cheap
 SIMPLEX_COLUMNS = 128  # pivots beat ADMM and Newton steps up to about here
 PAIRWISE_COLUMNS = 96  # the same for pairs: at 1,000 rows, 8 times as fast at 64 and half at 128
 BLOCK_ROWS = 256  # a pivot on blocks of ties takes n**2 operations; at 400 ADMM is twice as fast
-FEW_ROWS = 128  # up to here such pivots cost no more than a small working set, or a rough ADMM
+FEW_ROWS = 128  # up to here such pivots cost no more than a small working set
 PRICED_ENTRIES = 2**18  # of a design, up to which a pivot may as well look at every column
 BUNDLE_COLUMNS = 33  # a step of the bundle method takes 0.05 ms at 8 columns, and 5 ms at 61
 ROUGH_ITERATIONS = 100  # of ADMM, for work that only guides; an exact fit takes about a thousand
@@ -157,11 +157,6 @@ def needs_fallback(traits: Trait, y: Any) -> bool:
     return len(np.unique(sample)) <= min(FEW_VALUES, np.count_nonzero(sample) / 4)
 
 
-def skips_blocks(n: int, has_ridge: Array, is_uncertified: Any) -> Array:
-    """A ridge has no vertex. And with many rows an uncertified ADMM is four times as fast."""
-    return has_ridge | (is_uncertified & (n > FEW_ROWS))
-
-
 def is_dense(slopes: Array, rows: Array) -> Array:
     """Whether LLA from such a lasso should start inexactly. A sparser one takes a few pivots."""
     return (6 * slopes > rows) & (slopes > 0.75 * WORKING_SETS[0])
@@ -213,7 +208,7 @@ def plan(
     ]
     algorithms = [algorithm for applies, algorithm in routes if applies][:1]
     if by_blocks and Structure.RIDGE in structure:
-        algorithms.append(Algorithm.ADMM)  # which `skips_blocks` sends a ridge to
+        algorithms.append(Algorithm.ADMM)  # for a ridge, which has no vertex
     usual = len(algorithms)
     if kinked and algorithms and narrow and p <= BUNDLE_COLUMNS and listed < kinks:
         algorithms.append(Algorithm.BUNDLE)  # for ties that outnumber the list

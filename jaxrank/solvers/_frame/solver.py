@@ -9,12 +9,11 @@ from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Numeric, Piece, Rules, above
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, duality_gap, size_and_radius
+from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
 from jaxrank.solvers._frame.plan import Algorithm
 from jaxrank.solvers._frame.problem import Problem
 
-# Iterations between certificates aim this far below the tolerance; and at it, for a rough fit.
-MARGIN, ROUGH_MARGIN = 0.01, 0.5
+MARGIN = 0.01  # iterations between certificates aim this far below the tolerance
 
 _WANTS = {
     Trait.GRADIENT: "a gradient",
@@ -65,19 +64,7 @@ class Solver(Piece):
     def _negligible_gradient(self, problem: Problem, majorant: Majorant, point: Point) -> Array:
         """A gradient so small that the gap is very likely closed."""
         size, radius = size_and_radius(problem, majorant, point)
-        margin = jnp.where(self._is_rough, ROUGH_MARGIN, MARGIN).astype(size.dtype)
-        return margin * self._tolerance(size) * size / radius + 8 * eps(size) * problem.score_scale
-
-    @property
-    def _is_rough(self) -> Numeric:
-        return False
-
-    def _most_slackness(self, problem: Problem, majorant: Majorant, point: Point) -> Numeric:
-        """A limit on this part of the gap alone."""
-        return jnp.inf
-
-    def _gap(self, problem: Problem, majorant: Majorant, point: Point, memory: Any) -> Array:
-        return duality_gap(problem, majorant, point)
+        return MARGIN * self._tolerance(size) * size / radius + 8 * eps(size) * problem.score_scale
 
     def _should_advance(
         self, problem: Problem, majorant: Majorant, point: Point, memory: Any, is_open: Array

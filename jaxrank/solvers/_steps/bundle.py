@@ -42,7 +42,6 @@ def descend(
     majorant: Majorant,
     point: Point,
     tol: Array,
-    most_slackness: Numeric,
     max_steps: Numeric,
 ) -> tuple[Candidate, Array]:
     """Step until the gap is likely to be within `tol`. Also returns the number of steps."""
@@ -89,7 +88,7 @@ def descend(
             jnp.where(serious, errors.at[place].set(0), cuts.errors.at[place].set(error)),
         )
         centre, score = choose(serious, (coef, new), (centre, score))
-        is_open = (gap > tol * size / 2) | (slackness > most_slackness)
+        is_open = gap > tol * size / 2
         return _State(steps + 1, centre, score, curvature, cuts, found, is_open)
 
     # The first cut is the point's own. Its copies lie too low to matter until they are replaced.
