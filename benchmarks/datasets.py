@@ -22,8 +22,6 @@ TALL = [
     ("MASS", "cpus", "perf", "name", "estperf"),
     ("carData", "Highway1", "rate"),
     ("AER", "HousePrices", "price"),
-]
-TALL_RESERVED = [
     ("datasets", "airquality", "Ozone"),
     ("carData", "Prestige", "prestige"),
     ("carData", "States", "SATM", "SATV"),
@@ -42,8 +40,6 @@ FRAMES = [
     ("AER", "NMES1988", "chronic"),
     ("AER", "Affairs", "rating"),
     ("AER", "CPS1988", "wage"),
-]
-FRAMES_RESERVED = [
     ("carData", "Salaries", "salary"),
     ("AER", "CollegeDistance", "education"),
     ("modeldata", "Sacramento", "price", "zip"),
@@ -72,8 +68,6 @@ DIRTY = [
     ("wooldridge", "ceosal2", "salary", "lsalary", "lsales", "lmktval", "comtensq", "ceotensq"),
     ("carData", "Ornstein", "interlocks"),
     ("carData", "UN", "lifeExpF", "region"),
-]
-DIRTY_RESERVED = [
     ("carData", "States", "SATM", "SATV"),
     ("ISLR", "Credit", "Balance", "ID"),
     ("robustbase", "toxicity", "toxicity"),
@@ -84,6 +78,23 @@ DIRTY_RESERVED = [
     ("AER", "CASchools", "read", "district", "school", "county", "math"),
     ("datasets", "swiss", "Fertility"),
     ("wooldridge", "hprice1", "price", "lprice", "lassess", "llotsize", "lsqrft"),
+]
+RESERVED = [
+    ("heplots", "Diabetes", "sspg"),
+    ("Stat2Data", "Pines", "Hgt97", "Hgt96"),
+    ("Ecdat", "Griliches", "lw80"),
+    ("wooldridge", "econmath", "score"),
+    ("openintro", "bdims", "wgt"),
+    ("Ecdat", "Crime", "crmrte", "county"),
+    ("openintro", "fastfood", "sodium", "item", "salad"),
+    ("wooldridge", "wage1", "wage", "lwage"),
+    ("openintro", "hsb2", "science", "id"),
+    ("boot", "urine", "calc"),
+    ("quantreg", "barro", "y.net"),
+    ("datasets", "quakes", "stations"),
+    ("Stat2Data", "Nursing", "PatientRevenue"),
+    ("Ecdat", "Clothing", "tsales", "sales"),
+    ("AER", "MASchools", "score8", "district", "municipality", "score4"),
 ]
 TIED = [
     ("AER", "CreditCard", "reports", "card"),
@@ -110,12 +121,12 @@ def table(package, name, response, *leaks):
 
 
 def tall(reserved):
-    return {entry[1]: table(*entry) for entry in (TALL_RESERVED if reserved else TALL)}
+    return {entry[1]: table(*entry) for entry in (RESERVED if reserved else TALL)}
 
 
 def frames(reserved):
     """Tables with factors, some with rare levels or a tied response."""
-    return {entry[1]: table(*entry) for entry in (FRAMES_RESERVED if reserved else FRAMES)}
+    return {entry[1]: table(*entry) for entry in (RESERVED if reserved else FRAMES)}
 
 
 def one_gene(package, name, count):
@@ -152,7 +163,7 @@ def wide(folder, reserved):
 
 def dirty(reserved):
     """The first 1,000 rows of each frame that `dirty.py` spoils."""
-    tables = {entry[1]: table(*entry) for entry in (DIRTY_RESERVED if reserved else DIRTY)}
+    tables = {entry[1]: table(*entry) for entry in (RESERVED if reserved else DIRTY)}
     return {name: (frame[:1000], y[:1000]) for name, (frame, y) in tables.items()}
 
 

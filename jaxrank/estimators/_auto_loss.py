@@ -10,7 +10,8 @@ from jaxrank._base.sparse import stays_sparse
 from jaxrank._fitting.results import Recipe
 from jaxrank._selection.search import TUNING_FREE
 from jaxrank.estimators._factors import Levels
-from jaxrank.estimators._screening import screen, spread
+from jaxrank.estimators._pilot import spread
+from jaxrank.estimators._screening import screen
 from jaxrank.losses import Huber
 from jaxrank.solvers._driver import complete
 

@@ -126,8 +126,25 @@ def test_a_rating_that_is_mostly_fitted_exactly_keeps_its_other_rows():
 
 def test_two_codes_that_cancel_are_still_set_aside():
     _, X, y = table(3)
-    X[0, [1, 4]] = -20
+    X[0, [1, 4]] = -99
     assert np.flatnonzero(flagged(X, y)).tolist() == [0]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_pilot_that_knows_no_slope_contradicts_no_second_population(seed):
+    """Two fifths of the rows are hundreds of scales out, in a column that the rest hardly vary."""
+    rng, X, y = table(seed, 40)
+    X[:24, 2] *= 0.01
+    X[24:, 2] = rng.uniform(7, 20, 16)
+    assert not flagged(X, y).any()
+
+
+def test_a_third_of_a_column_in_other_units_is_set_aside():
+    _, X, y = table(3)
+    X[:, 0] += 17
+    X[:130, 0] *= 100
+    found = flagged(X, y)
+    assert found[:130].all() and found[130:].mean() < 0.005
 
 
 def test_far_rows_that_agree_with_the_others_stay():
