@@ -35,8 +35,8 @@ cat(suppressWarnings(predict(fit, rows[!train, ])))
 
 def spoil(frame, y, kind, rng):
     """Wrong cells are 2 to 5% of the two columns that matter most. Wrong rows are a tenth."""
-    numeric = [name for name in frame.select_dtypes("number") if frame[name].nunique() > 10]
-    numeric = numeric or list(frame)  # a table of indicators
+    numbers = list(frame.select_dtypes("number"))
+    numeric = [name for name in numbers if frame[name].nunique() > 10] or numbers
     frame, y = frame.astype(dict.fromkeys(numeric, float)).reset_index(drop=True), y.copy()
     relations = frame[numeric].rank().corrwith(pd.Series(y).rank())
     strongest = relations.abs().nlargest(2).index
