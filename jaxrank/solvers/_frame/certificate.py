@@ -9,6 +9,10 @@ where `slackness` is by how much those duals violate complementary slackness at 
 `kkt_residual` is the part of their gradient that the penalty cannot balance. The gap is the largest
 right side over plausible coefficients, relative to the objective. An unpenalised coefficient needs
 no special care.
+
+Large effects that cancel make every residual uncertain by their rounding. That is forgiven only up
+to a fixed multiple of the fitted values, and charged beyond it, so a point cannot pass by running
+off along a direction that the design does not see.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, soft_threshold, solve_error
+from jaxrank._base.numerics import eps, exact_fit, soft_threshold, solve_error
 from jaxrank._base.pytree import Numeric
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
@@ -40,6 +44,7 @@ class Point(NamedTuple):
     slackness: Array  # of the loss
     size: Array  # the loss with gross residuals winsorised, so that they loosen nothing
     residual_rms: Array  # the root mean square of those residuals
+    fitted_rms: Array
     curvature: Array  # the Hessian of the loss is about this times the Gram matrix
 
     def take(self, columns: Array) -> "Point":
@@ -74,7 +79,8 @@ def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
 def measure(problem: Problem, candidate: Candidate) -> Point:
     coef, score, scored_at, multiplier, curvature, has_score = candidate
     chex.assert_shape(coef, (problem.p,))
-    residuals = problem.residuals(coef)
+    fitted = problem.times(coef)
+    residuals = problem.response - fitted
     value, own_score = problem.loss._value_and_score(residuals, problem.weights)
     chex.assert_shape(value, (), custom_message="a loss's value must be one number")
     by_row = [own_score, score, scored_at]
@@ -88,28 +94,48 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
 
     # One product takes all the means: each on its own would compile to three kernels.
     terms = [miss * (residuals - scored_at), winsorised, winsorised**2]
-    terms += [own_score * winsorised, own_score * residuals]
-    slackness, mean, square, size, linear_value = jnp.stack(terms) @ problem.row_weights
+    terms += [own_score * winsorised, own_score * residuals, fitted**2]
+    means = jnp.stack(terms) @ problem.row_weights
+    slackness, mean, square, size, linear_value, fitted_square = means
+    fitted_rms = jnp.sqrt(fitted_square)
     if problem.offers(Trait.PIECEWISE_LINEAR):
         value = linear_value
     else:
         size = jnp.fmin(jnp.abs(problem.loss.value(winsorised, problem.weights)), jnp.abs(value))
     residual_rms = jnp.sqrt(jnp.abs(square - mean**2) if problem.offers(Trait.PAIRWISE) else square)
     if problem.off_centre is not None:  # such residuals say nothing of how far the minimum is
-        fitted_rms = jnp.sqrt(problem.row_weights @ (problem.response - residuals) ** 2)
         residual_rms = jnp.where(problem.off_centre, fitted_rms, residual_rms)
-    neg_gradient, sizes = problem.neg_gradient(score), (jnp.abs(slackness), jnp.abs(size))
-    return Point(coef, score, multiplier, neg_gradient, value, *sizes, residual_rms, curvature)
+    return Point(
+        coef=coef,
+        score=score,
+        multiplier=multiplier,
+        neg_gradient=problem.neg_gradient(score),
+        value=value,
+        slackness=jnp.abs(slackness),
+        size=jnp.abs(size),
+        residual_rms=residual_rms,
+        fitted_rms=fitted_rms,
+        curvature=curvature,
+    )
 
 
-def _total_effect(problem: Problem, coef: Array) -> Array:
-    return jnp.abs(coef) @ problem.column_scale / problem.residual_scale
+class _Effects(NamedTuple):
+    """The sum of the sizes of the columns' effects, in typical residuals of the empty model."""
+
+    forgiven: Array
+    excess: Array
+
+
+def _effects(problem: Problem, point: Point) -> _Effects:
+    total = jnp.abs(point.coef) @ problem.column_scale / problem.residual_scale
+    most = jnp.maximum(point.fitted_rms / problem.residual_scale, 1) / exact_fit(total)
+    return _Effects(jnp.minimum(total, most), jnp.maximum(total - most, 0))
 
 
 def size_and_radius(problem: Problem, majorant: Majorant, point: Point) -> tuple[Array, Array]:
     """The gap's denominator, and how far other fitted values may plausibly lie."""
     # Near an exact fit the objective is rounding, which grows with the terms that cancel.
-    cancelled = jnp.maximum(_total_effect(problem, point.coef), 1)
+    cancelled = jnp.maximum(_effects(problem, point).forgiven, 1)
     penalty = jnp.nan_to_num(majorant.value(point.coef), nan=jnp.nan, posinf=0)
     size = point.size + penalty + problem.least_size * cancelled
     return size, point.residual_rms + size / problem.score_scale
@@ -126,7 +152,10 @@ def infeasibility(problem: Problem, majorant: Majorant, coef: Array) -> Numeric:
 def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
     """A bound on the objective's relative excess over its minimum."""
     size, radius = size_and_radius(problem, majorant, point)
-    slackness, neg_gradient = point.slackness, point.neg_gradient
+    effects = _effects(problem, point)
+    unknown = eps(size) * effects.excess * problem.residual_scale * problem.score_scale
+    slackness = point.slackness + unknown
+    neg_gradient = point.neg_gradient
     # The minimiser's penalty is at most the objective, which confines penalised coefficients.
     confinement = radius / (2 * size)
     modulus = (confinement * majorant.threshold / problem.column_scale) ** 2
@@ -145,7 +174,7 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
         row_modulus = jnp.minimum(row_modulus, spans**-2)
     kkt_residual = majorant.kkt_residual(point.coef, neg_gradient) / problem.column_scale
     if problem.offers(Trait.GRADIENT):  # rounding the coefficients moves the gradient this much
-        rounding = eps(size) * _total_effect(problem, point.coef) * problem.score_scale
+        rounding = eps(size) * effects.forgiven * problem.score_scale
         kkt_residual = soft_threshold(kkt_residual, rounding / 2)
 
     if problem.gram is None:

@@ -77,12 +77,16 @@ def _pivots(
     directions = jnp.arange(len(tableau.held), dtype=jnp.int32)
     finite = jnp.where(jnp.isinf(weight), 0, weight)
 
+    # A direction along dependent columns is left with rates that are only the rounding of these.
+    noise = roundoff(weight) * (jnp.abs(tableau.rates) @ (finite + jnp.abs(tableau.slope)))
+
     def price(tableau: Tableau) -> _Choice:
         duals, free = finite * tableau.sign + tableau.slope, tableau.held == NO_TERM
         slopes = tableau.rates @ duals
         norms = jnp.abs(tableau.rates) @ jnp.where(tableau.sign == 0, finite, jnp.abs(duals))
         resistance = jnp.where(free, 0, take(weight, tableau.held))
         gains = jnp.abs(slopes) - resistance - (rounding := 8 * eps(weight) * norms)
+        gains = jnp.where(free & (norms < noise), 0, gains)
         # With squares, the method is finite only if the free directions come first.
         merits = gains / norms if curvature is None else gains / norms + free
         best = jnp.argmax(jnp.where(gains > 0, merits, -1))
