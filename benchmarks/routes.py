@@ -69,10 +69,10 @@ def only_usual_sets(found):
     return found._replace(working_sets=usual)
 
 
-def by_pivots(problem, majorant, hessian, at, usual=quasi_newton._minimise_model):
+def by_pivots(problem, majorant, *model, usual=quasi_newton.minimise_quadratic):
     """Infinite bounds send the quadratic model to the simplex method."""
     far = np.full(problem.p, np.inf)
-    return usual(problem, majorant._replace(box=(-far, far)), hessian, at)
+    return usual(problem, majorant._replace(box=(-far, far)), *model)
 
 
 GROUPS, EXACT_LLA = GroupLasso(groups=np.arange(499) // 5), without(inexact_lla=Algorithm.NONE)
@@ -95,13 +95,16 @@ ROUTES = {
         patch.object(xla, "sorts_faster_dealt", lambda _: False),
         TALL,
     ),
-    "bundle method": (without_algorithm(Algorithm.BUNDLE), ("Affairs", None, Rank(), L1())),
+    "smoothed Newton steps": (
+        without_algorithm(Algorithm.SMOOTHED_NEWTON),
+        ("NMES1988", None, Rank(), L1()),
+    ),
     "simplex method on blocks": (patch.object(plan, "BLOCK_ROWS", 0), DEEP),
     "its small working set": (without(working_sets=()), WIDE),
     "its large working set": (patch.object(plan, "PRICED_ENTRIES", np.inf), DEEP),
     "quasi-Newton steps": (without_algorithm(Algorithm.QUASI_NEWTON), SMOOTH),
     "their active-set method": (
-        patch.object(quasi_newton, "_minimise_model", by_pivots),
+        patch.object(quasi_newton, "minimise_quadratic", by_pivots),
         ("Guns", None, Huber(0.5), L1()),
     ),
     "their BFGS update": (

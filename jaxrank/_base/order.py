@@ -36,7 +36,7 @@ def ranked_weights(weights: Weights, index: Array, like: Array) -> tuple[Array, 
 @jax.custom_jvp
 @jax.jit
 def running_sum(values: Array) -> Array:
-    """`cumsum` of a vector. On a CPU that compiles to five kernels, and Kahan's loop to one."""
+    """`cumsum` down the first axis. On a CPU that is five kernels, and Kahan's loop is one."""
 
     def add(state: tuple[Array, Array], value: Array) -> tuple[tuple[Array, Array], Array]:
         total, lost = state
@@ -46,10 +46,10 @@ def running_sum(values: Array) -> Array:
     def in_turn(values: Array) -> Array:
         return lax.scan(add, (jnp.zeros_like(values[0]),) * 2, values)[1]
 
-    return lax.platform_dependent(values, cpu=in_turn, default=jnp.cumsum)
+    return lax.platform_dependent(values, cpu=in_turn, default=lax.cumsum)
 
 
-running_sum.defjvps(lambda change, *_: jnp.cumsum(change))
+running_sum.defjvps(lambda change, *_: lax.cumsum(change))
 
 
 @jax.jit

@@ -17,7 +17,8 @@ from jaxrank.losses import Trait
 from jaxrank.penalties import Grouped, Penalty
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._driver import solve_afresh
+from jaxrank.solvers import LLA
+from jaxrank.solvers._driver import first_penalty, solve_afresh
 from jaxrank.solvers._frame.plan import SPARSE_IN_USE, Scope, Structure, changes_basis
 from jaxrank.solvers._frame.problem import Problem
 
@@ -50,6 +51,7 @@ def default_grid(
     anchor: Array,
     n: Array,
     count: int,
+    lla: LLA,
     min_ratio: Numeric,
     positive_weights: bool,
 ) -> tuple[Array, Array]:
@@ -59,10 +61,10 @@ def default_grid(
     """
     p, zeros = len(anchor), jnp.zeros_like(anchor)
     column_scale, unit = problem.column_scale[:p], jnp.ones_like(n)
-    fixed = penalty._set.majorant(anchor)
+    fixed = first_penalty(lla, problem, penalty._set, p).majorant(anchor)
 
     def unset(lam: Array, at: Array) -> Majorant:
-        return penalty._unset._fill(lam).majorant(at)
+        return first_penalty(lla, problem, penalty._unset._fill(lam), p).majorant(at)
 
     # No multiplier on a row of differences can exceed the sum of all gradients.
     most_multiplier = lax.stop_gradient(1e3 * problem.score_scale * column_scale.sum())

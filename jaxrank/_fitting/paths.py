@@ -19,6 +19,7 @@ from jaxrank._fitting.results import Fit, Path, Recipe
 from jaxrank._fitting.walk import Task, until_stop, walk
 from jaxrank.losses import Trait
 from jaxrank.penalties._linear import Leading
+from jaxrank.solvers._driver import complete
 from jaxrank.solvers._frame.plan import Scope, changes_basis
 from jaxrank.solvers._frame.problem import problem_of
 
@@ -84,7 +85,8 @@ def _lay_grid(data: Data, task: Task, fit_intercept: bool, count: Any, *rest: An
         # Its gradient is only about that of the loss, so it is raised for an empty top.
         problem = problem_of(near, 1.5 * loss, fit_intercept)[0]._replace(scope=problem.scope)
     grid = product_grid if isinstance(count, tuple) else default_grid
-    return grid(problem, task.penalty, task.anchor, data.sample_size, count, *rest)
+    lla = complete(task.solver, problem.loss)[1]
+    return grid(problem, task.penalty, task.anchor, data.sample_size, count, lla, *rest)
 
 
 def _make_task(

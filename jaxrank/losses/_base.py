@@ -141,6 +141,12 @@ class Loss(Piece):
         """`prox_score`, and a function that multiplies a matrix by its Jacobian."""
         return linearise_rows(lambda at: self.prox_score(at, step, weights), values)
 
+    def _smoothed(
+        self, values: Array, width: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """As `_linearise_prox`, for the loss with its kinks rounded over about this width."""
+        return self._linearise_prox(values, width, weights)
+
     @property
     def _ranks_alone(self) -> bool:
         """Whether a row's score is `_score_function` of its rank."""
@@ -264,6 +270,12 @@ class Scaled(Loss):
         self, values: Array, step: Array, weights: Weights
     ) -> tuple[Array, Callable[[Array], Array]]:
         score, times = self.loss._linearise_prox(values, self.factor * step, weights)
+        return self.factor * score, lambda columns: self.factor * times(columns)
+
+    def _smoothed(
+        self, values: Array, width: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        score, times = self.loss._smoothed(values, width, weights)
         return self.factor * score, lambda columns: self.factor * times(columns)
 
     def count_kinks(self, n: int) -> int:

@@ -1,5 +1,6 @@
 """Gehan's rank loss, for right-censored times."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxrank._base.numerics import divide, eps, resolution, roundoff, tiny
 from jaxrank._base.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
 from jaxrank._base.pytree import Numeric, Rules, afresh
 from jaxrank.losses._base import Kinks, Trait
+from jaxrank.losses._close_pairs import ClosePairs
 from jaxrank.losses._isotonic import block_mean, isotonic_blocks, tie_heads
 from jaxrank.losses._pooling import Pooling
 
@@ -103,6 +105,18 @@ class Gehan(Pooling):
         weight = high.weights * low.weights * (high.event + low.event) / 2
         scores = unsort(rows.scores, rows.row)
         return Kinks(high.row, low.row, weight, jnp.ones_like(weight), scores)
+
+    def _smoothed(
+        self, values: Array, width: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        pairs, (_, _, weights, event) = ClosePairs.of(values, width), self._rows(values, weights)
+
+        def hessian_times(columns: Array) -> Array:
+            own = event[:, None] * pairs.differences(weights, columns)
+            return (own + pairs.differences(weights * event, columns)) / (2 * width)
+
+        kinked = event * pairs.slopes(weights) + pairs.slopes(weights * event)
+        return (kinked + weights @ event - event) / 2, hessian_times
 
     def location(self, residuals: Array, weights: Weights) -> Array:
         ranked, row_weights, survival = self._kaplan_meier(residuals, weights)

@@ -12,6 +12,7 @@ from jaxrank._base.closures import refuse_closure
 from jaxrank._base.numerics import tiny
 from jaxrank._base.order import (
     Weights,
+    explicit,
     hodges_lehmann,
     nearest_pairs,
     order,
@@ -22,6 +23,7 @@ from jaxrank._base.order import (
 )
 from jaxrank._base.pytree import Rules, static
 from jaxrank.losses._base import Kinks, Loss, Trait
+from jaxrank.losses._close_pairs import ClosePairs
 from jaxrank.losses._isotonic import block_mean, isotonic_blocks, tie_heads
 from jaxrank.losses._pooling import Pooling
 from jaxrank.losses._scores import INTEGRALS, Scores, integral, mean_scores, tabulate
@@ -130,6 +132,14 @@ class Rank(RankDispersion):
 
     def _score_integral(self) -> Callable[[Array], Array]:
         return integral(self.scores)
+
+    def _smoothed(
+        self, values: Array, width: Array, weights: Weights
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        if self.scores != "wilcoxon":
+            return super()._smoothed(values, width, weights)
+        pairs, weights = ClosePairs.of(values, width), explicit(weights, values)
+        return pairs.slopes(weights), lambda columns: pairs.differences(weights, columns) / width
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         if weights is not None:

@@ -101,6 +101,14 @@ class Penalty(Piece):
         """The majorant at zero with unset lams at one: it shows which terms act, and where."""
         return self._fill(jnp.ones((), like.dtype)).majorant(jnp.zeros_like(like))
 
+    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Penalty":
+        """If `wanted`, the penalty whose tangent at zero starts LLA.
+
+        For each coefficient, `unit` moves the fit by a typical residual, and the loss has about
+        this `curvature`.
+        """
+        return self
+
     @property
     def _needs_pilot(self) -> bool:
         return False
@@ -253,6 +261,9 @@ class Sum(Penalty):
 
     def _map_terms(self, change: Callable[[Any], Penalty]) -> "Sum":
         return Sum(tuple(part._map_terms(change) for part in self.parts))
+
+    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Sum":
+        return Sum(tuple(part._softened(unit, curvature, wanted) for part in self.parts))
 
     @property
     def _needs_pilot(self) -> bool:

@@ -50,6 +50,9 @@ class Grouped(Nested):
     def _factors(self, coef: Array) -> tuple[Array, Array]:
         return self.penalty._factors(coef)
 
+    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Grouped":
+        return self._replace(penalty=self.penalty._softened(unit, curvature, wanted))
+
     def _members(self, coef: Array) -> Groups:
         if len(self.groups) != len(coef):
             raise ValueError(f"Grouped has {len(self.groups)} labels for {len(coef)} columns")

@@ -9,6 +9,7 @@ class L1(Folded):
     """The lasso, `lam * sum(abs(b))`."""
 
     convex = True
+    _may_be_steep = False
 
     def _curve(self, size: Array) -> Array:
         return self.lam * size

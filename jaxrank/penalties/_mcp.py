@@ -16,6 +16,8 @@ class MCP(Folded):
 
     gamma: Numeric = 3.0
 
+    _may_be_steep = False
+
     def _rules(self) -> Rules:
         yield from super()._rules()
         yield from above("gamma", self.gamma, 0)

@@ -16,6 +16,8 @@ class SCAD(Folded):
 
     a: Numeric = 3.7
 
+    _may_be_steep = False
+
     def _rules(self) -> Rules:
         yield from super()._rules()
         yield from above("a", self.a, 2)

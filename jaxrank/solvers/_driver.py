@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.order import quantile
-from jaxrank._base.pytree import choose, when
+from jaxrank._base.pytree import Numeric, choose, when
 from jaxrank._base.schedule import Schedule
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties import Penalty
@@ -42,6 +42,17 @@ def complete(solver: Solver | LLA | None, loss: Loss) -> tuple[Solver, LLA]:
     return lla.solver or fastest, lla
 
 
+def first_penalty(
+    lla: LLA, problem: Problem, penalty: Penalty, p: int, wanted: Numeric = True
+) -> Penalty:
+    """The penalty whose tangent starts LLA. Fixed `steps` define an estimator, which is kept."""
+    if penalty.convex or lla.steps is not None or not lla._from_lasso:
+        return penalty
+    scale = problem.column_scale[:p]
+    curvature = problem.score_scale / problem.residual_scale * scale**2
+    return penalty._softened(problem.residual_scale / scale, curvature, wanted)
+
+
 def warm_start(problem: Problem, penalty: Penalty, slopes: Array) -> Point:
     problem, penalty, slopes = lax.stop_gradient((problem, penalty, slopes))
     coef = jnp.where(problem.empty, 0, jnp.pad(slopes, (0, problem.p - len(slopes))))
@@ -55,8 +66,7 @@ def for_each_stage(start: Solution, lla: LLA, penalty: Penalty) -> Solution:
     if penalty.convex:
         return start
     # The tangent at zero gives the lasso, which is a start and so no step.
-    from_lasso = isinstance(lla.start, str) and lla.start == "lasso"
-    stages = 2 if lla.steps is None else lla.steps + from_lasso
+    stages = 2 if lla.steps is None else lla.steps + lla._from_lasso
     return jax.tree.map(lambda part: jnp.broadcast_to(part, (stages, *part.shape)), start)
 
 
@@ -85,7 +95,8 @@ def solve(
 
     For a concave penalty, `warm` and the result have a leading axis over LLA's stages.
     """
-    linearisation = Linearisation.of(penalty, problem, anchor)
+    staged = partial(first_penalty, lla, problem, penalty, len(anchor))
+    linearisation = Linearisation.of(staged(), problem, anchor)
     solver._check(problem.loss, majorant := linearisation.majorant)
     chex.assert_shape([majorant.l1, majorant.excluded], (problem.p,))
     plan = problem.plan(majorant)
@@ -112,7 +123,9 @@ def solve(
 
     def stage(state: tuple[Array, Solution], given: tuple[Array, Point]) -> tuple[tuple, Solution]:
         (anchor, last), (iterates, stored) = state, given
-        tangent = linearisation._replace(anchor=anchor, iterates=iterates)
+        tangent = linearisation._replace(
+            penalty=staged(~iterates), anchor=anchor, iterates=iterates
+        )
         # If the tangent is still the first, the last stage has found its minimum.
         same = jax.tree.map(jnp.array_equal, tangent.majorant, majorant)
         moved = ~(iterates & jnp.all(jnp.array(jax.tree.leaves(same))))

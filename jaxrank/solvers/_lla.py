@@ -20,8 +20,8 @@ class LLA(Piece):
         solver: Solves each weighted lasso. By default, the fastest that applies.
         steps: How many steps follow the start; the fit is then that estimator, and `gap` is that
             of its last step. By default it steps until it is stationary. By keyword.
-        start: `"lasso"` (with the penalty's slope at zero as its lam), `"unpenalised"`, or
-            coefficients. By keyword.
+        start: `"lasso"`, `"unpenalised"`, or coefficients. By keyword. The lasso's lam is the
+            penalty's slope at zero; or, if that is steep and `steps` is unset, its threshold.
     """
 
     solver: Solver | None = None
@@ -32,6 +32,10 @@ class LLA(Piece):
         if not isinstance(self.start, str | jax.Array):
             vars(self)["start"] = np.asarray(self.start, float)
         super().__post_init__()
+
+    @property
+    def _from_lasso(self) -> bool:
+        return isinstance(self.start, str) and self.start == "lasso"
 
     def _rules(self) -> Rules:
         yield "solver must be a convex solver or None", isinstance(self.solver, Solver | None)

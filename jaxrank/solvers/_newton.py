@@ -10,7 +10,7 @@ class Newton(Polyalgorithm):
     """The default for every loss that is not piecewise linear. It accepts any loss and penalty.
 
     For a smooth loss, proximal quasi-Newton steps come first (gradient steps on a wide design or
-    with groups or bounds), and usually suffice. Any other problem that is large gets iterations of
+    with bounds), and usually suffice. Any other problem that is large gets iterations of
     `ADMM`. The augmented Lagrangian method, with semismooth Newton steps, does the rest.
 
     Attributes:

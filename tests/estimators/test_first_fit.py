@@ -23,10 +23,10 @@ from jaxrank.penalties import L1, SCAD, Penalty
 from jaxrank.solvers._steps import (
     admm,
     augmented_lagrangian,
-    bundle,
     quasi_newton,
     rank_simplex,
     simplex,
+    smoothed_newton,
 )
 
 
@@ -75,7 +75,7 @@ STEPS = {
     "simplex": (simplex, "minimise"),
     "rank simplex": (rank_simplex, "descend"),
     "quasi-Newton": (quasi_newton, "_descend"),
-    "bundle": (bundle, "descend"),
+    "smoothed Newton": (smoothed_newton, "descend"),
     "ADMM": (admm, "advance"),
     "Lagrangian": (augmented_lagrangian, "advance"),
 }

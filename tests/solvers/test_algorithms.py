@@ -30,6 +30,7 @@ GROUPS = (
         ("SIMPLEX", (Rank(), cvx_rank), LASSO, None),
         ("QUASI_NEWTON", HUBER, LASSO, None),
         ("PROXIMAL_GRADIENT", HUBER, (L1(0.05) + Bounds(-100.0), LASSO[1]), None),
+        ("QUASI_NEWTON", HUBER, GROUPS, None),
         ("ADMM", HUBER, LASSO, ADMM()),
         ("SIMPLEX", (Rank(), cvx_rank), RIDGE, None),
         ("SIMPLEX", (Rank(), cvx_rank), GROUPS, None),
@@ -58,11 +59,11 @@ def test_steps_that_end_between_kinks_do_not_stall():
             assert fit.algorithm == Algorithm.SIMPLEX and fit.iterations < 60
 
 
-def test_ties_that_outnumber_the_list_go_to_the_bundle_method():
+def test_ties_that_outnumber_the_list_are_smoothed():
     X, y = make_data(120, 4)
     y = 1.0 * (y > 4)
     path = jaxrank.fit_path(X, y, Rank(), L1(), num_lams=8)
-    assert Algorithm.BUNDLE in path.algorithm
+    assert Algorithm.SMOOTHED_NEWTON in path.algorithm
     expected = [linear_programme(X, y, l1=lam) for lam in path.lams[::3]]
     assert path.objective[::3] == pytest.approx(expected, rel=1e-8)
 

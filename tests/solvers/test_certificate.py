@@ -1,5 +1,6 @@
 """`converged` means optimal, on awkward designs and whatever the candidate."""
 
+import itertools
 import warnings
 
 import cvxpy as cp
@@ -82,12 +83,9 @@ def judged(loss, penalty, seed):
     return bool(fit.converged), goal.value / least - 1
 
 
-QUICK = {("rank", "groups"), ("lad", "groups"), ("huber", "groups"), ("lad", "lasso")}
-PAIRS = [
-    pytest.param(loss, penalty, marks=[] if (loss, penalty) in QUICK else pytest.mark.slow)
-    for loss in LOSSES
-    for penalty in PENALTIES
-]
+QUICK = [("rank", "groups"), ("lad", "groups"), ("huber", "groups"), ("lad", "lasso")]
+SLOW = [("rank", "fused"), ("quantile", "net"), ("quantile", "bounded"), ("squares", "fused")]
+PAIRS = QUICK + [pytest.param(*pair, marks=pytest.mark.slow) for pair in SLOW]
 
 
 @pytest.mark.parametrize(("loss", "penalty"), PAIRS)
@@ -106,8 +104,16 @@ def test_a_wrong_point_is_refused_however_far_it_has_run(loss, x64):
     best = np.append(fit.coef, fit.intercept + origin.columns @ fit.coef - origin.response)
     best, majorant = best[: problem.p], penalty.majorant(jnp.zeros(P)).pad(problem.p)
     rng, null = np.random.default_rng(0), np.pad(weights == 0, (0, problem.p - P))
-    for miss in (1e-3, 1, 1e8, 1e100):
+    for miss in (1e-3, 1, 1e8, 1e16, 1e30, 1e100, 1e200):
         for run in (0, 1e4, 1e8, 1e12, 1e16, 1e30, 1e150):
             coef = jnp.array(best + miss * rng.normal(size=problem.p) + run * null)
             point = starting_point(problem, majorant, coef)
             assert not duality_gap(problem, majorant, point) < 1e-6, (miss, run)
+
+
+@pytest.mark.simulation
+def test_two_thousand_awkward_designs():
+    cases = itertools.product(LOSSES, PENALTIES, range(100, 180))
+    converged, excess = np.array([judged(*case) for case in cases]).T
+    assert np.all(excess[converged == 1] < 1e-8)
+    assert converged.mean() >= 0.995

@@ -347,3 +347,18 @@ def test_labels_are_matched_to_the_columns_by_name():
     assert jaxrank.fit(frame, Y, LeastSquares(), rule).coef[4:6].sum() == pytest.approx(1)
     with pytest.raises(ValueError, match="matrix has the label 'a' out of order"):
         jaxrank.fit(frame.rename(columns={"h": "i"}), Y, LeastSquares(), rule)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_a_long_quantile_trend_converges_to_the_end_of_its_path(order):
+    rng, n = np.random.default_rng(order), 200
+    days = np.sort(rng.choice(5 * n, n, replace=False))
+    y = np.sin(8 * days / days.max()) + 0.2 * rng.standard_t(3, n)
+    rows = differences(n, order, positions=days)
+    penalty = Linear(L1(), rows)
+    path = jaxrank.fit_path(np.eye(n), y, LAD(), penalty, num_lams=15, fit_intercept=False)
+    assert path.converged.all()
+    level = cp.Variable(n)
+    goal = cp.norm1(y - level) / n + cp.norm1(float(path.lams[-1]) * rows @ level)
+    assert path.objective[-1] == pytest.approx(cp.Problem(cp.Minimize(goal)).solve("HIGHS"), 1e-6)

@@ -7,6 +7,7 @@ from jaxrank.solvers._frame.plan import Scope, Structure, keeps_gram, plan
 
 RANK, LAD, HUBER = losses.Rank(), losses.LAD(), losses.Huber(1.0)
 GEHAN, LASSO = losses.Gehan([1, 0]), Structure(0)
+SMOOTHING = "SIMPLEX SMOOTHED_NEWTON SIMPLEX SMOOTHED_NEWTON"
 
 
 def plan_of(n, p, loss, structure=LASSO, **options):
@@ -24,11 +25,11 @@ def names(found):
     ("n", "p", "loss", "structure", "before_the_last", "working_sets"),
     [
         (18, 4, RANK, LASSO, "SIMPLEX", ()),
-        (100, 8, RANK, LASSO, "SIMPLEX BUNDLE", ()),
-        (100_000, 20, RANK, LASSO, "SIMPLEX BUNDLE", ()),
-        (1000, 65, RANK, LASSO, "SIMPLEX", ()),
-        (100, 8, RANK, Structure.RIDGE | Structure.GROUPS | Structure.BOUNDS, "SIMPLEX BUNDLE", ()),
-        (100, 8, losses.Rank("normal"), LASSO, "QUASI_NEWTON BUNDLE", ()),
+        (100, 8, RANK, LASSO, SMOOTHING, ()),
+        (100_000, 20, RANK, LASSO, SMOOTHING, ()),
+        (1000, 65, RANK, LASSO, SMOOTHING, ()),
+        (100, 8, RANK, Structure.RIDGE | Structure.GROUPS | Structure.BOUNDS, SMOOTHING, ()),
+        (100, 8, losses.Rank("normal"), LASSO, "QUASI_NEWTON", ()),
         (100, 8, RANK, Structure.PROX, "", ()),
         (60, 50, RANK, LASSO, "SIMPLEX", ()),
         (100, 400, RANK, LASSO, "SIMPLEX", ()),
@@ -40,10 +41,11 @@ def names(found):
         (60, 400, GEHAN, LASSO, "", (32, 72)),
         (400, 400, RANK, Structure.GENERALISED_LASSO, "ADMM", ()),
         (100, 100, LAD, Structure.GENERALISED_LASSO, "SIMPLEX", ()),
-        (5000, 20, LAD, Structure.GENERALISED_LASSO, "SIMPLEX BUNDLE", ()),
+        (5000, 20, LAD, Structure.GENERALISED_LASSO, SMOOTHING, ()),
         (500, 128, LAD, LASSO, "SIMPLEX", (32,)),
         (500, 2000, LAD, LASSO, "ADMM", (32, 128, 400, 600)),
         (100, 8, HUBER, LASSO, "QUASI_NEWTON", ()),
+        (100, 8, HUBER, Structure.GROUPS, "QUASI_NEWTON", ()),
         (100, 8, HUBER, Structure.BOUNDS, "PROXIMAL_GRADIENT", ()),
         (100, 8, HUBER, Structure.PROX, "", ()),
         (500, 2000, HUBER, Structure.GROUPS, "PROXIMAL_GRADIENT", (128,)),

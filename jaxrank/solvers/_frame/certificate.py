@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, exact_fit, soft_threshold, solve_error
+from jaxrank._base.numerics import eps, exact_fit, noticeable, soft_threshold, solve_error
 from jaxrank._base.pytree import Numeric
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
@@ -175,6 +175,9 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
     kkt_residual = majorant.kkt_residual(point.coef, neg_gradient) / problem.column_scale
     if problem.offers(Trait.GRADIENT):  # rounding the coefficients moves the gradient this much
         rounding = eps(size) * effects.forgiven * problem.score_scale
+        # Far enough out that would be the whole gradient, if the loss's slope is bounded.
+        slope = problem.score_scale + problem.row_weights @ jnp.abs(point.score)
+        rounding = jnp.minimum(rounding, noticeable(size) * slope)
         kkt_residual = soft_threshold(kkt_residual, rounding / 2)
 
     if problem.gram is None:

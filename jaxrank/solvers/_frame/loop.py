@@ -26,7 +26,7 @@ def minimise(
     solver: Solver, problem: Problem, linearisation: Linearisation, start: Solution
 ) -> Solution:
     """Minimise the loss plus the penalty's majorant at the start's anchor."""
-    majorant, tol = linearisation.anchored(start.anchor).majorant, solver._tolerance(start.gap)
+    majorant = linearisation.anchored(start.anchor).majorant
 
     def advance(found: Solution, memory: Any) -> tuple[Solution, Any]:
         after, candidate, work = solver._advance(problem, majorant, found.point, memory)
@@ -37,7 +37,7 @@ def minimise(
     def step(state: tuple[Solution, Any, Array]) -> tuple[Solution, Any, Array]:
         found, memory, _ = state
         found = found._replace(gap=duality_gap(problem, majorant, found.point))
-        wanted = solver._should_advance(problem, majorant, found.point, memory, found.gap > tol)
+        memory, wanted = solver._review(problem, majorant, found.point, found.gap, memory)
         found, memory = lax.cond(wanted, advance, lambda *same: same, found, memory)
         return found, memory, wanted
 

@@ -20,7 +20,6 @@ PAIRWISE_COLUMNS = 96  # the same for pairs: at 1,000 rows, 8 times as fast at 6
 BLOCK_ROWS = 256  # a pivot on blocks of ties takes n**2 operations; at 400 ADMM is twice as fast
 FEW_ROWS = 128  # up to here such pivots cost no more than a small working set
 PRICED_ENTRIES = 2**18  # of a design, up to which a pivot may as well look at every column
-BUNDLE_COLUMNS = 33  # a step of the bundle method takes 0.05 ms at 8 columns, and 5 ms at 61
 ROUGH_ITERATIONS = 100  # of ADMM, for work that only guides; an exact fit takes about a thousand
 KINKS_PER_COLUMN = 10  # in the simplex method's list; the speed is about the same from 8 to 18
 FEW_KINKS = 200  # listing this many costs less than the quasi-Newton steps that would spare it
@@ -55,7 +54,9 @@ class Algorithm(enum.IntEnum):
     AUGMENTED_LAGRANGIAN = 5
     """The augmented Lagrangian method, with semismooth Newton steps."""
     BUNDLE = 6
-    """The proximal bundle method."""
+    """The proximal bundle method, in a fit that was stored by release 1.3 or earlier."""
+    SMOOTHED_NEWTON = 7
+    """Proximal Newton steps on a loss whose kinks are rounded ever less."""
 
 
 class Budget(NamedTuple):
@@ -63,12 +64,12 @@ class Budget(NamedTuple):
     steps: int  # in each
 
 
-def budget(algorithm: Algorithm, n: int, p: int) -> Budget:
+def budget(algorithm: Algorithm, n: int) -> Budget:
     return {
         Algorithm.SIMPLEX: Budget(8, 8 * n),  # on blocks; a list of kinks takes fewer
         Algorithm.QUASI_NEWTON: Budget(3, 40),
         Algorithm.PROXIMAL_GRADIENT: Budget(3, 500),
-        Algorithm.BUNDLE: Budget(1, p + 20),
+        Algorithm.SMOOTHED_NEWTON: Budget(12, 30),
         Algorithm.ADMM: Budget(4, 2000),
     }[algorithm]
 
@@ -109,6 +110,7 @@ class Plan(NamedTuple):
     smooth: bool
     all_columns: bool = False  # whether those come after the sets
     kinks: int = 0  # how many the simplex method lists
+    patience: int = 0  # its attempts, after the first, that need not halve the gap
     by_blocks: bool = False  # whether it takes blocks of ties instead
     merges_ties: bool = False  # whether rows that it cannot tell apart count as one
     inexact_lla: Algorithm = Algorithm.NONE  # takes LLA's steps before the exact solver does
@@ -192,7 +194,8 @@ def plan(
     listed = kinks if kinks <= max(FEW_KINKS, listed) else listed
     # A partial list needs quasi-Newton steps to choose it, and those take no operator term.
     pivots = Structure.PROX not in structure and (listed == kinks or gram)
-    pivots &= narrow if Trait.PAIRWISE in traits else p <= SIMPLEX_COLUMNS
+    # On a long trend's nearly dependent columns, every other algorithm stalls.
+    pivots &= narrow if Trait.PAIRWISE in traits else p <= SIMPLEX_COLUMNS or ill_conditioned
 
     # Newton's steps square the condition number, and on a long trend of order 3 never converge.
     by_blocks = kinked and ranks and elastic_net and not narrow
@@ -202,7 +205,10 @@ def plan(
         (by_blocks, Algorithm.SIMPLEX),  # on blocks of tied residuals
         (kinked and Trait.KINKS in traits and pivots, Algorithm.SIMPLEX),  # on the nearest kinks
         (kinked and Structure.PROX not in structure and narrow, Algorithm.QUASI_NEWTON),
-        (smooth and elastic_net and gram, Algorithm.QUASI_NEWTON),
+        (
+            smooth and structure in Structure.RIDGE | Structure.GROUPS and gram,
+            Algorithm.QUASI_NEWTON,
+        ),
         (smooth and not operators, Algorithm.PROXIMAL_GRADIENT),
         (Trait.PROX in traits and order > SMALL_GRAM, Algorithm.ADMM),
     ]
@@ -210,8 +216,9 @@ def plan(
     if by_blocks and Structure.RIDGE in structure:
         algorithms.append(Algorithm.ADMM)  # for a ridge, which has no vertex
     usual = len(algorithms)
-    if kinked and algorithms and narrow and p <= BUNDLE_COLUMNS and listed < kinks:
-        algorithms.append(Algorithm.BUNDLE)  # for ties that outnumber the list
+    if algorithms == [Algorithm.SIMPLEX] and Trait.PROX in traits and narrow and listed < kinks:
+        # From the smoothed minimum, pivots reach the vertex, unless ties outnumber their list.
+        algorithms += [Algorithm.SMOOTHED_NEWTON, Algorithm.SIMPLEX, Algorithm.SMOOTHED_NEWTON]
     algorithms.append(Algorithm.AUGMENTED_LAGRANGIAN)
 
     sets, all_columns = _working_sets(n, p, structure, by_blocks), True
@@ -227,7 +234,19 @@ def plan(
         inexact_lla = Algorithm.QUASI_NEWTON
     elif kinked and not operators and min(n, p) > SMALL_GRAM and 6 * p > n:
         inexact_lla = Algorithm.ADMM
-    return Plan(tuple(algorithms), sets, smooth, all_columns, listed, by_blocks, tall, inexact_lla)
+    return Plan(
+        algorithms=tuple(algorithms),
+        working_sets=sets,
+        smooth=smooth,
+        all_columns=all_columns,
+        kinks=listed,
+        patience=0
+        if tall
+        else 3,  # on few rows an attempt is cheap, and a fallback dear to compile
+        by_blocks=by_blocks,
+        merges_ties=tall,
+        inexact_lla=inexact_lla,
+    )
 
 
 def sparse_plan(n: int, p: int, traits: Trait, scope: Scope) -> Plan:

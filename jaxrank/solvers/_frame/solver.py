@@ -66,11 +66,11 @@ class Solver(Piece):
         size, radius = size_and_radius(problem, majorant, point)
         return MARGIN * self._tolerance(size) * size / radius + 8 * eps(size) * problem.score_scale
 
-    def _should_advance(
-        self, problem: Problem, majorant: Majorant, point: Point, memory: Any, is_open: Array
-    ) -> Array:
-        """Given whether the gap is open."""
-        return is_open & (memory.iterations < self.max_iter)
+    def _review(
+        self, problem: Problem, majorant: Majorant, point: Point, gap: Array, memory: Any
+    ) -> tuple[Any, Array]:
+        """The memory, once this point's gap is known; and whether to advance."""
+        return memory, (gap > self._tolerance(gap)) & (memory.iterations < self.max_iter)
 
     def _check(self, loss: Loss, majorant: Majorant) -> None:
         """Refuse a problem that lacks what this solver needs."""

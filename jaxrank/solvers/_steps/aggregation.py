@@ -22,10 +22,10 @@ def solve_near(
     neg_gradient: Array,
     plan: Plan,
     max_pivots: Numeric,
-) -> tuple[Minimum, Array, Array]:
+) -> tuple[Minimum, Array]:
     """Minimise a lower bound that is exact at the kinks nearest to `coef`.
 
-    Also returns the score that goes with it, and whether ties filled the list of kinks.
+    Also returns the score that goes with it.
     """
     weights, leader = problem.weights, None
     if plan.merges_ties and not problem.loss._rows_given:
@@ -55,8 +55,7 @@ def solve_near(
     correction = jnp.zeros_like(residuals).at[kinks.first].add(change)
     if kinks.second is not None:
         correction = correction.at[kinks.second].add(-change)
-    tied = jnp.mean(jnp.abs(gaps) < roundoff(gaps) * problem.residual_scale) > 0.5
-    return found, spread(kinks.score + divide(correction, explicit(weights, residuals))), tied
+    return found, spread(kinks.score + divide(correction, explicit(weights, residuals)))
 
 
 def _merge_rows(problem: Problem, coef: Array) -> tuple[Array, Array, Array]:

@@ -18,13 +18,12 @@ from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
 from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._steps.line_search import Search
 from jaxrank.solvers._steps.splitting import Duals, Ratios, Splitting
 
 # These were tuned on rank and LAD paths: tall, wide, tied and fused. Only the first is delicate.
 INNER_ACCURACY = 0.01  # the gradient that is left, relative to the move of the duals
-FLATNESS = 0.25  # the share of its first slope at which a line search stops
 MAX_NEWTON = 40
-MAX_TRIALS = 12
 
 
 class Start(NamedTuple):
@@ -44,43 +43,11 @@ class Memory(NamedTuple):
     damping: Array
 
 
-class _Search(NamedTuple):
-    """A search along a line for the place where the slope vanishes, by false position.
-
-    Slopes keep their precision near the minimum and beside huge residuals, where values do not.
-    """
-
-    trials: Array
-    length: Array  # of the step to try next
-    ends: Array  # the lengths that bracket the answer
-    slopes: Array  # at those ends
-    initial: Array  # the slope at the start
-
-    def accepts(self, slope: Array) -> Array:
-        short = (slope < FLATNESS * self.initial) & (self.trials > 0)
-        overshot = slope > -FLATNESS * self.initial
-        return ~(short | overshot) | (self.trials >= MAX_TRIALS)
-
-    def narrow(self, slope: Array) -> "_Search":
-        moved = jnp.stack([slope < 0, slope >= 0])
-        ends = jnp.where(moved, self.length, self.ends)
-        # Halving the slope at the end that stays keeps false position from creeping.
-        slopes = jnp.where(moved, slope, jnp.where(self.trials > 0, self.slopes / 2, self.slopes))
-        share = jnp.clip(slopes[0] / (slopes[0] - slopes[1]), 0.1, 0.9)
-        length = ends[0] + share * (ends[1] - ends[0])
-        return _Search(self.trials + 1, length, ends, slopes, self.initial)
-
-
-def _start_search(slope: Array) -> _Search:
-    ends = jnp.array([0, 1], slope.dtype)
-    return _Search(jnp.int32(0), ends[1], ends, jnp.stack([slope, slope]), slope)
-
-
 class _Line(NamedTuple):
     steps: Array
     origin: Array
     direction: Array
-    search: _Search
+    search: Search
     damping: Array
 
 
@@ -167,7 +134,7 @@ def _minimise(
             usable = jnp.isfinite(gradient @ direction)
             direction = jnp.where(usable, direction, 0)
             damping *= jnp.where(usable, 1, 400)
-            search = _start_search(gradient @ direction)
+            search = Search.start(gradient @ direction)
             return _Line(line.steps + 1, move, direction, search, damping)
 
         narrowed = line._replace(search=line.search.narrow(slope))
@@ -175,7 +142,7 @@ def _minimise(
         return _Trial(line, coef, residuals, duals, solved, finished)
 
     still, no = jnp.zeros_like(memory.coef), jnp.array(False)
-    line = _Line(jnp.int32(0), still, still, _start_search(0 * radius), memory.damping)
+    line = _Line(jnp.int32(0), still, still, Search.start(0 * radius), memory.damping)
     start = _Trial(line, memory.coef, first_residuals, old, no, no)
     end = lax.while_loop(lambda trial: ~trial.finished, try_point, start)
     return end._replace(residuals=end.residuals + centre)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.linalg import cholesky_solve
-from jaxrank._base.numerics import divide, eps, roundoff
+from jaxrank._base.numerics import divide, eps
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
@@ -19,8 +18,7 @@ from jaxrank.solvers._frame.certificate import Point, infeasibility
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import iterate
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._steps.model import Summands, minimise_model
-from jaxrank.solvers._steps.reflection import Reflection
+from jaxrank.solvers._steps.quadratic import minimise_quadratic
 
 SETTLED = 1e-6  # a change in the tangent's slopes, relative to the score
 
@@ -40,21 +38,13 @@ class _State(NamedTuple):
     far: Array
 
 
-class _ActiveSet(NamedTuple):
-    swaps: Array
-    coef: Array
-    net: Array  # the model's negative gradient
-    signs: Array
-    changed: Array
-
-
 def descend(
     problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Numeric
 ) -> tuple[Array, Array, Array]:
     """Step until a step barely changes the gradient. Returns coef, curvature and the count."""
 
     def minimise(hessian: Array, at: _Sample, steps: Array) -> tuple[Array, Numeric]:
-        return _minimise_model(problem, majorant, hessian, at), True
+        return minimise_quadratic(problem, majorant, hessian, at.coef, at.neg_gradient)[0], True
 
     def penalty(coef: Array) -> Array:
         return majorant.value(coef) + infeasibility(problem, majorant, coef)
@@ -82,7 +72,7 @@ def lla(problem: Problem, linearisation: Linearisation, point: Point, negligible
 
     def minimise(hessian: Array, at: _Sample, steps: Array) -> tuple[Array, Numeric]:
         def step(coef: Array, _: Array) -> tuple[Array, Array, Array]:
-            new = _minimise_model(problem, tangent(coef), hessian, at)
+            new = minimise_quadratic(problem, tangent(coef), hessian, at.coef, at.neg_gradient)[0]
             return new, new, turns(coef, new)
 
         coef = iterate(step, at.coef, at.coef, 2 ** jnp.minimum(steps, 6))[0]
@@ -165,53 +155,3 @@ def _improves(penalty: Callable[[Array], Array], old: _Sample, new: _Sample) -> 
     rounding = 64 * eps(change)
     visible = jnp.abs(change) > rounding * (jnp.abs(old.value) + old_penalty)
     return jnp.where(visible, change < 0, estimate <= rounding * old_penalty)
-
-
-def _minimise_model(problem: Problem, majorant: Majorant, hessian: Array, at: _Sample) -> Array:
-    """Minimise the quadratic model plus the majorant."""
-    scale, identity = problem.column_scale, jnp.eye(problem.p, dtype=hessian.dtype)
-    # A little damping keeps dependent columns solvable, and vanishes with the step.
-    hessian += identity * roundoff(hessian) * hessian.max()
-    if majorant.box is not None or majorant.linear is not None:
-        rows = lax.linalg.cholesky(hessian / hessian.max(), symmetrize_input=False).T
-        squares, linear = Summands(rows * scale[None, :], curvature=hessian.max()), -at.neg_gradient
-        given = at.coef, at.neg_gradient, squares, linear
-        return minimise_model(problem, majorant, *given, curved=True).coef
-    reflect = Reflection.at(majorant, at.coef, at.neg_gradient)
-    if reflect.matrix is not None:
-        turn = reflect.matrix * jnp.outer(scale, 1 / scale)
-        hessian = turn.T @ hessian @ turn
-    at = at._replace(coef=reflect(at.coef), neg_gradient=reflect(at.neg_gradient))
-    return reflect.restore(_by_active_set(problem, reflect.majorant, hessian, at))
-
-
-def _by_active_set(problem: Problem, majorant: Majorant, hessian: Array, at: _Sample) -> Array:
-    """For an elastic net, a descending active-set method is quicker than pivots."""
-    column_scale, identity = problem.column_scale, jnp.eye(problem.p, dtype=hessian.dtype)
-    hessian += identity * (majorant.ridge / column_scale**2)[None, :]
-    origin, l1 = at.coef * column_scale, majorant.l1 / column_scale
-    neg_gradient = (at.neg_gradient - majorant.ridge * at.coef) / column_scale
-
-    def admit(coef: Array, net: Array) -> Array:
-        """The signs of the coefficients, with those at zero whose gradient beats the penalty."""
-        entering = jnp.where(jnp.abs(net) > l1 * (1 + 64 * eps(l1)), jnp.sign(net), 0)
-        signs = jnp.where(l1 == 0, 1, jnp.where(coef == 0, entering, jnp.sign(coef)))
-        return jnp.where(majorant.excluded, 0, signs)
-
-    def swap(state: _ActiveSet) -> _ActiveSet:
-        coef, signs, free = state.coef, state.signs, state.signs != 0
-        system = jnp.where(free[:, None] & free[None, :], hessian, identity)
-        move = cholesky_solve(system, jnp.where(free, state.net - l1 * signs, 0))
-        # The move stops at the first coefficient that would change sign, which then leaves.
-        room = jnp.where((l1 > 0) & (move * signs < 0), -coef / move, jnp.inf)
-        length = jnp.minimum(room.min(), 1)
-        leaving = room <= length
-        coef = jnp.where(leaving, 0, coef + length * move)
-        net = neg_gradient - hessian @ (coef - origin)
-        next_signs = jnp.where(length < 1, jnp.where(leaving, 0, signs), admit(coef, net))
-        return _ActiveSet(state.swaps + 1, coef, net, next_signs, jnp.any(next_signs != signs))
-
-    signs, limit = admit(origin, neg_gradient), 2 * problem.p + 8
-    start = _ActiveSet(jnp.int32(0), origin, neg_gradient, signs, jnp.array(True))
-    end = lax.while_loop(lambda state: state.changed & (state.swaps < limit), swap, start)
-    return end.coef / column_scale

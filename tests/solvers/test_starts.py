@@ -1,0 +1,48 @@
+"""Where LLA starts under a penalty that is steep at zero."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import make_data
+
+import jaxrank
+from jaxrank.losses import LAD, LeastSquares
+from jaxrank.penalties import Atan, Concave, Grouped
+from jaxrank.solvers import LLA
+
+SIGNAL = np.array([3, 1.5, 0, 0, 2, 0, 0, 0])
+
+
+def logarithm(size, lam):
+    return lam * jnp.log1p(size / 0.002) / 7
+
+
+STEEP = {
+    "atan": Atan,
+    "grouped": lambda lam: Grouped(Atan(lam), [0, 0, 1, 1, 2, 3, 3, 3]),
+    "own": lambda lam: Concave(lam, function=logarithm),
+}
+
+
+@pytest.mark.parametrize(
+    ("loss", "name"),
+    [
+        (LAD(), "atan"),
+        pytest.param(LeastSquares(), "grouped", marks=pytest.mark.slow),
+        pytest.param(LAD(), "own", marks=pytest.mark.slow),
+    ],
+)
+def test_a_steep_penalty_comes_close_to_the_true_columns_objective(loss, name):
+    for seed in range(5):
+        X, y = make_data(100, 8, seed)
+        oracle = jaxrank.methods.oracle(X, y, SIGNAL, loss)
+        for lam in (0.01, 0.03, 0.1):
+            objective = jaxrank.Objective(loss, STEEP[name](lam))
+            rival = objective(oracle.coef, X, y, intercept=oracle.intercept)
+            assert jaxrank.fit(X, y, loss, STEEP[name](lam)).objective < 1.1 * rival
+
+
+@pytest.mark.slow
+def test_a_start_of_zeros_takes_the_tangent_there():
+    X, y = make_data(100, 8)
+    assert not jaxrank.fit(X, y, LAD(), Atan(0.1), solver=LLA(start=np.zeros(8))).coef.any()
