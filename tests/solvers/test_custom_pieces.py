@@ -151,7 +151,7 @@ def test_the_estimator_never_pads_a_losss_own_rows():
         model.set_params(loss=Declared(spreads)).fit(X, Y).coef_, expected, atol=1e-6
     )
     with pytest.raises(ValueError, match="name its field in `row_fields`"):
-        model.set_params(loss=Weighted(spreads)).fit(X, Y, np.arange(N))
+        model.set_params(loss=Weighted(spreads)).fit(X, Y, np.arange(N) % 3)
 
 
 @pytest.mark.parametrize(

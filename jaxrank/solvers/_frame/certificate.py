@@ -11,8 +11,8 @@ right side over plausible coefficients, relative to the objective. An unpenalise
 no special care.
 
 Large effects that cancel make every residual uncertain by their rounding. That is forgiven only up
-to a fixed multiple of the fitted values, and charged beyond it, so a point cannot pass by running
-off along a direction that the design does not see.
+to a fixed multiple of the fitted values, and charged far beyond it. So a point cannot pass by
+running off along a direction that the design does not see.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +22,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, exact_fit, noticeable, soft_threshold, solve_error
+from jaxrank._base.numerics import (
+    eps,
+    exact_fit,
+    noticeable,
+    resolution,
+    soft_threshold,
+    solve_error,
+)
 from jaxrank._base.pytree import Numeric
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
@@ -122,14 +129,15 @@ def measure(problem: Problem, candidate: Candidate) -> Point:
 class _Effects(NamedTuple):
     """The sum of the sizes of the columns' effects, in typical residuals of the empty model."""
 
-    forgiven: Array
-    excess: Array
+    forgiven: Array  # the part whose rounding may loosen the test
+    excess: Array  # the part that cancels in more than half of the digits
 
 
 def _effects(problem: Problem, point: Point) -> _Effects:
     total = jnp.abs(point.coef) @ problem.column_scale / problem.residual_scale
-    most = jnp.maximum(point.fitted_rms / problem.residual_scale, 1) / exact_fit(total)
-    return _Effects(jnp.minimum(total, most), jnp.maximum(total - most, 0))
+    fitted = jnp.maximum(point.fitted_rms / problem.residual_scale, 1)
+    forgiven = jnp.minimum(total, fitted / exact_fit(total))
+    return _Effects(forgiven, jnp.maximum(total - fitted / resolution(total), 0))
 
 
 def size_and_radius(problem: Problem, majorant: Majorant, point: Point) -> tuple[Array, Array]:
