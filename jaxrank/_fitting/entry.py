@@ -74,16 +74,18 @@ def fit(
 
 def fit_to(data: Data, recipe: Recipe, start: Numeric = None) -> Fit:
     """`fit`, for input that has been read."""
-    scope = first_scope(data, recipe.loss, Scope.FIRST_SET)
+    scope = first_scope(data, recipe.loss, is_path=False)
     result = run(compute_fit, data, recipe, start, first_scope=scope)
     report(result, data)
     return result
 
 
-def first_scope(data: Data, loss: Loss, scope: Scope = Scope.USUAL) -> Scope | None:
+def first_scope(data: Data, loss: Loss, is_path: bool = True) -> Scope | None:
     """How much of the plan to compile at first; `None` is all of it."""
     traits = loss.traits | LAD().traits if loss._needs_scale else loss.traits  # for its pilot
-    return None if is_traced(data) or needs_fallback(traits, data.y) else scope
+    if is_traced(data) or needs_fallback(traits, data.y, is_path):
+        return None
+    return Scope.USUAL if is_path else Scope.FIRST_SET
 
 
 def refuse_invalid(result: Result, data: Data) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.numerics import roundoff
 from jaxrank._base.pytree import choose
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._attempts import STEPS, Handover, Situation
@@ -68,7 +69,7 @@ class Polyalgorithm(Solver):
             proposal = STEPS[algorithm].attempt(situation, memory.states[algorithm])
             found, ends, spent = proposal.candidate, proposal.is_exhausted, proposal.iterations
             if algorithm is not Algorithm.AUGMENTED_LAGRANGIAN:  # which has no successor
-                sound = jnp.isfinite(found.coef.sum() + found.score.sum() + found.multiplier.sum())
+                sound = _is_sound(problem, point, found)
                 found = choose(sound, found, Candidate.plain(point.coef, point, point.curvature))
                 ends |= ~sound | (memory.attempts + 1 >= situation.budget(algorithm).attempts)
                 spent = jnp.int32(1)
@@ -85,3 +86,12 @@ class Polyalgorithm(Solver):
         distinct = list(dict.fromkeys(plan.algorithms))
         branches = jnp.array([distinct.index(name) for name in plan.algorithms], jnp.int32)
         return lax.switch(branches[place], [partial(run, name) for name in distinct])
+
+
+def _is_sound(problem: Problem, last: Point, found: Candidate) -> Array:
+    """Whether it is finite, and not so far out that its rounding would drown the response."""
+    before, after = (jnp.abs(at.coef) @ problem.column_scale for at in (last, found))
+    reach = before + problem.residual_scale + jnp.abs(problem.response).max()
+    return (after * roundoff(after) < reach) & jnp.isfinite(
+        found.score.sum() + found.multiplier.sum()
+    )

@@ -23,3 +23,12 @@ def test_both_long_steps_stop_where_the_gain_runs_out(x64):
             assert stop.term == ahead[passed]
             np.testing.assert_allclose(stop.climbed, climb[ahead[:passed]].sum(), atol=1e-12)
             assert set(np.flatnonzero(stop.sign != sign)) == set(ahead[:passed])
+
+
+def test_a_bend_that_is_only_rounding_ends_no_step(x64):
+    """With no kink ahead the programme is unbounded, and its start is all that can be trusted."""
+    rates, zeros = jax.numpy.array([[1e-17, 1.0]]), jax.numpy.zeros(2)
+    held = jax.numpy.full(1, simplex.NO_TERM, np.int32)
+    start = simplex.Tableau(rates, zeros, zeros + 1, zeros.at[1].set(1), held)
+    end = simplex.minimise(start, zeros, zeros.at[0].set(1), 10)[0]
+    assert not end.residual.any()

@@ -151,10 +151,15 @@ def solves_by_rows(n: int, p: int) -> bool:
     return p > 2 * n
 
 
-def needs_fallback(traits: Trait, y: Any) -> bool:
-    """Where `y` takes few values, ties fill the simplex method's list at one lam or another."""
+def needs_fallback(traits: Trait, y: Any, is_path: bool) -> bool:
+    """Where `y` takes few values, ties fill the simplex method's list at one lam or another.
+
+    With many rows it often stalls too, and a path that is run twice costs more than compiling.
+    """
     if Trait.PIECEWISE_LINEAR not in traits or not getattr(y, "is_fully_addressable", True):
         return False
+    if is_path and Trait.PAIRWISE in traits and len(y) >= 10 * TALL:
+        return True
     sample = np.asarray(y)[:1000]
     return len(np.unique(sample)) <= min(FEW_VALUES, np.count_nonzero(sample) / 4)
 

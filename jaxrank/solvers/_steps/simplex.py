@@ -106,7 +106,8 @@ def _pivots(
             stop, climbed, sign = long_step(distance, climb, gain + 0 * climb, sign)
             length = take(distance, stop)
         else:
-            coupling = rates @ (curvature * row)
+            # A bend that is only rounding would end the step, but absurdly far away.
+            coupling = rates @ jnp.where(jnp.abs(row) > roundoff(row), curvature * row, 0)
             bend = take(coupling, choice.direction)
             # The last term stands for the place at which the squares alone end the step.
             distance = jnp.where(terms == terms[-1], gain / bend, distance)
