@@ -202,7 +202,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         sources = names[ready.coding.sources].tolist()
         if is_off_centre(choice.fit, ready.data):
             raise ValueError(UNCENTRED)
-        if not parameters.is_auto(self.loss):  # which has no censoring, and allows for ties
+        if not (parameters.is_auto(self.loss) and ready.loss == "huber"):  # which allows for ties
             warn_of_choice(choice.fit, ready.data, sources)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         found = fitted_attributes(self, ready, jax.device_get(choice), winner, sources)

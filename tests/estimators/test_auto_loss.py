@@ -225,3 +225,11 @@ def test_what_needs_the_rank_loss_keeps_it(options):
     rng, X, _ = table(7)
     model = RobustRegressor(penalty="lasso", **options).fit(X, rating(rng, X))
     assert (model.loss_, model.converged_) == ("rank", True)
+
+
+@pytest.mark.slow
+def test_a_rank_loss_that_must_be_kept_still_warns_of_ties():
+    rng, X, _ = table(6)
+    X = 1.0 * (X > 0)
+    with pytest.warns(UserWarning, match="of y is one value"):
+        RobustRegressor(penalty="lasso", lam="tuning_free").fit(X, mostly_zeros(rng, X))
