@@ -30,6 +30,15 @@ class _Solved(NamedTuple):
     separated: Array
 
 
+class _Place(NamedTuple):
+    """How far the walk has come."""
+
+    lam: Array
+    stages: Solution
+    stops: Array  # whether the path ends here
+    kept: Any  # a `Report`, or a `_Solved`
+
+
 class Task(Pytree):
     """A path to be fitted."""
 
@@ -71,24 +80,34 @@ class Task(Pytree):
             kept = self.report(lam, outcome, separated) if reporting else _Solved(stages, separated)
             return self.may_stop & (separated | saturated), kept
 
-        def solve_anew(lam: Array, last: tuple) -> tuple:
-            warm = (first if problem.offers(Trait.REDESCENDING) else last[1]).point
-            stages = _driver.solve(solver, lla, problem, self.fill(lam)[0], anchor, warm)
-            return lam, stages, *conclude(lam, stages)
+        def solve_at(lam: Array, last: Solution) -> Solution:
+            warm = first if problem.offers(Trait.REDESCENDING) else last
+            return _driver.solve(solver, lla, problem, self.fill(lam)[0], anchor, warm.point)
 
-        def step(last: tuple, lam: Array) -> tuple[tuple, Any]:
-            last_lam, _, stopped, _ = last
-            now = when(jnp.any(lam != last_lam) & ~stopped, partial(solve_anew, lam), last)
+        def move_to(lam: Array, last: _Place) -> _Place:
+            if self.penalty.convex or lla.steps is not None:
+                stages = solve_at(lam, last.stages)
+            else:
+                # Once a concave penalty has let go of every coefficient, lower lams change nothing.
+                penalty, _ = self.fill(last.lam)
+                stays = _driver.is_unpenalised(solver, problem, penalty, last.stages)
+                stays &= jnp.all(lam < last.lam)
+                idle = last.stages._replace(work=first.work)
+                stages = when(~stays, partial(solve_at, lam), idle)
+            return _Place(lam, stages, *conclude(lam, stages))
+
+        def step(last: _Place, lam: Array) -> tuple[_Place, Any]:
+            now = when(jnp.any(lam != last.lam) & ~last.stops, partial(move_to, lam), last)
             if self.ticks:
-                jax.debug.callback(progress.tick, now[1].gap)
-            return now, (now[3], stopped)
+                jax.debug.callback(progress.tick, now.stages.gap)
+            return now, (now.kept, last.stops)
 
         if len(self.lams) == 1:
-            kept = solve_anew(self.lams[0], (None, first))[3]
+            _, kept = conclude(self.lams[0], solve_at(self.lams[0], first))
             return jax.tree.map(lambda part: part[None], (kept, no))
         conclude = jax.jit(conclude)  # so that it is traced once
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conclude, self.lams[0], first))
-        return lax.scan(step, (jnp.nan * self.lams[0], first, *blank), self.lams)[1]
+        return lax.scan(step, _Place(jnp.nan * self.lams[0], first, *blank), self.lams)[1]
 
     def replay(self, solved: _Solved, repeats: Array) -> tuple[Report, Array]:
         """The reports again, now with derivatives."""

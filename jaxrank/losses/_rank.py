@@ -136,8 +136,6 @@ class Rank(RankDispersion):
     def _smoothed(
         self, values: Array, width: Array, weights: Weights
     ) -> tuple[Array, Callable[[Array], Array]]:
-        if self.scores != "wilcoxon":
-            return super()._smoothed(values, width, weights)
         pairs, weights = ClosePairs.of(values, width), explicit(weights, values)
         return pairs.slopes(weights), lambda columns: pairs.differences(weights, columns) / width
 

@@ -17,14 +17,20 @@ from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers import LLA, Exact, Newton
 from jaxrank.solvers._derivative import Unknowns, differentiable
-from jaxrank.solvers._frame.certificate import Point, duality_gap, starting_point
+from jaxrank.solvers._frame.certificate import (
+    Candidate,
+    Point,
+    duality_gap,
+    measure,
+    starting_point,
+)
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import until_stationary
 from jaxrank.solvers._frame.loop import Solution, minimise
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver, Work
 from jaxrank.solvers._frame.working_set import by_working_sets
-from jaxrank.solvers._inexact import approximate_lla
+from jaxrank.solvers._steps import quasi_newton
 
 
 class Outcome(NamedTuple):
@@ -111,8 +117,9 @@ def solve(
         if lla.steps is None and plan.inexact_lla:
             solved = duality_gap(problem, tangent.majorant, stored) <= solver._tolerance(anchor)
             negligible = solver._negligible_gradient(problem, tangent.majorant, before)
-            wanted = tangent.iterates & ~solved
-            tangent, before = approximate_lla(problem, tangent, before, wanted, negligible)
+            move = partial(_approximate_lla, problem, tangent, negligible)
+            moved, before = when(tangent.iterates & ~solved, move, (tangent.anchor, before))
+            tangent = tangent.anchored(moved)
         # Starting no higher than the last step ended keeps LLA monotone for any loss.
         objectives = [at.value + tangent.majorant.value(at.coef) for at in (stored, before)]
         resume = objectives[0] <= objectives[1]
@@ -134,6 +141,24 @@ def solve(
 
     first = Solution.unsolved(jax.tree.map(lambda part: part[0], warm), anchor)
     return lax.scan(stage, (anchor, first), (_iterates(lla, warm), warm))[1]
+
+
+def _approximate_lla(
+    problem: Problem, tangent: Linearisation, negligible: Array, start: tuple[Array, Point]
+) -> tuple[Array, Point]:
+    """An anchor and a point near where LLA will end, by its steps on a quadratic model."""
+    _, point = start
+    coef = quasi_newton.lla(problem, tangent, point, negligible)
+    return tangent.slopes(coef), measure(problem, Candidate.plain(coef, point, point.curvature))
+
+
+def is_unpenalised(solver: Solver, problem: Problem, penalty: Penalty, stages: Solution) -> Array:
+    """Whether LLA ended at the minimum of the loss alone, with the penalty flat around it."""
+    tangent = Linearisation.of(penalty, problem, stages.anchor[-1]).majorant
+    if tangent.operators:
+        return jnp.array(False)
+    is_flat = tangent.excluded | (tangent.threshold + tangent.ridge == 0)
+    return is_flat.all() & conclude(solver, stages).converged
 
 
 def _iterates(lla: LLA, stages: Point) -> Array:

@@ -82,16 +82,16 @@ def test_a_scope_leaves_out_what_is_seldom_run(
 @pytest.mark.parametrize(
     ("n", "p", "loss", "kinks", "inexact_lla"),
     [
-        (18, 4, RANK, 153, "NONE"),
-        (100, 8, RANK, 90, "NONE"),
-        (100_000, 20, RANK, 4096, "QUASI_NEWTON"),
-        (100, 400, LAD, 100, "ADMM"),
-        (100, 400, losses.SmoothedLAD(1.0), 100, "NONE"),
+        (18, 4, RANK, 153, False),
+        (100, 8, RANK, 90, False),
+        (100_000, 20, RANK, 4096, True),
+        (100, 400, LAD, 100, False),
+        (100, 400, losses.SmoothedLAD(1.0), 100, False),
     ],
 )
 def test_the_list_of_kinks_and_the_inexact_steps(n, p, loss, kinks, inexact_lla):
     found = plan_of(n, p, loss)
-    assert (found.kinks, found.inexact_lla.name) == (kinks, inexact_lla)
+    assert (found.kinks, found.inexact_lla) == (kinks, inexact_lla)
 
 
 def test_a_wide_search_compiles_the_simplex_method_and_admm_for_its_ridge():

@@ -1,4 +1,4 @@
-"""Where LLA starts under a penalty that is steep at zero."""
+"""Where LLA starts, and where a path may spare it."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +7,7 @@ from oracles import make_data
 
 import jaxrank
 from jaxrank.losses import LAD, LeastSquares
-from jaxrank.penalties import Atan, Concave, Grouped
+from jaxrank.penalties import SCAD, Atan, Concave, Grouped
 from jaxrank.solvers import LLA
 
 SIGNAL = np.array([3, 1.5, 0, 0, 2, 0, 0, 0])
@@ -46,3 +46,15 @@ def test_a_steep_penalty_comes_close_to_the_true_columns_objective(loss, name):
 def test_a_start_of_zeros_takes_the_tangent_there():
     X, y = make_data(100, 8)
     assert not jaxrank.fit(X, y, LAD(), Atan(0.1), solver=LLA(start=np.zeros(8))).coef.any()
+
+
+def test_a_path_keeps_a_fit_that_is_no_longer_penalised():
+    X, y = make_data(100, 8)
+    y = y + X @ np.ones(8)
+    lams = np.geomspace(0.5, 0.001, 12)
+    path = jaxrank.fit_path(X, y, LAD(), SCAD(), lams)
+    assert path.converged.all() and not path.iterations[-5:].any()
+    for lam, coef, objective in zip(lams, path.coef, path.objective, strict=True):
+        alone = jaxrank.fit(X, y, LAD(), SCAD(lam))
+        np.testing.assert_allclose(coef, alone.coef, atol=1e-9)
+        assert objective == pytest.approx(alone.objective)

@@ -7,7 +7,6 @@ import enum
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxrank._base.sparse import SparseDesign, dense_bytes
 from jaxrank.losses import Trait
@@ -20,7 +19,6 @@ PAIRWISE_COLUMNS = 96  # the same for pairs: at 1,000 rows, 8 times as fast at 6
 BLOCK_ROWS = 256  # a pivot on blocks of ties takes n**2 operations; at 400 ADMM is twice as fast
 FEW_ROWS = 128  # up to here such pivots cost no more than a small working set
 PRICED_ENTRIES = 2**18  # of a design, up to which a pivot may as well look at every column
-ROUGH_ITERATIONS = 100  # of ADMM, for work that only guides; an exact fit takes about a thousand
 KINKS_PER_COLUMN = 10  # in the simplex method's list; the speed is about the same from 8 to 18
 FEW_KINKS = 200  # listing this many costs less than the quasi-Newton steps that would spare it
 MOST_KINKS = 4096
@@ -113,7 +111,7 @@ class Plan(NamedTuple):
     patience: int = 0  # its attempts, after the first, that need not halve the gap
     by_blocks: bool = False  # whether it takes blocks of ties instead
     merges_ties: bool = False  # whether rows that it cannot tell apart count as one
-    inexact_lla: Algorithm = Algorithm.NONE  # takes LLA's steps before the exact solver does
+    inexact_lla: bool = False  # whether LLA's first steps are taken on a quadratic model
 
 
 def keeps_gram(n: int, p: int) -> bool:
@@ -128,11 +126,6 @@ def changes_basis(penalty: Penalty) -> bool:
     Newton step would factorise a system of that order, with a condition number past 1e16.
     """
     return penalty._as_basis is not None
-
-
-def starts_roughly(size: int, traits: Trait) -> bool:
-    """A rough fit shows most of the columns that a large set lacks, for a tenth of the work."""
-    return size > WORKING_SETS[0] and Trait.GRADIENT not in traits
 
 
 def scope_of_set(whole: Scope, traits: Trait, is_last: bool) -> Scope:
@@ -162,11 +155,6 @@ def needs_fallback(traits: Trait, y: Any, is_path: bool) -> bool:
         return True
     sample = np.asarray(y)[:1000]
     return len(np.unique(sample)) <= min(FEW_VALUES, np.count_nonzero(sample) / 4)
-
-
-def is_dense(slopes: Array, rows: Array) -> Array:
-    """Whether LLA from such a lasso should start inexactly. A sparser one takes a few pivots."""
-    return (6 * slopes > rows) & (slopes > 0.75 * WORKING_SETS[0])
 
 
 def plan(
@@ -234,23 +222,17 @@ def plan(
     elif scope is Scope.USUAL and sets and sets[-1] > n and structure in Structure.BOUNDS:
         all_columns = False
 
-    inexact_lla = Algorithm.NONE
-    if kinked and not operators and tall:
-        inexact_lla = Algorithm.QUASI_NEWTON
-    elif kinked and not operators and min(n, p) > SMALL_GRAM and 6 * p > n:
-        inexact_lla = Algorithm.ADMM
     return Plan(
         algorithms=tuple(algorithms),
         working_sets=sets,
         smooth=smooth,
         all_columns=all_columns,
         kinks=listed,
-        patience=0
-        if tall
-        else 3,  # on few rows an attempt is cheap, and a fallback dear to compile
+        # On few rows an attempt is cheap, and a fallback is dear to compile.
+        patience=0 if tall else 3,
         by_blocks=by_blocks,
         merges_ties=tall,
-        inexact_lla=inexact_lla,
+        inexact_lla=kinked and tall and not operators,
     )
 
 

@@ -13,12 +13,11 @@ from jaxrank.solvers._frame.certificate import Point, duality_gap
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.lla import Minimiser
 from jaxrank.solvers._frame.loop import Solution
-from jaxrank.solvers._frame.plan import HEADROOM, scope_of_set, starts_roughly
+from jaxrank.solvers._frame.plan import HEADROOM, scope_of_set
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._frame.solver import Solver
 
 MAX_ROUNDS = 100
-ROUGH = 0.03  # a gap
 
 
 def by_working_sets(
@@ -36,7 +35,7 @@ def by_working_sets(
     # LLA needs the true gradient, as its end depends on the set that this picks.
     screening = plan.smooth and linearisation.penalty.convex
 
-    def solve(solver: Solver, part: Problem, tangent: Linearisation, found: Solution) -> Solution:
+    def solve(part: Problem, tangent: Linearisation, found: Solution) -> Solution:
         if screening:  # which may have left bounds in place of the gradient
             point = found.point._replace(neg_gradient=part.neg_gradient(found.point.score))
             found = found._replace(point=point)
@@ -52,19 +51,16 @@ def by_working_sets(
 
     def solve_round(size: int, state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         rounds, found = state
-        columns, aim = smallest(-priorities(found), size), tol
-        if starts_roughly(size, traits):
-            aim = jnp.where(rounds == 0, jnp.maximum(tol, ROUGH), tol)
+        columns = smallest(-priorities(found), size)
         scope = scope_of_set(problem.scope, traits, size == sizes[-1])
         part = solve(
-            solver._replace(tol=aim),
             problem.take(columns)._replace(scope=scope),
             linearisation.take(columns),
             found._replace(point=found.point.take(columns)),
         )
         majorant = linearisation.anchored(part.anchor).majorant
         found = _widen(problem, majorant, part, columns, found.point if screening else None)
-        return jnp.where(part.gap > aim, MAX_ROUNDS, rounds + 1), found
+        return jnp.where(part.gap > tol, MAX_ROUNDS, rounds + 1), found
 
     found = start._replace(gap=jnp.full_like(start.gap, jnp.inf))
     for size in sizes:
@@ -72,7 +68,7 @@ def by_working_sets(
         found = lax.while_loop(partial(is_open, size), partial(solve_round, size), state)[1]
     if not plan.all_columns:
         return found._replace(gap=jnp.minimum(found.gap, 1))
-    return when(~(found.gap <= tol), partial(solve, solver, problem, linearisation), found)
+    return when(~(found.gap <= tol), partial(solve, problem, linearisation), found)
 
 
 def _widen(
