@@ -1,4 +1,8 @@
-"""Public data for the benchmarks. Those marked as reserved played no part in choosing defaults."""
+"""Public data for the benchmarks.
+
+The reserved sets played no part in choosing defaults. The wide ones have shaped the solver's
+routes, so they are no test of its speed; the large ones have not.
+"""
 
 from pathlib import Path
 

@@ -162,9 +162,8 @@ def coverage(cases, options):
     rows = []
     for case in cases:
         covered, widths = [], []
-        cov_type = "robust" if case.errors == "varying" else "iid"
         for fitted, X, y, truth in replicates_of(case, options):
-            low, high = jaxrank.debias(fitted, X, y, columns=WATCHED, cov_type=cov_type).intervals.T
+            low, high = jaxrank.debias(fitted, X, y, columns=WATCHED).intervals.T
             covered.append((low <= truth[WATCHED]) & (truth[WATCHED] <= high))  # a NaN is a miss
             widths.append(high - low)
         kinds = np.split(np.array(covered), np.cumsum([len(STRONG), len(WEAK)]), axis=1)
@@ -199,7 +198,7 @@ def holm(options):
             solved[key] = solve(nodes, *others)
         return solved[key]
 
-    for design in ["200 x 20", "200 x 400"] + ["eyedata"] * bool(options.folder):
+    for design in ["200 x 400"] + ["eyedata"] * bool(options.folder):
         wrong = []
         for fitted, X, y, truth in replicates_of(Case(design, "t(3)"), options, per_design=50):
             with mock.patch.object(debias, "nodewise_residuals", solve_once):
@@ -228,7 +227,7 @@ def peer(options):
     rows = []
     for design in "200 x 20", "200 x 400":
         fitted, X, y, _ = next(replicates_of(Case(design, "normal", list(FITS)[-1]), options))
-        ours = jaxrank.debias(fitted, X, y)
+        ours = jaxrank.debias(fitted, X, y, cov_type="iid")
         theirs = DesparsifiedLasso(
             LassoCV(alphas=[float(fitted.lam)]),
             model_x=Lasso(0.25 * np.sqrt(np.log(X.shape[1]) / len(X))),
@@ -247,7 +246,6 @@ def peer(options):
 
 PARTS = {
     "sandwich": sandwich,
-    "tall": partial(against_least_squares, "200 x 20"),
     "wide": partial(against_least_squares, "200 x 400"),
     "fits": other_fits,
     "hard": hard_designs,

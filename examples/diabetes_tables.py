@@ -69,6 +69,8 @@ def cell(estimate, error):
 
 for name, fit in fits.items():
     print(f"\nTable {4 if name in losses else 5}, {name:8} ours{'paper':>17}")
-    columns = np.column_stack([fit.coef, jaxrank.standard_errors(fit, X, y), *PUBLISHED[name]])
+    columns = np.column_stack(
+        [fit.coef, jaxrank.standard_errors(fit, X, y, cov_type="iid"), *PUBLISHED[name]]
+    )
     for label, row in zip(data.feature_names, columns, strict=True):
         print(f"{label:>12}  {cell(*row[:2])}  {cell(*row[2:])}")

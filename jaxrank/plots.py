@@ -102,8 +102,8 @@ def intervals(table: Any, *, ax: Axes | None = None) -> Axes:
     the values are written beside it.
 
     Args:
-        table: A `Summary`, plain or debiased; a fitted `RobustRegressor`, for its plain one; or the
-            result of `jaxrank.debias`, whose entries are labelled by their places in it.
+        table: A `Summary`, plain or debiased; a fitted `RobustRegressor`, for its default one; or
+            the result of `jaxrank.debias`, whose entries are labelled by their places in it.
         ax: Where to draw.
     """
     table = table.summary() if hasattr(table, "summary") else table

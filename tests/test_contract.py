@@ -10,6 +10,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,7 @@ LAYERS = [
     ["_inference"],
 ]
 SOLVER_LAYERS = [["_frame"], ["_steps"]]
+iid_errors = partial(jaxrank.standard_errors, cov_type="iid")
 
 
 def describe(function):
@@ -126,10 +128,10 @@ def test_pickles_of_release_1_open_whole():
     stored = pickle.loads((STORED / "fits-v1.pickle").read_bytes())
     X, y = make_data(40, 5)
     np.testing.assert_allclose(stored["estimator"].predict(X), stored["predictions"])
-    assert repr(stored["estimator"].summary()) == stored["summary"]
+    assert repr(stored["estimator"].summary(debiased=False)) == stored["summary"]
     best = jaxrank.select(stored["path"], X, y, "bic")
     np.testing.assert_array_equal(best.predict(X), stored["fit"].predict(X))
-    np.testing.assert_allclose(jaxrank.standard_errors(stored["fit"], X, y), stored["errors"])
+    np.testing.assert_allclose(iid_errors(stored["fit"], X, y), stored["errors"])
     assert stored["fit"].algorithm == stored["path"][3].algorithm == jaxrank.Algorithm.UNKNOWN
     np.testing.assert_array_equal(stored["path"].iterations, 0 * stored["path"].status)
     assert not stored["path"].stopped_early
@@ -172,7 +174,7 @@ def test_every_class_of_release_1_opens_whole(classes, x64):
 
     frame = pd.DataFrame(X, columns=list("abcde"))
     (fit, _), (path, _) = classes["results"]["fit"], classes["results"]["path"]
-    np.testing.assert_allclose(jaxrank.standard_errors(fit, X, y), classes["errors"])
+    np.testing.assert_allclose(iid_errors(fit, X, y), classes["errors"])
     np.testing.assert_allclose(jaxrank.criteria.bic(path, frame, y), classes["bic"])
     model, predictions, errors = classes["estimator"]
     np.testing.assert_allclose(model.predict(frame), predictions)
@@ -192,11 +194,11 @@ def test_what_release_1_1_added_opens_whole(x64):
         assert repr(result) == text
         np.testing.assert_allclose(result.predict(X), predictions)
     weighted = stored["results"]["relative weights"][0]
-    np.testing.assert_allclose(jaxrank.standard_errors(weighted, X, y), stored["errors"])
+    np.testing.assert_allclose(iid_errors(weighted, X, y), stored["errors"])
 
     frame = pd.DataFrame(X, columns=list("abcde")).assign(f=list("uvwu") * 10)
     for model, summary, predictions, attributes in stored["estimators"]:
-        assert repr(model.summary()) == summary
+        assert repr(model.summary(debiased=False)) == summary
         np.testing.assert_allclose(model.predict(frame), predictions)
         np.testing.assert_equal({name: getattr(model, name) for name in attributes}, attributes)
 
@@ -216,7 +218,7 @@ def test_what_release_1_2_added_opens_whole(x64):
     for item, text in stored["others"]:
         assert repr(item) == text
     model, summary, predictions = stored["estimator"]
-    assert repr(model.summary()) == summary
+    assert repr(model.summary(debiased=False)) == summary
     np.testing.assert_allclose(model.predict(X), predictions)
 
 
@@ -231,9 +233,9 @@ def test_what_release_1_3_added_opens_whole(x64):
         assert penalty._for_columns(tuple(frame))(X[0]) == pytest.approx(value, rel=1e-12)
     fit, predictions, errors = stored["offset"]
     np.testing.assert_allclose(fit.predict(frame, offset=X[:, 0]), predictions)
-    np.testing.assert_allclose(jaxrank.standard_errors(fit, frame, y), errors)
+    np.testing.assert_allclose(iid_errors(fit, frame, y), errors)
     model, summary, attributes = stored["estimator"]
-    assert repr(model.summary()) == summary
+    assert repr(model.summary(debiased=False)) == summary
     np.testing.assert_equal({name: getattr(model, name) for name in attributes}, attributes)
     with pytest.raises(ValueError, match="'a' of X holds dates, but the fit had numbers"):
         model.predict(frame.assign(a=pd.date_range("2020-01-01", periods=40)))

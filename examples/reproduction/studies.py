@@ -186,7 +186,8 @@ def rank_based(lab):
 
     def first_error(fit, sample):
         """Zero for a dropped slope, as the paper's sandwich has it."""
-        return jnp.where(fit.coef[0] == 0, 0, jaxrank.standard_errors(fit, sample.X, sample.y)[0])
+        errors = jaxrank.standard_errors(fit, sample.X, sample.y, cov_type="iid")
+        return jnp.where(fit.coef[0] == 0, 0, errors[0])
 
     first = {"slope": lambda fit, sample: fit.coef[0], "SEE": first_error}
     mad = partial(stats.median_abs_deviation, scale="normal")

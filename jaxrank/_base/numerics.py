@@ -40,7 +40,7 @@ def solve_error(like: Array) -> float:
     return eps(like) ** 0.6
 
 
-def resolution(like: Array) -> float:
+def resolution(like: Numeric) -> float:
     """Half of the digits. What a solver finds is taken as equal if it differs by a lesser share."""
     return eps(like) ** 0.5
 

@@ -14,6 +14,7 @@ from jaxrank.solvers._frame.problem import Problem
 
 WINDOW_QUANTILE = 0.8  # Koul, Sievers and McKean's choice for n > 5p
 PAIR_WIDTH = 3**0.5  # a flat window with the variance of a normal kernel of `scale * n**-0.25`
+STEPWISE = 4  # scores count as steps if their rise is this many times as concentrated as Wilcoxon's
 MOST_TIES = 0.1  # beyond this share of tied residuals, they have no density to estimate
 BLOCK = 4  # `y` is rounded if most observations share their value with this many
 CHANCE = 3  # standard errors of a coherence, which is then beyond chance
@@ -88,21 +89,33 @@ def _from_pairs(
     levels = jnp.clip(jnp.append(0, jnp.cumsum(weights)), 1 / (n + 1), n / (n + 1))
     scores = problem.loss._score_function(levels)
     rise = scores[-1] - scores[0]
-    # Each observation pairs with itself, and the fit ties one pair for each slope.
-    forced = jnp.diff(scores) @ (weights / jnp.maximum(counts[index], 1)) / rise + 2 * df / n**2
+    jumps = jnp.diff(scores) / rise / jnp.maximum(counts[index], 1)  # for one observation
 
-    def share_within(width: Array) -> Array:
+    def raw_share(width: Array) -> Array:
         above = scores[jnp.searchsorted(ranked, ranked + width, side="right")]
         below = scores[jnp.searchsorted(ranked, ranked - width, side="left")]
-        return (weights @ (above - below) / rise - forced) / (1 - forced)
+        return weights @ (above - below) / rise
 
     least = resolution(ranked) * problem.residual_scale
+    # Scores that rise in a few steps, as those of quantiles do, learn from the rows near those.
+    concentration = n * (counts[index] @ jumps**2)
+    is_stepwise = concentration > STEPWISE
+    # Each observation pairs with itself, and the fit ties a pair for each slope: at any step.
+    forced = jumps @ weights
+    at_steps = jnp.minimum(raw_share(least) - forced, 2 * df * jumps.max() / n)
+    forced += jnp.where(is_stepwise, at_steps, 2 * df / n**2)
+
+    def share_within(width: Array) -> Array:
+        return (raw_share(width) - forced) / (1 - forced)
+
     ends = jnp.log(least), jnp.log(least + 2 * jnp.ptp(ranked))
     wide = bisect(lambda log: share_within(jnp.exp(log)) < WINDOW_QUANTILE, *ends, steps=40)[1]
     # That is the distance of one pair, and moves with it.
     wide = lax.stop_gradient(jnp.exp(wide))
     pair = jnp.max(ranked[jnp.searchsorted(ranked, ranked + wide, side="right") - 1] - ranked)
-    width = lattice.fit_window((wide + zero_with_derivative(pair)) / jnp.sqrt(n))
+    # For a single step, the window is then about Hall and Sheather's.
+    narrowing = jnp.where(is_stepwise, concentration**0.25, 1) / jnp.sqrt(n)
+    width = lattice.fit_window((wide + zero_with_derivative(pair)) * narrowing)
     curvature = rise * share_within(width) / (2 * width)
     return jnp.where((share_within(least) < MOST_TIES) & (curvature > 0), curvature, jnp.nan)
 

@@ -241,9 +241,13 @@ def run_on(
     function: Callable[..., Any], result: Result, X: Any, y: Any, *arguments: Any, **settings: Any
 ) -> Any:
     """Run `function(data, result, ...)` on the data that a fit or path was fitted to."""
+    require_single(result)
+    return run(function, result._data(X, y), result._named(None), *arguments, **settings)
+
+
+def require_single(result: Any) -> None:
     if not isinstance(result, Result) or result.gap.ndim != isinstance(result, Path):
         raise TypeError("expected one Fit or Path; for a batch of them, use jax.vmap")
-    return run(function, result._data(X, y), result._named(None), *arguments, **settings)
 
 
 def residual_scale(

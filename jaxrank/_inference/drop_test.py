@@ -54,13 +54,15 @@ def drop_in_dispersion_test(
     weights[read_columns(np.asarray(drop, object), column_names(X), p, "drop")] = np.inf
     full = fit_model(X, y, loss, L1(0.0, weights=np.zeros(p)), sample_weight=sample_weight)
     reduced = fit_model(X, y, full.loss, L1(0.0, weights=weights), sample_weight=sample_weight)
-    return run_on(_compare, full, X, y, reduced._named(None), defined(full, X, y))
+    return run_on(_compare, full, X, y, reduced._named(None), defined(full, X, y, "iid"))
 
 
 def _compare(data: Data, full: Fit, reduced: Fit, analysis: Analysis) -> DropTest:
-    dropped = jnp.isinf(reduced.penalty._terms[0].weights) & jnp.isfinite(analysis.errors)
+    asked = jnp.isinf(reduced.penalty._terms[0].weights)
+    dropped = asked & jnp.isfinite(analysis.errors)
     df = jnp.sum(dropped, dtype=data.y.dtype), analysis.df
     drop = data.sample_size * jnp.maximum(reduced.objective - full.objective, 0)
     statistic = drop / df[0] / (analysis.scale**2 * analysis.curvature / 2)
-    statistic = jnp.where(reduced.converged, statistic, jnp.nan)
+    is_defined = reduced.converged & ~jnp.any(asked & analysis.dependent)
+    statistic = jnp.where(is_defined, statistic, jnp.nan)
     return DropTest(statistic, f_tail(statistic, *df), df)

@@ -1,7 +1,4 @@
-"""The estimating equations of a fit, linearised: the bread and the meat of its sandwich.
-
-The design holds the standardised columns in use and, last, ones or zeros for the intercept.
-"""
+"""The estimating equations of a fit, linearised: the bread and the meat of its sandwich."""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxrank._base.linalg import add_ridge, inverse, weighted_gram
-from jaxrank._base.numerics import divide, irregular, noticeable, resolution, roundoff
+from jaxrank._base.linalg import weighted_gram
+from jaxrank._base.numerics import divide, resolution
 from jaxrank._base.order import order, take, unsort
 from jaxrank._fitting.curvature import (
     MOST_TIES,
-    Lattice,
     estimate_curvature,
     hall_sheather,
     is_zero,
@@ -26,46 +22,25 @@ from jaxrank._fitting.curvature import (
     secant_slopes,
     share_below,
 )
+from jaxrank._inference.sample import Sample
+from jaxrank._inference.small_samples import MOST_LEVERAGE, adjust, restored_totals
 from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import Problem
 
 # Flat windows of these half-widths add up to a bell of standard deviation 0.65. Powell's normal
 # kernel of standard deviation one smooths so much that intervals for a median cover 99%.
 BELL = (0.4, 0.8, 1.2, 1.7)
-POWERS = 40
+LEVEL_BINS = 20  # quantile levels that round to the same twentieth share a window
+LEAST_IN_BIN = 10
 
 
-class Sample(NamedTuple):
-    problem: Problem
-    design: Array
-    residuals: Array
-    counts: Array
-    df: Array  # the number of slopes
-    spare: Array  # the residual degrees of freedom
-    lattice: Lattice
+class _Rows(NamedTuple):
+    """The equations before any correction for leverage."""
 
-    @property
-    def n(self) -> Array:
-        return self.counts.sum()
-
-    @property
-    def squared_weights(self) -> Array:
-        """Weights that are not counts enter a variance squared."""
-        return divide(self.problem.row_weights**2, self.counts)
-
-    def t_df(self, groups: Array | None) -> Array:
-        """Of Student's t, which is the normal law if no dispersion was estimated."""
-        if groups is not None:
-            sizes = jax.ops.segment_sum(self.problem.row_weights, groups, len(groups))
-            return jnp.sum(sizes > 0, dtype=sizes.dtype) - 1
-        known = self.problem.offers(Trait.LIKELIHOOD)
-        return jnp.full_like(self.spare, jnp.inf) if known else self.spare
-
-    def gram(self, weights: Array) -> Array:
-        return weighted_gram(self.design, weights)
-
-    def group_totals(self, groups: Array, rows: Array) -> Array:
-        return jax.ops.segment_sum(rows * self.problem.row_weights[:, None], groups, len(rows))
+    hessian: Array
+    influence: Array  # of each row on the gradient
+    curvatures: Array  # of each row
+    scores: Array  # equal for residuals that differ only by rounding
 
 
 class Equations(NamedTuple):
@@ -88,15 +63,11 @@ def _iid(sample: Sample) -> Equations:
         return Equations(*(sample.gram(each * curvatures) for each in weights))
     curvature = estimate_curvature(problem, residuals, sample.counts, sample.df, sample.lattice)
     score = problem.loss._value_and_score(residuals, problem.weights)[1]
-    variance = problem.row_weights @ score**2 * sample.n / sample.spare
+    variance = problem.row_weights @ score**2 * sample.n / sample.residual_df
     if _is_quantile(problem):
-        variance = _quantile_variance(problem)
-    shares = jnp.ones_like(residuals)
-    if problem.offers(Trait.REDESCENDING):  # a rejected row says nothing, however far out its x
-        shares = problem.loss._irls_weights(residuals, problem.weights)
-        shares /= problem.row_weights @ shares
-    hessian = curvature * sample.gram(shares * problem.row_weights)
-    meat = variance * sample.gram(shares * sample.squared_weights)
+        variance = problem.row_weights @ _quantile_variances(problem)
+    hessian = curvature * sample.gram(sample.acceptance * problem.row_weights)
+    meat = variance * sample.gram(sample.acceptance * sample.squared_weights)
     if problem.offers(Trait.PAIRWISE):
         density, influence = location(sample)
         density = jnp.where(density > 0, density, 1)
@@ -109,73 +80,84 @@ def _iid(sample: Sample) -> Equations:
 
 def _robust(sample: Sample, groups: Array | None) -> Equations:
     """With each row's own score and curvature, and the scores summed within any groups."""
-    problem, design, n = sample.problem, sample.design, sample.n
-    hessian, influence = (_pairwise if problem.offers(Trait.PAIRWISE) else _pointwise)(sample)
-    # A row draws the fit towards itself, which hides some of its score. Least squares gets the
-    # customary factor for that (HC1). A robust loss needs each row's own, as in HC3 to first order.
-    # A likelihood customarily gets none (HC0).
-    robust, whitened = problem.offers(Trait.ROBUST), jnp.zeros_like(design)
-    uncorrected = robust or (problem.offers(Trait.LIKELIHOOD) and groups is None)
-    correction = jnp.ones_like(n) if uncorrected else n / sample.spare
-    if robust:
-        whitened = design @ inverse(add_ridge(sample.gram(problem.row_weights), resolution(n)))
-    leverage = divide(problem.row_weights, sample.counts) * jnp.sum(whitened * design, axis=1)
-    weights = sample.squared_weights * (1 + leverage) ** 2
-    meat = by_rows = weighted_gram(influence, weights)
+    problem, n = sample.problem, sample.n
+    rows = (_pairwise if problem.offers(Trait.PAIRWISE) else _pointwise)(sample)
+    if problem.offers(Trait.ROBUST):
+        return _adjusted(sample, rows, groups)
+    # These are the customary factors: HC1 for least squares, and HC0 for a likelihood.
+    if groups is None:
+        factor = 1 if problem.offers(Trait.LIKELIHOOD) else n / sample.residual_df
+        return Equations(
+            rows.hessian, factor * weighted_gram(rows.influence, sample.squared_weights)
+        )
+    totals = sample.group_totals(groups, rows.influence)
+    clusters = sample.t_df(groups) + 1
+    factor = (n - 1) / sample.residual_df * clusters / (clusters - 1)
+    return Equations(rows.hessian, factor * totals.T @ totals)
+
+
+def _adjusted(sample: Sample, rows: _Rows, groups: Array | None) -> Equations:
+    """The equations of a robust loss, with each row or group corrected for its own leverage."""
+    problem = sample.problem
+    is_pairwise = problem.offers(Trait.PAIRWISE)
+    # A quantile's curvatures are mostly zero, but its fit passes through a row of every level.
+    curvatures = jnp.ones_like(rows.scores) if _is_quantile(problem) else rows.curvatures
+    adjustment, score = adjust(sample, curvatures), rows.scores
+    # The intercept of a pairwise loss has an equation of its own.
+    scored = sample.design.at[:, -1].multiply(not is_pairwise)
+    hessian = rows.hessian + weighted_gram(scored, problem.row_weights * adjustment.added_curvature)
+
+    weights = sample.squared_weights * adjustment.inflation
+    meat = by_rows = weighted_gram(rows.influence, weights)
     if groups is not None:
-        totals = partial(sample.group_totals, groups)
-        sums, clusters = totals(influence), sample.t_df(groups) + 1
-        sums += totals(design * jnp.sum(whitened * sums[groups], axis=1, keepdims=True))
-        meat, correction = sums.T @ sums, correction * (n - 1) / n * clusters / (clusters - 1)
+        influence = rows.influence.at[:, -1].set(score) if is_pairwise else rows.influence
+        totals = restored_totals(sample, groups, influence, adjustment.curvature)
+        if is_pairwise:
+            own, size = sample.group_totals(groups, rows.influence)[:, -1], _sizes(sample, groups)
+            totals = totals.at[:, -1].set(own / jnp.sqrt(1 - jnp.minimum(size, MOST_LEVERAGE)))
+        meat = totals.T @ totals
     if _is_quantile(problem):
-        # In a tail a few rows hold nearly all of the scores' square, so each row's is replaced by
-        # its expectation. The ratio allows for weights that depend on the response.
-        square, squared = problem.loss.score(sample.residuals, None) ** 2, sample.squared_weights
-        square = jnp.where(is_zero(problem, sample.residuals), _quantile_variance(problem), square)
-        ratio = divide(squared @ square, squared.sum() * (problem.row_weights @ square), 1)
-        expected = meat + ratio * _quantile_variance(problem) * sample.gram(weights) - by_rows
-        if groups is not None:  # with very few, that need not be a covariance
-            unused = jnp.diag(jnp.diag(expected) == 0)
-            definite = jnp.isfinite(jnp.linalg.cholesky(expected + unused)).all()
-            expected = jnp.where(definite, expected, meat)
-        meat = expected
-    return Equations(hessian, correction * meat)
+        expected = meat + _expected_meat(sample, score, weights) - by_rows
+        if groups is None:
+            return Equations(hessian, expected)
+        unused = jnp.diag(jnp.diag(expected) == 0)  # with very few groups it may be indefinite
+        is_definite = jnp.isfinite(jnp.linalg.cholesky(expected + unused)).all()
+        return Equations(hessian, jnp.where(is_definite, expected, meat))
+    if groups is None:
+        squares = score**2 * adjustment.inflation
+        lacking = jnp.maximum(adjustment.borrowed * (problem.row_weights @ squares) - squares, 0)
+        meat += weighted_gram(scored, sample.squared_weights * lacking)
+    return Equations(hessian, meat)
 
 
-def lone_directions(sample: Sample, groups: Array | None) -> tuple[Array, Array]:
-    """The part of the inverse Gram matrix that lies along leverages of one; and all of it.
+def _sizes(sample: Sample, groups: Array) -> Array:
+    return jax.ops.segment_sum(sample.problem.row_weights, groups, len(groups))
 
-    One row or group alone determines such a direction, so its score there is always zero.
-    """
-    problem, design = sample.problem, sample.design
-    spread = inverse(add_ridge(sample.gram(problem.row_weights), roundoff(design)))
-    whitened, full = design @ spread, 1 - noticeable(design)
-    sizes = jnp.sum(whitened * design, axis=1)
-    leverage = divide(problem.row_weights, sample.counts) * sizes
-    moves = whitened * (leverage > full)[:, None]
-    if groups is not None:
-        totals = partial(sample.group_totals, groups)
 
-        def project(_: int, rows: Array) -> Array:
-            return jnp.sum(design * totals(whitened * rows)[groups], axis=1, keepdims=True)
-
-        # Powers of a group's block of the hat matrix leave only its eigenvalues of one.
-        possible = jax.ops.segment_sum(leverage * sample.counts, groups, problem.n).max() > full
-        probe = design @ irregular(len(spread), spread)[:, None]
-        rows = lax.fori_loop(0, POWERS * possible, project, probe * possible)
-        sizes, kept = totals(rows**2)[:, 0], totals(rows * project(0, rows))[:, 0]
-        moves = totals(whitened * rows) * (kept > full * sizes)[:, None]
-    return moves.T @ divide(moves, sizes[:, None]), spread
+def _expected_meat(sample: Sample, score: Array, weights: Array) -> Array:
+    """In a tail, a few rows hold nearly all of the squared scores. So each gets its expectation."""
+    problem, squared = sample.problem, sample.squared_weights
+    variances = _quantile_variances(problem)
+    shares = jnp.where(is_zero(problem, sample.residuals), 1, divide(score**2, variances))
+    # This allows for weights that depend on the response.
+    ratio = divide(squared @ shares, squared.sum() * (problem.row_weights @ shares), 1)
+    return ratio * sample.gram(weights * variances)
 
 
 def _is_quantile(problem: Problem) -> bool:
-    pointwise = not (problem.offers(Trait.PAIRWISE) or problem.loss._rows_given)
-    return pointwise and problem.offers(Trait.PIECEWISE_LINEAR)
+    return problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE)
 
 
-def _quantile_variance(problem: Problem) -> Array:
-    """The score takes two values and has mean zero, which fixes its variance."""
-    return -jnp.prod(problem.loss.score(jnp.array([-1, 1], problem.row_weights.dtype), None))
+def _score_range(problem: Problem) -> tuple[Array, Array]:
+    """Each row's score below zero, and above."""
+    ones = jnp.ones_like(problem.response)
+    return problem.loss.score(-ones, None), problem.loss.score(ones, None)
+
+
+def _quantile_variances(problem: Problem) -> Array:
+    """A score takes two values and has mean zero, which fixes its variance."""
+    low, high = _score_range(problem)
+    return -low * high
 
 
 def _with_intercept_row(matrix: Array, row: Array) -> Array:
@@ -185,48 +167,71 @@ def _with_intercept_row(matrix: Array, row: Array) -> Array:
 
 def row_curvatures(sample: Sample) -> Array:
     """For a loss of single residuals, how fast each row's expected score rises."""
-    problem, residuals, n = sample.problem, sample.residuals, sample.n
+    problem, residuals = sample.problem, sample.residuals
     if problem.offers(Trait.GRADIENT):
         return score_slopes(problem, residuals)
 
-    level = share_below(problem, residuals, n)
-    half = jnp.minimum(hall_sheather(level, n), 0.9 * jnp.minimum(level, 1 - level))
-    span = special.ndtri(level + half) - special.ndtri(level - half)
-    width = quartile_scale(problem, residuals) * span
+    by_level = problem.loss._rows_given and _is_quantile(problem)
+    width = _widths_by_level(sample) if by_level else _quantile_width(problem, residuals, sample.n)
     windows = [sample.lattice.fit_window(k * width) for k in BELL]
     curvatures = sum(secant_slopes(problem, residuals, at) for at in windows) / len(BELL)
     # The fit put some residuals at zero, at rows of high leverage, and those overstate the density.
     return curvatures * jnp.where(is_zero(problem, residuals) & (sample.lattice.step == 0), 0.5, 1)
 
 
-def _pointwise(sample: Sample) -> tuple[Array, Array]:
-    """The Hessian, and each row's score times its columns."""
+def _quantile_width(problem: Problem, residuals: Array, n: Array) -> Array:
+    """Hall and Sheather's window of levels, in the units of the residuals (Powell, 1991)."""
+    level = share_below(problem, residuals, n)
+    half = jnp.minimum(hall_sheather(level, n), 0.9 * jnp.minimum(level, 1 - level))
+    span = special.ndtri(level + half) - special.ndtri(level - half)
+    return quartile_scale(problem, residuals) * span
+
+
+def _widths_by_level(sample: Sample) -> Array:
+    """For each row, the width that the rows at about its level would have on their own."""
+    problem = sample.problem
+    low, high = _score_range(problem)
+    bins = jnp.round(LEVEL_BINS * divide(high, high - low)).astype(jnp.int32)
+
+    def width_of(place: Array) -> Array:
+        members = bins == place
+        members |= sample.counts @ members < LEAST_IN_BIN
+        weights = problem.row_weights * members
+        part = problem._replace(weights=weights / weights.sum())
+        return _quantile_width(part, sample.residuals, sample.counts @ members)
+
+    return lax.map(width_of, jnp.arange(LEVEL_BINS + 1))[bins]
+
+
+def _pointwise(sample: Sample) -> _Rows:
+    """A row's influence is its score times its columns."""
     problem, residuals = sample.problem, sample.residuals
-    hessian = sample.gram(problem.row_weights * row_curvatures(sample))
+    curvatures = row_curvatures(sample)
+    hessian = sample.gram(problem.row_weights * curvatures)
     score = problem.loss.score(residuals, problem.weights)
     if problem.offers(Trait.GRADIENT):
-        return hessian, score[:, None] * sample.design
+        return _Rows(hessian, score[:, None] * sample.design, curvatures, score)
 
     zero = is_zero(problem, residuals)
     tied = problem.row_weights @ zero - (sample.df + 1) / sample.n
     influence = jnp.where(zero, 0, score)[:, None] * sample.design
-    return jnp.where(tied < MOST_TIES, hessian, jnp.nan), influence
+    return _Rows(jnp.where(tied < MOST_TIES, hessian, jnp.nan), influence, curvatures, score)
 
 
-def _pairwise(sample: Sample) -> tuple[Array, Array]:
-    """The Hessian, and each row's influence on the gradient: the U-statistic's projection."""
+def _pairwise(sample: Sample) -> _Rows:
+    """A row's influence is the projection of the gradient, which is a U-statistic."""
     problem, residuals = sample.problem, sample.residuals
-    hessian, influence = (_from_ranks if problem.loss._ranks_alone else _from_derivatives)(sample)
+    rows = (_from_ranks if problem.loss._ranks_alone else _from_derivatives)(sample)
     density, on_intercept = location(sample)
     density = jnp.where(density > 0, density, 1)
     near = problem.row_weights * (jnp.abs(residuals) <= _intercept_width(sample))
     row = density * divide(near @ sample.design, near.sum())
-    hessian = _with_intercept_row(hessian, row.at[-1].set(density))
-    return hessian, influence.at[:, -1].set(on_intercept)
+    hessian = _with_intercept_row(rows.hessian, row.at[-1].set(density))
+    return rows._replace(hessian=hessian, influence=rows.influence.at[:, -1].set(on_intercept))
 
 
-def _from_ranks(sample: Sample) -> tuple[Array, Array]:
-    """Both are running sums in the order of the residuals, so no pair is formed."""
+def _from_ranks(sample: Sample) -> _Rows:
+    """All are running sums in the order of the residuals, so no pair is formed."""
     problem, n = sample.problem, sample.n
     width = pair_width(problem, sample.residuals, n, sample.lattice)
     index = order(sample.residuals)
@@ -245,8 +250,10 @@ def _from_ranks(sample: Sample) -> tuple[Array, Array]:
         return jnp.clip(levels, 1 / (n + 1), n / (n + 1))
 
     def within(values: Array) -> Array:
+        """Off a lattice, tied pairs are the fit's own making, and say nothing of the density."""
         below, through = sums_to(near, values)
-        return through - below
+        before, after = sums_to(same, values)
+        return through - below - (sample.lattice.step == 0) * (after - before)
 
     near, same = window(width), window(resolution(ranked) * problem.residual_scale)
     # A row's kinks weigh as much as the score function is steep at its rank.
@@ -257,15 +264,20 @@ def _from_ranks(sample: Sample) -> tuple[Array, Array]:
     hessian = (design.T @ half + half.T @ design) / (4 * width)
 
     first, last = sums_to(same, weights)
-    influence = design * score_at(bounded((first + last) / 2))[:, None]
+    scores = score_at(bounded((first + last) / 2))
+    influence = design * scores[:, None]
     influence -= sum(sums_to(same, design * kinks[:, None])) / 2
     influence -= (weights @ influence)[None, :]
     tied = weights @ (last - first) - 1 / n - 2 * sample.df / n**2
-    hessian = jnp.where(tied < MOST_TIES + sample.squared_weights.sum(), hessian, jnp.nan)
-    return hessian, unsort(influence, index)
+    # With many columns the fit's own ties, one for each slope, may form a few large blocks.
+    ties = jnp.count_nonzero(weights) - divide(weights, last - first).sum()
+    has_density = (tied < MOST_TIES + sample.squared_weights.sum()) | (ties < sample.df + 0.5)
+    hessian = jnp.where(has_density, hessian, jnp.nan)
+    curvatures = divide(own_terms, 4 * width * weights)
+    return _Rows(hessian, *(unsort(part, index) for part in (influence, curvatures, scores)))
 
 
-def _from_derivatives(sample: Sample) -> tuple[Array, Array]:
+def _from_derivatives(sample: Sample) -> _Rows:
     """For any other pairwise loss: the gradient's derivatives in the slopes and in the weights."""
     problem, residuals, design = sample.problem, sample.residuals, sample.design
     if problem.offers(Trait.GRADIENT):
@@ -279,7 +291,9 @@ def _from_derivatives(sample: Sample) -> tuple[Array, Array]:
         weights /= weights.sum()
         return (weights * problem.loss.score(residuals, weights)) @ design
 
-    return (hessian + hessian.T) / 2, jax.jacrev(gradient)(problem.row_weights).T
+    influence = jax.jacrev(gradient)(problem.row_weights).T
+    scores = problem.loss.score(residuals, problem.weights)
+    return _Rows((hessian + hessian.T) / 2, influence, jnp.ones_like(residuals), scores)
 
 
 def _intercept_width(sample: Sample) -> Array:

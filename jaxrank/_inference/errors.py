@@ -14,22 +14,23 @@ from jaxrank.losses import Trait
 
 
 def standard_errors(
-    fit: Fit, X: Any, y: Any, *, cov_type: str = "iid", groups: Any = None
+    fit: Fit, X: Any, y: Any, *, cov_type: str = "robust", groups: Any = None
 ) -> Numeric:
     """The sandwich standard error of each slope, and NaN for one that the fit left out.
 
-    It is also NaN, with a warning, for a slope that the data cannot identify: under a robust
-    sandwich one that a single row or group determines, and under censoring one that no event does.
+    It is also NaN, with a warning, for a slope that the data cannot identify: that of a column
+    which depends linearly on others, under a robust sandwich one that a single row or group
+    determines, and under censoring one that no event does.
 
     The chosen variables and lam are taken as given, so after selection these are too small for weak
-    effects; see `bootstrap`.
+    effects; see `debias`.
 
     Args:
         fit: Gives the loss, the penalty and the sample weights.
         X: The design that it was fitted to.
         y: The response.
-        cov_type: `"iid"` takes the errors to be independent, alike and unrelated to `X`. `"robust"`
-            takes them only to be independent, and so serves unequal spreads and survey weights.
+        cov_type: `"robust"` takes the errors only to be independent, and so serves unequal spreads
+            and survey weights. `"iid"` also takes them to be alike and unrelated to `X`.
             A loss with data for each row, such as `Gehan`, always gets the robust sandwich.
         groups: A label for each row. Errors may then be dependent within a group, and the sandwich
             is the robust one whatever `cov_type` says.
@@ -41,18 +42,21 @@ def standard_errors(
 
 
 def confidence_intervals(
-    fit: Fit, X: Any, y: Any, level: Numeric = 0.95, *, cov_type: str = "iid", groups: Any = None
+    fit: Fit, X: Any, y: Any, level: Numeric = 0.95, *, cov_type: str = "robust", groups: Any = None
 ) -> Numeric:
     """The p x 2 limits `coef -+ t * standard_errors`, with the same options.
 
-    Student's t has the residual degrees of freedom, or one fewer than there are groups. A
-    likelihood with no groups gets the normal law.
+    Student's t has the residual degrees of freedom, or one fewer than there are groups; a
+    likelihood with no groups gets the normal law. A robust error that rests on few rows or groups
+    gets fewer, by Satterthwaite's rule.
     """
     require_share(level, "level")
     return defined(fit, X, y, cov_type, groups, level).intervals
 
 
-def covariance(fit: Fit, X: Any, y: Any, *, cov_type: str = "iid", groups: Any = None) -> Numeric:
+def covariance(
+    fit: Fit, X: Any, y: Any, *, cov_type: str = "robust", groups: Any = None
+) -> Numeric:
     """The p x p covariance of the slopes, with the options of `standard_errors`.
 
     The row and the column of a slope that the fit left out are NaN.
@@ -72,7 +76,7 @@ def asymptotic_scale(fit: Fit, X: Any, y: Any) -> Numeric:
     standard deviation.
     """
     require_one_scale(getattr(fit, "loss", None))
-    return defined(fit, X, y).scale
+    return defined(fit, X, y, "iid").scale
 
 
 def require_one_scale(loss: Any) -> None:
@@ -87,7 +91,7 @@ def require_one_scale(loss: Any) -> None:
 
 def defined(fit: Fit, X: Any, y: Any, *options: Any) -> Analysis:
     analysis = analyse(fit, X, y, *options)
-    if reason := analysis.reason(fit._names):
+    if reason := analysis.reason:
         raise ValueError(f"standard errors are undefined: {reason}")
     for caveat in analysis.caveats(fit._names):
         warn(caveat, UserWarning)

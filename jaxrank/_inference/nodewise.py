@@ -43,7 +43,7 @@ class Nodes(NamedTuple):
     lasso_weights: Array  # likewise
     n: Array  # the sample size that the sample weights are worth
     free: Array  # the columns to which every other residual is orthogonal
-    is_tall: Array  # whether that is all of them
+    all_free: Array  # whether that is all of them
     dependent: Array  # the columns that are known to be constant, or combinations of others
     least_squares: Array  # for each free column, its residual on the others, over its square
     projected: Array  # the design less its fit by the free columns, which would slow every lasso
@@ -68,15 +68,20 @@ def prepare_nodes(
     projected = design - part @ ((solved.T * weights[None, :]) @ design)
     projected *= (weights @ projected**2 > eps(gram))[None, :]
     dependent = ~present | jnp.zeros_like(free).at[columns].set(involved)
-    residuals, is_tall = jnp.zeros_like(design).at[:, columns].set(solved), jnp.all(free == present)
-    nodes = Nodes(design, weights, lasso_weights, n, free, is_tall, dependent, residuals, projected)
+    residuals, all_free = (
+        jnp.zeros_like(design).at[:, columns].set(solved),
+        jnp.all(free == present),
+    )
+    nodes = Nodes(
+        design, weights, lasso_weights, n, free, all_free, dependent, residuals, projected
+    )
     return nodes, free.sum() - jnp.round(jnp.trace(null))
 
 
-def nodewise_residuals(nodes: Nodes, columns: Any, known_tall: bool) -> Any:
+def nodewise_residuals(nodes: Nodes, columns: Any) -> Any:
     """Columns by rows, at any scale; zero for a column that cannot be told from the others."""
     data, rest = Data(nodes.design, nodes.weights), nodes._replace(design=None, weights=None)  # type: ignore[arg-type]
-    if known_tall or (not is_traced(nodes.is_tall) and nodes.is_tall):
+    if not is_traced(nodes.all_free) and nodes.all_free:
         return run(_by_least_squares, data, rest, columns)
     solve = partial(run, _by_lassos, data, rest)
     size = batch_size(len(columns), nodes.design.size)
@@ -109,7 +114,7 @@ def _by_lassos(data: Data, nodes: Nodes, columns: Array) -> Array:
     batches = jnp.resize(columns, (-(-len(columns) // size), size))
     solve = partial(_scaled_lassos, nodes._replace(design=data.X, weights=data.y))
     residuals = lax.map(solve, batches).reshape(batches.size, -1)[: len(columns)]
-    return jnp.where(nodes.is_tall, _by_least_squares(data, nodes, columns), residuals)
+    return jnp.where(nodes.all_free, _by_least_squares(data, nodes, columns), residuals)
 
 
 class _Lasso(NamedTuple):
@@ -163,7 +168,7 @@ def _scaled_lassos(nodes: Nodes, columns: Array) -> Array:
         return when(for_any_member(needed.any()), again, lassos), None
 
     def begin(column: Array) -> _Lasso:
-        size = (~nodes.dependent[column] & ~nodes.is_tall).astype(unit.dtype)
+        size = (~nodes.dependent[column] & ~nodes.all_free).astype(unit.dtype)
         coef = jnp.zeros(p, unit.dtype)
         return _Lasso(coef, 0 * roots, size, 0 * size, coef != 0, jnp.array(False))
 

@@ -12,13 +12,13 @@ from jaxrank._base.numerics import divide, resolution, root
 from jaxrank._fitting.curvature import estimate_curvature, find_lattice, pair_width
 from jaxrank._fitting.results import Fit, residuals_of
 from jaxrank._fitting.support import gather, hat_trace, in_use
-from jaxrank._inference.equations import Sample, linearise, row_curvatures
+from jaxrank._inference.equations import linearise, row_curvatures
 from jaxrank._inference.nodewise import Nodes, prepare_nodes
+from jaxrank._inference.sample import Sample
 from jaxrank._inference.sandwich import first_flaw
+from jaxrank._inference.satterthwaite import Influence
 from jaxrank.losses import Trait
 from jaxrank.solvers._frame.problem import centre, problem_of
-
-ROWS_PER_COLUMN = 2  # from here least squares on all the columns at most doubles a variance
 
 
 class Expansion(NamedTuple):
@@ -30,8 +30,7 @@ class Expansion(NamedTuple):
     scales: Array  # by which the columns were divided
     step_factor: Array  # for the share of any change in y that the fit has absorbed
     inflation: Array  # of the meat
-    df: Array  # of Student's t
-    is_tall: Array
+    df: Array  # the customary degrees of freedom of Student's t
     flaw: Array
 
 
@@ -41,6 +40,7 @@ class Moments(NamedTuple):
     gradient: Array
     curvature: Array  # the rate at which the slope of its own column lowers that gradient
     variance: Array  # of the gradient
+    df: Array  # of Student's t
     lone: Array  # whether one row or group outweighs all others, so that no sandwich can tell that
 
 
@@ -67,15 +67,14 @@ def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Ex
     curvature = estimate_curvature(problem, residuals, counts, ties, lattice)
     df = _degrees_of_freedom(fit, design * root(weights * curvature)[:, None], scales)
     df = jnp.where(curvature > 0, df, count)
-    sample = sample._replace(df=jnp.minimum(df, ties), spare=n - df - centred)
+    sample = sample._replace(df=jnp.minimum(df, ties), residual_df=n - df - centred)
 
     present = jnp.sum(scales > 0, dtype=n.dtype)
-    is_tall = (ROWS_PER_COLUMN * present <= n) & (present < jnp.sum(row_weights > 0))
     majorant = fit.penalty._structure(fit.coef)
     unpenalised = ~majorant.penalised & ~majorant.excluded
     errors = root((sample.squared_weights * score**2) @ design**2) / curvature
     beyond_chance = jnp.abs(fit._slopes) * scales > errors * root(2 * jnp.log(present))
-    free = is_tall | unpenalised | beyond_chance
+    free = unpenalised | beyond_chance
     # Curvatures from single residuals are mostly noise, which a lasso would overfit.
     noisy = robust and not (problem.offers(Trait.LIKELIHOOD) or problem.offers(Trait.REDESCENDING))
     steady = row_weights if noisy else weights
@@ -87,13 +86,13 @@ def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Ex
     along = nodes.least_squares @ ((row_weights * score) @ design)
     explained = divide((row_weights @ (score * along)) ** 2, row_weights @ along**2)
     left = jnp.maximum(1 - divide(explained, row_weights @ score**2), 0)
-    inflation = left * sample.spare / spare
+    inflation = left * sample.residual_df / spare
     if robust and problem.offers(Trait.ROBUST):  # its meat sees the leverage of one column only
-        inflation *= n / sample.spare
+        inflation *= n / sample.residual_df
     elif not robust and problem.offers(Trait.LIKELIHOOD):  # whose meat does not rest on the scores
-        inflation = jnp.minimum(sample.spare / spare, 1)
-    fewest = sample._replace(spare=jnp.minimum(spare, sample.spare))
-    too_few = jnp.minimum(fewest.spare, n - count - centred) < 1
+        inflation = jnp.minimum(sample.residual_df / spare, 1)
+    fewest = sample._replace(residual_df=jnp.minimum(spare, sample.residual_df))
+    too_few = jnp.minimum(fewest.residual_df, n - count - centred) < 1
     flaw = first_flaw(
         unconverged=~fit.converged,
         saturated=too_few | (nodes.free.sum() > min(design.shape)),
@@ -101,9 +100,9 @@ def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Ex
         rounded=~(curvature > 0) & lattice.rounded,
         tied=~(curvature > 0),
     )
-    factor = jnp.maximum(spare / sample.spare, 1)
+    factor = jnp.maximum(spare / sample.residual_df, 1)
     t_df = jnp.round(lax.stop_gradient(fewest.t_df(groups)))
-    found = Expansion(sample, score, groups, scales, factor, inflation, t_df, nodes.is_tall, flaw)
+    found = Expansion(sample, score, groups, scales, factor, inflation, t_df, flaw)
     return found, nodes
 
 
@@ -123,10 +122,15 @@ def moments(
             shares = divide(squares, sample.counts)
         else:
             shares = jax.ops.segment_sum(squares, groups, len(groups))
+        influence = Influence.ignored(meat[:1, :1], expansion.df)
+        if robust:
+            loadings = design[:, :1] * sample.unit_weights[:, None]
+            influence = Influence.of(sample, loadings, groups, expansion.df)
         return Moments(
             row_weights @ (direction * expansion.score),
             size * hessian[0, 1] / expansion.step_factor,
             size**2 * meat[0, 0] * expansion.inflation,
+            lax.stop_gradient(influence).t_df(jnp.ones((1, 1), size.dtype))[0],
             robust & (shares.max() > 0.5),
         )
 

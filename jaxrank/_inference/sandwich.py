@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,8 +10,8 @@ from jax import Array, lax
 from jaxrank._base.data import Data
 from jaxrank._base.distributions import t_critical
 from jaxrank._base.inputs import read_groups, require_choice
-from jaxrank._base.linalg import null_projector
-from jaxrank._base.numerics import divide, noticeable, resolution, root
+from jaxrank._base.linalg import null_projector, weighted_gram
+from jaxrank._base.numerics import divide, resolution, root
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting import identification
 from jaxrank._fitting.curvature import find_lattice
@@ -20,20 +21,27 @@ from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.results import Fit, residuals_of
 from jaxrank._fitting.support import first_marked, in_use
 from jaxrank._inference import equations
+from jaxrank._inference.sample import Sample
+from jaxrank._inference.satterthwaite import Influence
+from jaxrank._inference.small_samples import lone_directions
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import problem_of
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.solvers._frame.problem import Origin, Problem, problem_of
 
 COV_TYPES = ("iid", "robust")
 LONE = (
     "columns {} rest on a single row or group, which the fit matches whatever its error, so they "
     'have no robust standard error: use cov_type="iid" with no groups, or merge rare levels'
 )
+DEPENDENT = (
+    "columns {} are linearly dependent, so the data cannot tell their effects apart and they have "
+    "no standard error: drop one of each set"
+)
 FLAWS = {  # why errors are undefined
     "unconverged": "the fit did not converge",
     "saturated": (
         "the fit has as many coefficients as there are observations, or over 1,000 of a sparse X"
     ),
-    "dependent": "columns {} are linearly dependent",
     "one_group": "all the rows with weight are in one of the groups",
     "rounded": (
         "rounding leaves y so few values that too many residuals are tied; use a smooth loss, "
@@ -59,41 +67,52 @@ class Analysis(NamedTuple):
     has_intercept: Array  # whether its error is known
     scale: Array
     curvature: Array
-    df: Array  # of Student's t
+    df: Array  # the customary degrees of freedom of Student's t
+    dfs: Array  # those of each slope
+    influence: Influence
     flaw: Array
     dependent: Array  # which columns are
     lone: Array  # the columns that one row or group alone determines
     censored: Array  # those that no event determines
     no_median: Array
-    unknown: Array  # for each of those two causes, a covariance and that of which it is a part
+    unknown: Array  # for each of the three marks above, a covariance and that of which it is a part
 
     def caveats(self, names: Any) -> list[str]:
         """Why some errors are missing, if it is concrete and otherwise defined."""
         if is_traced(self) or self.flaw:
             return []
-        found = [(LONE, self.lone), (NO_EVENTS, self.censored), (NO_MEDIAN, self.no_median)]
+        found = [
+            (DEPENDENT, self.dependent),
+            (LONE, self.lone),
+            (NO_EVENTS, self.censored),
+            (NO_MEDIAN, self.no_median),
+        ]
         return [text.format(list_columns(at, names)) for text, at in found if np.any(at)]
 
-    def reason(self, names: Any) -> str:
+    @property
+    def reason(self) -> str:
         """Why it is undefined, if it is concrete and is."""
-        if is_traced(self):
-            return ""
-        return REASONS[int(self.flaw)].format(list_columns(self.dependent, names))
+        return "" if is_traced(self) else REASONS[int(self.flaw)]
 
 
-def is_unknown(variances: Array) -> Array:
+def is_unknown(variances: Numeric) -> Numeric:
     """For each cause, whether a combination's variance has a real part in what is unknown."""
     return variances[:, 0] > resolution(variances) * variances[:, 1]
 
 
 def analyse(
-    fit: Fit, X: Any, y: Any, cov_type: str = "iid", groups: Any = None, level: Numeric = 0.95
+    fit: Fit, X: Any, y: Any, cov_type: str, groups: Any = None, level: Numeric = 0.95
 ) -> Analysis:
     robust = is_robust(fit, y, cov_type, groups)
     return run_on(_sandwich, fit, X, y, read_groups(groups, len(y), X), 1.0 * level, robust=robust)
 
 
 def require_fit(fit: Any) -> None:
+    if hasattr(fit, "summary"):
+        raise TypeError(
+            "expected a Fit from jaxrank.fit, not an estimator, whose errors, covariance and tests "
+            "are in model.summary()"
+        )
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}: index or select from a path")
 
@@ -107,13 +126,21 @@ def is_robust(fit: Fit, y: Any, cov_type: str, groups: Any) -> bool:
     return cov_type == "robust" or groups is not None or bool(fit.loss._rows_given)
 
 
-def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: bool) -> Analysis:
-    slopes, p, fit_intercept = fit._slopes, len(fit.coef), fit._recipe.fit_intercept
-    majorant = fit.penalty.majorant(slopes)
-    problem, origin = problem_of(data, fit.loss, fit_intercept)
+class _Coordinates(NamedTuple):
+    """The standardised columns in use and then the intercept, in which the sandwich is formed."""
+
+    columns: Array  # their places in X; those at the end may not be in use
+    kept: Array  # which are, and whether there is an intercept
+    units: Array  # from a coefficient of a standardised column to one of X
+    reported: Array  # for each column of X, whether it has an error
+    to_data: Array  # to the slopes of those columns, and the intercept of uncentred ones
+
+
+def _coordinates(problem: Problem, origin: Origin, majorant: Majorant, fit: Fit) -> _Coordinates:
+    p, fit_intercept = len(fit.coef), fit._recipe.fit_intercept
     pairwise, scales = problem.offers(Trait.PAIRWISE), problem.column_scale[:p]
-    used = in_use(majorant, slopes, with_free_zeros=True) & ~problem.empty[:p]
-    constant = jnp.zeros_like(slopes)
+    used = in_use(majorant, fit._slopes, with_free_zeros=True) & ~problem.empty[:p]
+    constant = jnp.zeros_like(fit.coef)
     if pairwise and not fit_intercept:
         # Of the columns that stand in for the intercept, one adds nothing to the others and it.
         constant = constant_direction(problem, origin, majorant.excluded)
@@ -124,57 +151,77 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     columns = first_marked(reported, problem.most_in_use)
     kept = jnp.append(used[columns], fit_intercept or pairwise)
     units = kept / jnp.append(scales[columns], 1)
-    design = jnp.column_stack([problem.design[:, columns], jnp.ones_like(data.y)]) * units[None, :]
-    residuals = residuals_of(data, fit.loss, fit.coef, fit.intercept)
-    lattice = find_lattice(problem, residuals, data.row_counts)
-    n, df = data.sample_size, jnp.sum(used, dtype=slopes.dtype)
-    spare = n - df - kept[-1]
-    sample = equations.Sample(problem, design, residuals, data.row_counts, df, spare, lattice)
-    hessian, meat, curvature, scale = equations.linearise(sample, robust, groups)
-
-    known, no_ridge = lax.stop_gradient(sample), (used & (majorant.ridge == 0))[columns]
-    flat, no_median = jnp.zeros_like(meat), jnp.array(False)
-    if fit.loss._events is not None:
-        flat = identification.undetermined(known.problem, known.design, jnp.append(no_ridge, False))
-        no_median = identification.hides_median(known.problem, known.residuals) & fit_intercept
-
-    # The penalty stiffens the bread.
-    stiffness = jnp.append(majorant.quadratic_weights(slopes)[columns], 0) * units**2
-    hessian += flat * jnp.diag(hessian).max()
-    inverse = jnp.linalg.inv(hessian + jnp.diag(jnp.where(kept, stiffness, 1)))
     to_intercept = jnp.append(-origin.columns[columns], 1) * units
     to_data = jnp.diag(units).at[-1].set(to_intercept * fit_intercept)
     to_data += jnp.outer(jnp.append(constant[columns], 0), to_intercept)
-    covariance = to_data @ inverse @ meat @ (to_data @ inverse).T
-    lone, whole = equations.lone_directions(known, groups) if robust else (0 * flat, 0 * flat)
-    parts = jnp.stack([lone, whole, flat, jnp.diag(kept) + 0 * flat])
-    unknown = lax.stop_gradient(to_data[None] @ parts @ to_data.T[None]).reshape(2, 2, *flat.shape)
-    on_lattice = jnp.append(reported[columns] & (not problem.offers(Trait.GRADIENT)), fit_intercept)
-    covariance = _allow_for_lattice(covariance, sample, units, on_lattice)
+    return _Coordinates(columns, kept, units, reported, to_data)
+
+
+def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: bool) -> Analysis:
+    slopes, fit_intercept = fit._slopes, fit._recipe.fit_intercept
+    majorant = fit.penalty.majorant(slopes)
+    problem, origin = problem_of(data, fit.loss, fit_intercept)
+    columns, kept, units, reported, to_data = _coordinates(problem, origin, majorant, fit)
+    design = jnp.column_stack([problem.design[:, columns], jnp.ones_like(data.y)]) * units[None, :]
 
     # A lasso does not make dependent columns identifiable; a ridge does.
-    gram = sample.gram(problem.row_weights)[:-1, :-1]
-    involved = jnp.diag(null_projector(gram, no_ridge)) > noticeable(n)
+    no_ridge = kept & jnp.append(majorant.ridge[columns] == 0, False)
+    null = null_projector(lax.stop_gradient(weighted_gram(design, problem.row_weights)), no_ridge)
+    df = kept[:-1].sum() - jnp.round(jnp.trace(null))
+    residuals = residuals_of(data, fit.loss, fit.coef, fit.intercept)
+    lattice = find_lattice(problem, residuals, data.row_counts)
+    residual_df = data.sample_size - df - kept[-1]
+    sample = Sample(problem, design, residuals, data.row_counts, df, residual_df, lattice)
+    hessian, meat, curvature, scale = equations.linearise(sample, robust, groups)
+
+    known = lax.stop_gradient(sample)
+    flat, no_median = jnp.zeros_like(meat), jnp.array(False)
+    if fit.loss._events is not None:
+        flat = identification.undetermined(known.problem, known.design, no_ridge)
+        no_median = identification.hides_median(known.problem, known.residuals) & fit_intercept
+
+    # The penalty stiffens the bread. Any stiffness will do along what the data do not identify.
+    stiffness = jnp.append(majorant.quadratic_weights(slopes)[columns], 0) * units**2
+    hessian += (flat + null) * jnp.diag(hessian).max()
+    bread = to_data @ jnp.linalg.inv(hessian + jnp.diag(jnp.where(kept, stiffness, 1)))
+    on_lattice = jnp.append(reported[columns] & (not problem.offers(Trait.GRADIENT)), fit_intercept)
+    covariance = _allow_for_lattice(bread @ meat @ bread.T, sample, units, on_lattice)
+
     curved = jnp.diag(hessian) > 0
     tied = ~jnp.all(jnp.isfinite(covariance) & curved[:, None] | ~kept[:, None])
     t_df = sample.t_df(groups)
     flaw = first_flaw(
         unconverged=~fit.converged,
-        saturated=(sample.spare < 1) | (reported.sum() > len(columns)),
-        dependent=involved.any(),
+        saturated=(residual_df < 1) | (reported.sum() > len(columns)),
         one_group=t_df < 1,
         rounded=tied & lattice.rounded,
         tied=tied,
         fused=bool(majorant.operators),
     )
-
     covariance = jnp.where(flaw, jnp.nan, covariance)
-    errors = jnp.zeros_like(slopes).at[columns].set(root(jnp.diag(covariance)[:-1]))
-    marks = is_unknown(jnp.diagonal(unknown, axis1=2, axis2=3))
-    lone_slopes, censored = jnp.zeros((2, p), bool).at[:, columns].set(marks[:, :-1])
-    errors = jnp.where(reported & ~lone_slopes & ~censored, errors, jnp.nan)
-    located = equations.location(sample)[0] > 0 if pairwise else True
-    half_width = t_critical(level, jnp.maximum(t_df, 1)) * errors
+
+    fixed = lax.stop_gradient(to_data)
+    lone = spread = jnp.zeros_like(flat)
+    influence = Influence.ignored(flat, t_df)
+    if robust:
+        lone, spread = lone_directions(known, groups)
+        loadings = known.design * (known.unit_weights * known.acceptance)[:, None]
+        solved = fixed @ known.inverse_gram(known.acceptance)
+        influence = Influence.of(known, loadings @ solved.T, groups, t_df)
+    identity = jnp.diag(kept).astype(flat.dtype)
+    parts = jnp.array([[null, identity], [lone, spread], [flat, identity]])
+    unknown = fixed[None, None] @ parts @ fixed.T[None, None]
+
+    def for_all(values: Array) -> Array:
+        """From the columns in use and the intercept, to all the columns of X."""
+        return jnp.zeros(len(slopes), values.dtype).at[columns].set(values[:-1])
+
+    marks = jax.vmap(for_all)(is_unknown(jnp.diagonal(unknown, axis1=2, axis2=3)))
+    has_error = reported & ~marks.any(axis=0)
+    errors = jnp.where(has_error, for_all(root(jnp.diag(covariance))), jnp.nan)
+    dfs = influence.t_df(jnp.eye(len(kept), dtype=flat.dtype))
+    half_width = for_all(t_critical(level, dfs)) * errors
+    located = equations.location(sample)[0] > 0 if problem.offers(Trait.PAIRWISE) else True
     return Analysis(
         covariance=covariance,
         columns=columns,
@@ -185,18 +232,18 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
         scale=jnp.where(flaw, jnp.nan, scale),
         curvature=jnp.asarray(curvature),
         df=t_df,
+        dfs=for_all(dfs),
+        influence=influence,
         flaw=flaw,
-        dependent=jnp.zeros(p, bool).at[columns].set(involved),
-        lone=lone_slopes,
-        censored=censored,
+        dependent=marks[0],
+        lone=marks[1] & ~marks[0],
+        censored=marks[2],
         no_median=no_median,
         unknown=unknown,
     )
 
 
-def _allow_for_lattice(
-    covariance: Array, sample: equations.Sample, units: Array, on_lattice: Array
-) -> Array:
+def _allow_for_lattice(covariance: Array, sample: Sample, units: Array, on_lattice: Array) -> Array:
     """A slope on the lattice is off by up to half a step. Two errors must span that."""
     row_weights, design, lattice = sample.problem.row_weights, sample.design[:, :-1], sample.lattice
     # For a column of two values, this is one over the distance between them.

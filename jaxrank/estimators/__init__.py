@@ -5,8 +5,9 @@ from jaxrank._base.public import publish
 
 require_extra("sklearn", "scikit-learn", "sklearn")
 
+from jaxrank.estimators._contrasts import WaldTest  # noqa: E402
 from jaxrank.estimators._regressor import RobustRegressor  # noqa: E402
-from jaxrank.estimators._summary import Summary  # noqa: E402
+from jaxrank.estimators._summary import FittedIntervals, Summary  # noqa: E402
 
-__all__ = ["RobustRegressor", "Summary"]
+__all__ = ["FittedIntervals", "RobustRegressor", "Summary", "WaldTest"]
 publish(globals())

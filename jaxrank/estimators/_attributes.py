@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrank._selection.choice import Choice
 from jaxrank._selection.penalty_choice import Winner
-from jaxrank.estimators._errors import Pending
+from jaxrank.estimators._errors import Training
 from jaxrank.estimators._parameters import is_auto
 from jaxrank.estimators._prepare import Prepared
 
@@ -29,7 +29,8 @@ def fitted_attributes(
     if winner is not None and (rival := winner.comparison) is not None:
         details["comparison"] = rival.name, float(rival.gain), float(rival.standard_error)
     # The standard errors come later, by when the user may have reused an array of weights.
-    pending = Pending(copy.deepcopy(fit), ready.data, groups, model.cov_type, ready.report, sources)
+    given = ready.data, groups, model.cov_type, ready.report, sources, restored.copy()
+    training = Training(copy.deepcopy(fit), *given, sum(rows for _, rows in details["set_aside"]))
     return {
         "coef_": restored[:-1],
         "intercept_": float(restored[-1]),
@@ -46,6 +47,5 @@ def fitted_attributes(
         "converged_": bool(fit.converged),
         "at_edge_": bool(fit.at_edge),
         "_details": details,
-        "_pending": pending,
-        "_training": pending,  # which outlives `_pending`, for the debiased summary
+        "_training": training,
     }

@@ -40,17 +40,15 @@ def dummies(X: np.ndarray, levels: Levels, fit_intercept: bool) -> np.ndarray:
     )
 
 
-def unseen_effects(
-    X: np.ndarray, levels: Levels, fit_intercept: bool, shares: Any, coef: np.ndarray
-) -> np.ndarray:
-    """For each row, the mean effects of the factors whose level is unseen."""
+def dummies_of_new_rows(X: np.ndarray, levels: Levels, fit_intercept: bool, shares: Any) -> Any:
+    """A level that the fit never saw is the mean of the others, by their `shares` of its rows."""
     if not levels:
-        return np.zeros(len(X))
+        return X
     sources = term_sources(X.shape[1], levels, fit_intercept)
     if shares is None:  # an estimator from before 1.2 did not keep them
         shares = np.array([1 / len(levels.get(place, [0])) for place in sources])
-    means = np.bincount(sources, shares * coef, X.shape[1])
-    return (X[:, list(levels)] < 0) @ means[list(levels)]
+    is_unseen = (X[:, sources] < 0) & np.isin(sources, list(levels))
+    return np.where(is_unseen, shares, dummies(X, levels, fit_intercept))
 
 
 class Coding(NamedTuple):

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_array, validate_data
 from jaxrank._base.frames import as_frame, column_names, require_same_columns, require_same_kinds
 from jaxrank._base.inputs import read_array, read_matrix, read_sparse, refuse_too_large
 from jaxrank._base.sparse import stays_sparse
+from jaxrank.estimators._coding import dummies_of_new_rows
 from jaxrank.estimators._factors import Levels, read_frame
 
 
@@ -32,9 +33,19 @@ def remember_columns(model: Any, X: Any) -> None:
             model.feature_names_in_ = np.array(labels, object)  # older scikit-learn misses some
 
 
-def read_new_rows(model: Any, X: Any) -> Any:
-    """`read_columns`, for a fitted model."""
+def read_terms(model: Any, X: Any) -> Any:
+    """New rows, with a column for each of a fitted model's coefficients."""
+    levels, fit_intercept = model._coding
+    rows = _read_new_rows(model, X)
+    return dummies_of_new_rows(rows, levels, fit_intercept, model._details.get("shares"))
+
+
+def _read_new_rows(model: Any, X: Any) -> Any:
     levels, given = model._coding[0], column_names(X := as_frame(X))
+    # Tools such as MAPIE try a model on a row of zeros, which stands for the first levels.
+    is_array = isinstance(X, np.ndarray) and X.dtype == float
+    if levels and is_array and X.shape == (1, model.n_features_in_) and not X.any():
+        return X
     if given is None:
         matrix = read_columns(X, levels)
         validate_data(model, X, skip_check_array=True, reset=False)

@@ -7,52 +7,132 @@ import numpy as np
 from scipy import sparse
 
 from jaxrank._base.data import Data
+from jaxrank._base.sparse import stays_sparse
 from jaxrank._fitting.identification import list_columns
 from jaxrank._fitting.results import Fit
-from jaxrank._inference.debias import DEPENDENT, LONE, find_steps, obstacle
-from jaxrank._inference.sandwich import Analysis, analyse, is_unknown
+from jaxrank._inference.debias import DEPENDENT, LONE, Refusal, find_steps, obstacle
+from jaxrank._inference.sandwich import Analysis, analyse
+from jaxrank._inference.starts import is_tall, unpenalised
 from jaxrank._selection.search import search
+from jaxrank.estimators._contrasts import Joint
 from jaxrank.penalties import SCAD
 
 INTERCEPT = "columns {} stand in for the intercept, which is not debiased: use fit_intercept=True"
 RESTARTED = "the fit uses too many columns to be corrected, so the estimates start from SCAD's"
+CONSTANT = "columns {} are constant, so they have no estimate"
+SPARSE = "X is too large to be made dense; pass X.toarray(), or fewer columns"
 
 
-class Correction(NamedTuple):
-    """What debiasing gives for each term."""
+class Table(NamedTuple):
+    """The numbers of a summary."""
 
-    steps: np.ndarray  # from the fit's slopes to the debiased ones
+    places: np.ndarray  # of its rows among the terms, with -1 for the intercept
+    estimates: np.ndarray
     errors: np.ndarray
-    df: float
-    is_tall: bool  # whether it needs no sparsity
+    dfs: np.ndarray
+    customary_df: float
     caveats: list[str]
+    joint: Joint | None = None
 
 
-class Pending(NamedTuple):
+class Training(NamedTuple):
+    """A fit and its data, in the units in which it was made."""
+
     fit: Fit
     data: Data
     groups: np.ndarray | None
     cov_type: str
     report: Any  # from the fit's slopes and intercept to those that the user sees
     names: list[str]  # of the fit's columns
+    estimates: np.ndarray  # those that the user sees, with the intercept last
+    set_aside: int  # rows, which should not change the kind of table
 
-    def compute(self) -> dict[str, Any]:
-        given = self.fit, self.data.X, self.data.y
-        plain, robust = jax.device_get([analyse(*given), analyse(*given, "robust", self.groups)])
-        chosen = plain if self.cov_type == "iid" and self.groups is None else robust
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = (self._errors(robust) / self._errors(plain))[:-1]
-        return {
-            "errors": self._errors(chosen),
-            "ratios": ratios,
-            "residual_df": float(chosen.df),
-            "undefined": chosen.reason(self.names),
-            "caveats": chosen.caveats(self.names),
-            "listed": self._touched(chosen.listed)[:-1],
-            "debiasable": not obstacle(self.fit),
+    def inference(self) -> dict[str, Any]:
+        """All that a pickle keeps of the model's own errors."""
+        analysis = self._analyse(self.fit, self.cov_type)
+        table = self._table(analysis, self.estimates, self._listed(analysis))
+        errors, dfs = np.full((2, len(self.estimates)), np.nan)
+        errors[table.places] = table.errors
+        dfs[table.places] = table.dfs
+        found = {
+            "errors": errors,
+            "dfs": dfs,
+            "residual_df": table.customary_df,
+            "undefined": analysis.reason,
+            "caveats": table.caveats,
+            "listed": self._touched(analysis.listed)[:-1],
+            "debiasable": bool(self._is_tall or not (self._is_sparse or obstacle(self.fit))),
         }
+        if self.cov_type == "iid" and self.groups is None:
+            robust = self._table(self._analyse(self.fit, "robust"), self.estimates, table.places)
+            found["ratios"] = np.full(len(errors) - 1, np.nan)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                found["ratios"][table.places[1:]] = (robust.errors / table.errors)[1:]
+        return found
 
-    def debias(self, terms: list[str]) -> Correction:
+    def own_joint(self) -> Joint:
+        analysis = self._analyse(self.fit, self.cov_type)
+        return self._joint(analysis, self.estimates, self._listed(analysis))
+
+    def debias(self, places: np.ndarray, terms: list[str]) -> Table:
+        """For the terms in these places."""
+        if self._is_sparse:
+            raise Refusal(SPARSE)
+        if self.fit.penalty._acting and not self._is_tall:
+            return self._by_steps(places[places >= 0], terms)
+        refit = jax.device_get(unpenalised(self.fit, self.data))
+        analysis = self._analyse(refit, self.cov_type)
+        if analysis.reason:
+            raise Refusal(analysis.reason)
+        move = np.append(refit.coef - self.fit.coef, refit.intercept - self.fit.intercept)
+        table = self._table(analysis, self.estimates + self.report @ move, places)
+        assert table.joint is not None
+        is_constant = table.joint.is_fixed & (places >= 0)
+        constants = [terms[j] for j in places[is_constant]]
+        caveats = [CONSTANT.format(constants)] if constants else []
+        is_identified = ~is_constant & ~table.joint.is_dependent()
+        estimates = np.where(is_identified, table.estimates, np.nan)
+        return table._replace(estimates=estimates, caveats=table.caveats + caveats)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return stays_sparse(self.data.X)
+
+    @property
+    def _is_tall(self) -> bool:
+        return not self._is_sparse and is_tall(self.data, self.set_aside)
+
+    def _analyse(self, fit: Fit, cov_type: str) -> Analysis:
+        return jax.device_get(analyse(fit, self.data.X, self.data.y, cov_type, self.groups))
+
+    def _listed(self, analysis: Analysis) -> np.ndarray:
+        marks = self._touched(analysis.listed) | (self.estimates != 0)
+        return np.append(-1, np.flatnonzero(marks[:-1]))
+
+    def _touched(self, columns: Any) -> np.ndarray:
+        return abs(self.report) @ np.append(columns, self.fit._recipe.fit_intercept) > 0
+
+    def _table(self, analysis: Analysis, estimates: np.ndarray, places: np.ndarray) -> Table:
+        joint = self._joint(analysis, estimates, places)
+        caveats = analysis.caveats(self.names)
+        return Table(
+            places, joint.estimates, *joint.row_errors(), float(analysis.df), caveats, joint
+        )
+
+    def _joint(self, analysis: Analysis, estimates: np.ndarray, places: np.ndarray) -> Joint:
+        report = self.report[places][:, np.append(analysis.columns, -1)].toarray()
+        used = ~np.isnan(analysis.errors) | analysis.dependent | analysis.lone | analysis.censored
+        is_fixed = ~self._touched(used)[places]
+        unknown = np.asarray(analysis.unknown)
+        if self.fit._recipe.fit_intercept and not analysis.has_intercept:
+            unlocated = np.zeros_like(unknown[:1])
+            unlocated[0, 1] = unknown[0, 1]
+            unlocated[0, 0, -1, -1] = unknown[0, 1, -1, -1]
+            unknown = np.concatenate([unknown, unlocated])
+        given = np.asarray(analysis.covariance), unknown, analysis.influence
+        return Joint(places, estimates[places], report, is_fixed, *given)
+
+    def _by_steps(self, places: np.ndarray, terms: list[str]) -> Table:
         """A term is a combination of the fit's slopes, and steps along that of their directions."""
         columns = np.arange(len(self.names))
         start = self._sparse_start()
@@ -69,16 +149,17 @@ class Pending(NamedTuple):
 
         directions = report @ (found.directions / np.where(lost, np.inf, rates)[:, None])
         moments = jax.device_get(found.moments(directions[~intercepts]))
-        steps, errors = np.full((2, len(terms)), np.nan)
+        steps, errors, dfs = np.full((3, len(terms)), np.nan)
         steps[~intercepts] = moments.gradient
         errors[~intercepts] = np.where(moments.lone, np.nan, np.sqrt(moments.variance))
+        dfs[~intercepts] = moments.df
         marks = {INTERCEPT: intercepts, DEPENDENT: dependent, LONE: known & np.isnan(errors)}
         caveats = [text.format(list_columns(at, terms)) for text, at in marks.items() if at.any()]
-        steps += report @ np.asarray(start.coef - self.fit.coef)[columns]
-        steps, errors = np.where(known, size * np.stack([steps, errors]), np.nan)
-        df, is_tall = float(found.expansion.df), bool(found.expansion.is_tall)
         caveats += [RESTARTED] * (start is not self.fit)
-        return Correction(steps, errors, df, is_tall, caveats)
+        steps += report @ (found.start - self.fit.coef)[columns]
+        steps, errors = np.where(known, size * np.stack([steps, errors]), np.nan)
+        numbers = np.stack([self.estimates[:-1] + steps, errors, dfs])[:, places]
+        return Table(places, numbers[0], numbers[1], numbers[2], float(found.expansion.df), caveats)
 
     def _sparse_start(self) -> Fit:
         """The fit or, if a penalty left it dense for so few rows as a ridge does, that of SCAD."""
@@ -87,18 +168,3 @@ class Pending(NamedTuple):
             return self.fit
         recipe = self.fit._recipe._replace(loss=self.fit.loss, penalty=SCAD())
         return jax.device_get(search(self.data, recipe, "auto", 0).fit)
-
-    def _touched(self, columns: np.ndarray) -> np.ndarray:
-        return abs(self.report) @ np.append(columns, self.fit._recipe.fit_intercept) > 0
-
-    def _errors(self, analysis: Analysis) -> np.ndarray:
-        """Of the slopes and then the intercept."""
-        rows = self.report[:, np.append(analysis.columns, -1)].toarray()
-        size = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny)  # whose square may overflow
-        rows /= size[:, None]
-        errors = size * np.sqrt(np.abs(np.sum(rows @ analysis.covariance * rows, axis=1)))
-        unknown = is_unknown(np.sum(rows @ analysis.unknown * rows, axis=-1)).any(axis=0)
-        used = ~np.isnan(analysis.errors) | analysis.lone | analysis.censored
-        has_intercept = analysis.has_intercept | (not self.fit._recipe.fit_intercept)
-        known = self._touched(used) & ~unknown & ((rows[:, -1] == 0) | has_intercept)
-        return np.where(known, errors, np.nan)

@@ -28,6 +28,8 @@ from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds
 from jaxrank.solvers._frame.plan import MAX_ORDER
 
+ROUNDING = 8  # units in the last place, to either side, that a long sum may be off
+
 
 class Prepared(NamedTuple):
     data: Data
@@ -180,5 +182,20 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     if stays_sparse(data.X):
         X = SparseDesign.of(data.X.to_scipy()[kept])
     else:
-        X = np.asarray(data.X, float)[kept]
+        X = _without_mere_rounding(np.asarray(data.X, float)[kept])
     return Data(X, *(np.asarray(part, float)[kept] for part in parts)), levels, kept
+
+
+def _without_mere_rounding(X: np.ndarray) -> np.ndarray:
+    """A column that varies only by rounding, as a sum of shares does, is made constant.
+
+    Scaled to variance one, its noise would get a huge slope. A column is taken to have been
+    computed in float32 if that holds it exactly, unless it is of whole numbers.
+    """
+    low, high = X.min(axis=0), X.max(axis=0)
+    spread, size = high / 2 - low / 2, np.maximum(np.abs(low), np.abs(high))
+    is_flat = spread <= ROUNDING * np.finfo(float).eps * size
+    for j in np.flatnonzero(~is_flat & (spread <= ROUNDING / 4 * np.finfo("f4").eps * size)):
+        with np.errstate(over="ignore"):
+            is_flat[j] = np.all(X[:, j] == X[:, j].astype("f4")) and np.any(X[:, j] % 1)
+    return np.where(is_flat, X[0], X) if np.any(spread[is_flat]) else X

@@ -23,13 +23,14 @@ from jaxrank._fitting.results import CONVERGENCE_CATEGORY
 from jaxrank._selection.penalty_choice import search_penalty
 from jaxrank._selection.search import search
 from jaxrank.estimators import _parameters as parameters
+from jaxrank.estimators import _summarise as summarise
 from jaxrank.estimators._attributes import fitted_attributes
-from jaxrank.estimators._coding import dummies, term_names, term_sources, unseen_effects
-from jaxrank.estimators._columns import read_columns, read_new_rows, remember_columns
+from jaxrank.estimators._coding import dummies, term_names, term_sources
+from jaxrank.estimators._columns import read_columns, read_terms, remember_columns
 from jaxrank.estimators._concordance import UNCENSORED, score_censored
 from jaxrank.estimators._prepare import prepare
 from jaxrank.estimators._repeat import repeat_fit
-from jaxrank.estimators._summary import Summary, summarise, summarise_debiased
+from jaxrank.estimators._summary import Summary
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):
@@ -60,7 +61,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         standardise: If false, the objective is fitted in the data's own units.
         weight_kind: How to read the sample weights, as in `jaxrank.fit`. Whole numbers that
             average over ten could be either kind, and need it.
-        cov_type: `"iid"` or `"robust"`, as in `jaxrank.standard_errors`.
+        cov_type: `"robust"` or `"iid"`, as in `jaxrank.standard_errors`.
         folds: For `"cv"`, `"cv_1se"` and `penalty="auto"`: a count, a label for each row, a
             scikit-learn splitter, or a list of `(train, test)` row numbers.
         solver: As in `jaxrank.fit`.
@@ -98,6 +99,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     """
 
     __metadata_request__fit = __metadata_request__score = {"event": True}  # noqa: RUF012
+    _HELD = ("_training", "_inference", "standard_errors_")  # what a fit leaves for its errors
 
     def __init__(
         self,
@@ -111,7 +113,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         standardise: bool = True,
         weight_kind: str = "auto",
-        cov_type: str = "iid",
+        cov_type: str = "robust",
         folds: Any = 5,
         solver: Any = None,
         random_state: Any = 0,
@@ -139,12 +141,12 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     def __dir__(self) -> list[str]:
         # A notebook's display reads every attribute, and these would compile.
-        lazy = {"standard_errors_", "_inference"} if "_pending" in vars(self) else set()
+        lazy = set() if "_inference" in vars(self) else {"standard_errors_", "_inference"}
         return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the standard errors, and never the data that they come from.
-        if "_pending" in vars(self):
+        if "_training" in vars(self):
             _ = self._inference
         return {name: at for name, at in super().__getstate__().items() if name != "_training"}
 
@@ -153,6 +155,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         if "coef_" in state:
             state = {
                 "outliers_": None,
+                "cov_type": "iid",
                 "loss_": state["loss"],
                 "penalty_": state["penalty"],
             } | state
@@ -206,7 +209,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             warn_of_choice(choice.fit, ready.data, sources)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         found = fitted_attributes(self, ready, jax.device_get(choice), winner, sources)
-        for stale in ("_inference", "standard_errors_"):
+        for stale in self._HELD:
             self.__dict__.pop(stale, None)
         self.__dict__.update(found)
         remember_columns(self, X)
@@ -219,9 +222,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """`intercept_ + X @ coef_`, with dummies in place of the factors."""
         check_is_fitted(self)
-        matrix, coding = read_new_rows(self, X), self._coding
-        unseen = unseen_effects(matrix, *coding, self._details.get("shares"), self.coef_)
-        return dummies(matrix, *coding) @ self.coef_ + self.intercept_ + unseen
+        return read_terms(self, X) @ self.coef_ + self.intercept_
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, event: Any = None) -> float:
         """R squared or, given `event` as in `fit`, Harrell's concordance of censored times.
@@ -241,7 +242,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         """The name of each entry of `coef_`, such as `age` or `region[west]`."""
         check_is_fitted(self)
         known = getattr(self, "feature_names_in_", None)
-        names = [f"x{j}" for j in range(self.n_features_in_)] if known is None else list(known)
+        names = self._column_names
         if input_features is not None:
             given = list(input_features)
             if len(given) != len(names) or (known is not None and given != names):
@@ -253,35 +254,43 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self,
         level: float = 0.95,
         *,
-        debiased: bool = False,
+        debiased: bool | None = None,
         X: Any = None,
         y: Any = None,
         sample_weight: Any = None,
         groups: Any = None,
+        event: Any = None,
     ) -> Summary:
-        """The selected terms, with standard errors, intervals and p-values.
+        """Every term, with a standard error, interval and p-value that hold after selection.
+
+        The estimates are those of `jaxrank.debias`, beside the model's own coefficients. Where
+        they cannot be had, the table gives those coefficients with no intervals, and says why.
 
         Args:
             level: Of the intervals.
-            debiased: Whether to list every term instead, as `jaxrank.debias` corrects it, with
-                Holm's adjusted p-values too. These hold after selection, and the plain ones do not.
-            X: With the next three, what `fit` was given. A pickle or a copy holds no data, so its
+            debiased: `True` raises in that case. `False` lists only the selected terms, with
+                intervals about the model's own coefficients, which ignore the selection.
+            X: With the next four, what `fit` was given. A pickle or a copy holds no data, so its
                 debiased summary needs them, and repeats the fit.
             y: See `X`.
             sample_weight: See `X`.
             groups: See `X`.
+            event: See `X`.
         """
         check_is_fitted(self)
         require_share(level, "level")
-        require_flag(debiased, "debiased")
-        given = any(part is not None for part in (X, y, sample_weight, groups))
-        if not debiased:
-            if given:
-                raise ValueError("only summary(debiased=True) takes data")
-            return summarise(self, level)
-        holds_data = "_training" in vars(self) and not given
-        model = self if holds_data else repeat_fit(self, X, y, sample_weight, groups)
-        return summarise_debiased(model, level)
+        if debiased is not None:
+            require_flag(debiased, "debiased")
+        data = {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups, "event": event}
+        given = any(part is not None for part in data.values())
+        model = (
+            repeat_fit(self, data)
+            if given or (debiased and "_training" not in vars(self))
+            else self
+        )
+        if debiased is None:
+            return summarise.by_default(model, level)
+        return summarise.debiased(model, level) if debiased else summarise.plain(model, level)
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -301,9 +310,12 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     @cached_property
     def _inference(self) -> dict[str, Any]:
         with jax.core.eval_context():  # as it may first be read inside a user's `jit`
-            found = self._pending.compute() if "_pending" in vars(self) else {}
-        self.__dict__.pop("_pending", None)
-        return found
+            return self._training.inference() if "_training" in vars(self) else {}
+
+    @property
+    def _column_names(self) -> list[str]:
+        known = getattr(self, "feature_names_in_", None)
+        return [f"x{j}" for j in range(self.n_features_in_)] if known is None else list(known)
 
     @property
     def _coding(self) -> tuple[dict[int, list[Any]], bool]:

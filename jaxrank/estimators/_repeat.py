@@ -5,28 +5,32 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from jaxrank._inference.debias import CENSORED, REFUSAL
 from jaxrank.estimators._parameters import is_censored
 
 SAME_FIT = 1e-3  # of the residuals' scale: far above a solver's tolerance, and below any error bar
 
 
-def repeat_fit(model: Any, X: Any, y: Any, sample_weight: Any, groups: Any) -> Any:
+def _needed(model: Any) -> list[str]:
+    needs = {
+        "sample_weight": "weights" in model._details,
+        "groups": model._details.get("assumes") == "groups",
+        "event": is_censored(model) and isinstance(model.loss, str),
+    }
+    return ["X", "y", *(name for name, is_needed in needs.items() if is_needed)]
+
+
+def call_with_data(model: Any) -> str:
+    return f"summary({', '.join(f'{name}=...' for name in _needed(model))})"
+
+
+def repeat_fit(model: Any, data: dict[str, Any]) -> Any:
     """A copy that holds its data. Finding the same fit again shows that they are the same."""
-    if is_censored(model):
-        raise ValueError(REFUSAL.format(CENSORED))
-    needed = {"X": X, "y": y}
-    if "weights" in model._details:
-        needed["sample_weight"] = sample_weight
-    if model._details.get("assumes") == "groups":
-        needed["groups"] = groups
-    if any(part is None for part in needed.values()):
-        arguments = ", ".join(f"{name}=..." for name in needed)
+    if any(data[name] is None for name in _needed(model)):
         raise ValueError(
             "a pickled or copied estimator holds no data, so pass all that it was fitted to: "
-            f"summary(debiased=True, {arguments})"
+            f"{call_with_data(model)}"
         )
-    again = clone(model).fit(X, y, sample_weight, groups=groups)
+    again = clone(model).fit(**data)
     if list(again.get_feature_names_out()) == list(model.get_feature_names_out()):
         changes = (again.coef_ - model.coef_) * model._details["x_scale"]
         near = SAME_FIT * model.scale_

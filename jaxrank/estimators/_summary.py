@@ -1,32 +1,36 @@
-"""A fitted model as a table."""
+"""A fitted model as a table, with the tests and intervals that share its errors."""
 
 import html
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from jaxrank._base.frames import column_names
+from jaxrank._base.inputs import read_array, require_finite, require_share
+from jaxrank._base.sparse import refuse_sparse
 from jaxrank._base.tables import html_table, text_table
-from jaxrank.estimators._parameters import is_auto
+from jaxrank._base.warnings import warn
+from jaxrank.estimators._coding import term_sources
+from jaxrank.estimators._columns import read_terms
+from jaxrank.estimators._contrasts import UNKNOWN, Joint, WaldTest
 
-NOTABLE = 1 / 3
-MOST_CAUSES = 10
-ASSUMPTIONS = {
-    "iid": "Standard errors assume independent errors of one spread (iid).",
-    "robust": "Standard errors are robust: they assume independent errors, of any spread.",
-    "groups": "Standard errors are cluster-robust: they assume {:.0f} independent groups.",
-}
-WEIGHTS = {
-    "counts": "The sample weights were read as counts of repeated rows, and n is their sum.",
-    "relative": "The sample weights were read as relative, and n is the number of rows.",
-}
-DEBIASED = (
-    "Estimates are debiased, so they hold for selected and dropped terms alike. Holm's p-values "
-    "allow for testing them all."
-)
-SPARSITY = "With so many columns for the rows, the intervals hold only if the effects are few."
+INTERCEPT = "(intercept)"
+
+
+class FittedIntervals(NamedTuple):
+    """The result of `Summary.fitted_intervals`, with an entry for each row.
+
+    Attributes:
+        fitted: The fitted values.
+        standard_errors: Theirs.
+        intervals: Rows by 2: the lower and the upper limit.
+    """
+
+    fitted: np.ndarray
+    standard_errors: np.ndarray
+    intervals: np.ndarray
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,151 +39,109 @@ class Summary:
 
     Attributes:
         title: What was fitted.
-        rows: A dict for the intercept and for each column that was selected or has no penalty
-            to drop it, ready for a data frame. If debiased, one for every term but the intercept.
+        rows: A dict for the intercept and for each term, ready for a data frame. With
+            `debiased=False` it lists only the terms that were selected or have no penalty.
         notes: What a reader should know of them.
+        factors: A dict for the joint test of each factor.
     """
 
     title: str
     rows: list[dict[str, Any]]
     notes: list[str]
+    factors: tuple[dict[str, Any], ...] = field(default=(), kw_only=True)
+    _level: float = field(default=0.95, kw_only=True, compare=False)
+    # A stored `Joint`, or why there is none.
+    _joint: Any = field(default="an earlier release stored it", kw_only=True, compare=False)
+    _model: Any = field(default=None, kw_only=True, compare=False)  # which holds no data
 
     def __repr__(self) -> str:
-        return "\n".join([self.title, "", text_table(*self._cells()), "", *self.notes]).rstrip()
+        tables = [text_table(*cells) for cells in self._tables()]
+        return "\n\n".join([self.title, *tables, "\n".join(self.notes)]).rstrip()
 
     def _repr_html_(self) -> str:
         title, *notes = (f"<p>{html.escape(text)}</p>" for text in (self.title, *self.notes))
-        return "".join([title, html_table(*self._cells()), *notes])
+        return "".join([title, *(html_table(*cells) for cells in self._tables()), *notes])
 
-    def _cells(self) -> tuple[list[str], list[list[Any]]]:
-        return list(self.rows[0]), [list(row.values()) for row in self.rows]
+    def _tables(self) -> list[tuple[list[str], list[list[Any]]]]:
+        tables = filter(None, (self.rows, self.factors))
+        return [(list(rows[0]), [list(row.values()) for row in rows]) for rows in tables]
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the estimates, in the order of `rows`; NaN for one that has no error."""
+        return self._law("covariance").row_covariance()
 
-def summarise(model: Any, level: float) -> Summary:
-    """The summary of a fitted `RobustRegressor`."""
-    details, names = model._details | model._inference, model.get_feature_names_out()
-    # An estimator that 1.0.0 pickled has no error for its intercept, and keeps its table.
-    errors = details.get("errors", np.append(model.standard_errors_, np.nan))
-    shrunk = "comparison" in details and model.penalty_ != "scad"
-    df = np.nan if shrunk else max(details["residual_df"], 1)
-    kept = np.flatnonzero((model.coef_ != 0) | details.get("listed", False))
-    estimates = np.append(model.intercept_, model.coef_[kept])
-    rows = _rows(["(intercept)", *names[kept]], estimates, errors[np.append(-1, kept)], df, level)
-    for row in () if "errors" in details else rows:
-        del row["p-value"]
-    return Summary(_title(model, len(kept)), rows, list(_notes(model, details, shrunk)))
+    def wald_test(self, terms: Any) -> WaldTest:
+        """Test that several coefficients, or combinations of them, are all zero.
 
+        Args:
+            terms: One or more names, of terms or of columns of `X`; a factor's name stands for
+                all its levels. Or a matrix with a row for each contrast, and a column for each of
+                `rows`. The columns of a data frame are matched to the terms by name.
 
-def summarise_debiased(model: Any, level: float) -> Summary:
-    """The debiased summary of a `RobustRegressor` that holds its data."""
-    details, names = model._details, list(model.get_feature_names_out())
-    found = model._training.debias(names)
-    rows = _rows(names, model.coef_ + found.steps, found.errors, found.df, level)
-    for row, adjusted in zip(rows, holm(np.array([row["p-value"] for row in rows])), strict=True):
-        row["Holm p-value"] = float(adjusted)
-    notes = [DEBIASED, *map(_sentence, found.caveats)]
-    notes += [] if found.is_tall else [SPARSITY]
-    if not found.is_tall and "comparison" in details and model.penalty_ != "scad":
-        notes += [f"The {model.penalty_} predicted better than SCAD, which suggests they are many."]
-    notes += _loss_notes(model)
-    notes += [WEIGHTS[details["weights"]]] if "weights" in details else []
-    notes += [ASSUMPTIONS[details["assumes"]].format(found.df + 1)]
-    return Summary(f"debiased; {_title(model, int(np.count_nonzero(model.coef_)))}", rows, notes)
-
-
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """Holm's adjustment, in the family of those that are not NaN."""
-    order, count = np.argsort(p_values), np.sum(~np.isnan(p_values))
-    adjusted = np.maximum.accumulate((count - np.arange(len(order))) * p_values[order])
-    return np.minimum(adjusted, 1)[np.argsort(order)]
-
-
-def _rows(
-    names: list[str], estimates: np.ndarray, errors: np.ndarray, df: float, level: float
-) -> list[dict[str, Any]]:
-    half_widths = stats.t.ppf((1 + level) / 2, df) * errors
-    with np.errstate(invalid="ignore", divide="ignore"):
-        p_values = 2 * stats.t.sf(np.abs(estimates) / errors, df)
-    columns = {
-        "estimate": estimates,
-        "std. error": errors,
-        f"{50 * (1 - level):g}%": estimates - half_widths,
-        f"{50 * (1 + level):g}%": estimates + half_widths,
-        "p-value": p_values,
-    }
-    return [
-        {"term": str(name)} | {key: float(values[j]) for key, values in columns.items()}
-        for j, name in enumerate(names)
-    ]
-
-
-def _title(model: Any, kept: int) -> str:
-    return (
-        f"loss: {_label(model.loss_)}, penalty: {_label(model.penalty_)}, "
-        f"lam: {np.array2string(np.asarray(model.lam_), precision=4)}, "
-        f"n: {model._details['n']:.0f}, columns kept: {kept} of {len(model.coef_)}"
-    )
-
-
-def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}."
-
-
-def _loss_notes(model: Any) -> Iterator[str]:
-    """What `loss="auto"` decided."""
-    if evidence := model._details.get("set_aside"):
-        count = sum(rows for _, rows in evidence)
-        causes = [f"{'the response' if name is None else name} ({rows})" for name, rows in evidence]
-        causes[MOST_CAUSES:] = ["other columns"] if len(causes) > MOST_CAUSES else []
-        yield (
-            f"{count} {'row was' if count == 1 else 'rows were'} set aside as grossly wrong, given "
-            f"away by {', '.join(causes)}; see outliers_."
-        )
-    if is_auto(model.loss) and model.loss_ == "huber":
-        yield "Much of y is tied, which can empty a rank fit, so Huber's loss was taken."
-
-
-def _notes(model: Any, details: dict[str, Any], shrunk: bool) -> Iterator[str]:
-    yield from _loss_notes(model)
-    if "comparison" in details:
-        other, gain, error = details["comparison"]
-        side = "lower" if gain > 0 else "higher"
-        found = f"{abs(gain):.1%} {side} than SCAD's (standard error {error:.1%})"
-        if not np.isfinite(gain):
-            yield "SCAD was kept, as there are too few rows to hold any out."
-        elif shrunk:
-            yield f"The {other} was taken, as its held-out error is {found}."
-            yield 'It shrinks every slope, so no interval or p-value holds; penalty="scad" selects.'
-            if details.get("debiasable"):
-                yield "For intervals that allow for shrinkage, see summary(debiased=True)."
-        else:
-            yield f"SCAD was kept. The best dense fit, the {other}, has a held-out error {found}."
-    if not model.converged_:
-        yield "The fit did not converge."
-    if model.at_edge_:
-        yield "The chosen lam is at an edge of the grid; a better one may lie beyond."
-    if "weights" in details:
-        yield WEIGHTS[details["weights"]]
-    if details["undefined"]:
-        yield f"Standard errors are undefined: {details['undefined']}."
-        return
-    yield from map(_sentence, details.get("caveats", ()))
-    if "assumes" in details:
-        yield ASSUMPTIONS[details["assumes"]].format(details["residual_df"] + 1)
-        distance = np.nan_to_num(np.abs(details["ratios"] - 1))
-        if distance.max() > NOTABLE:
-            worst = np.argmax(distance)
-            advice = ' Consider cov_type="robust".' if details["assumes"] == "iid" else ""
-            yield (
-                "The robust errors differ from the plain ones by more than a third: that of "
-                f"{model.get_feature_names_out()[worst]} is {details['ratios'][worst]:.2f} times "
-                f"as large.{advice}"
+        Returns:
+            The test. Of named terms, it leaves out any combinations that have no error, such as a
+            level of one row, and `df` counts the rest.
+        """
+        joint, names = self._law("joint test"), column_names(terms)
+        listed = np.ravel(np.asarray(terms, object)).tolist()
+        if names is None and listed and all(isinstance(term, str) for term in listed):
+            marks = np.any([self._marks(term) for term in listed], axis=0)
+            return joint.wald_test(np.eye(len(marks))[marks], str(listed))
+        contrasts = np.atleast_2d(np.asarray(read_array(terms, "terms"), float))
+        if names is not None:
+            contrasts = contrasts @ np.array([self._marks(name, whole=False) for name in names])
+        if contrasts.shape[1:] != (len(self.rows),) or not contrasts.any():
+            raise ValueError(
+                f"terms must be names, or contrasts that are not all zero with a column for each "
+                f"of the table's {len(self.rows)} rows, but has shape {contrasts.shape}"
             )
-    if model.penalty_ is not None and not shrunk and details.get("debiasable"):
-        yield "These p-values and intervals ignore selection; see summary(debiased=True)."
-    elif model.penalty_ is not None and not shrunk:
-        yield "Intervals take the selected columns as given, so they overstate weak effects."
+        require_finite(contrasts, "terms")
+        contrasts = contrasts[contrasts.any(axis=1)]
+        if np.isnan(joint.errors(contrasts)[0]).any() or contrasts[:, joint.is_fixed].any():
+            raise ValueError(UNKNOWN.format("a contrast"))
+        return joint.wald_test(contrasts, "the contrasts")
 
+    def fitted_intervals(self, X: Any, level: float | None = None) -> FittedIntervals:
+        """Fitted values by the table's estimates, with intervals for their true values.
 
-def _label(piece: Any) -> str:
-    return str(piece) if isinstance(piece, str | None) else type(piece).__name__
+        These do not hold a new response, which has an error of its own.
+
+        Args:
+            X: New rows, as for `predict`.
+            level: Of the intervals. By default, the table's.
+        """
+        level = self._level if level is None else level
+        require_share(level, "level")
+        joint = self._law("intervals for fitted values")
+        refuse_sparse(X, "fitted_intervals")
+        terms = read_terms(self._model, X)
+        contrasts = np.column_stack([terms, np.ones(len(terms))])[:, joint.places]
+        joint = joint._replace(influence=joint.influence.without_slight_rows())
+        errors, dfs = joint.errors(contrasts)
+        if np.isnan(errors).any():
+            subject = f"the fitted value in row {np.argmax(np.isnan(errors))}"
+            warn(UNKNOWN.format(subject), UserWarning)
+        fitted = contrasts @ joint.estimates
+        half_widths = stats.t.ppf((1 + level) / 2, dfs) * errors
+        intervals = np.column_stack([fitted - half_widths, fitted + half_widths])
+        return FittedIntervals(fitted, errors, intervals)
+
+    def _law(self, wanted: str) -> Joint:
+        if isinstance(self._joint, str):
+            raise ValueError(f"this summary has no {wanted}, as {self._joint}")
+        return Joint.restored(self._joint)
+
+    def _marks(self, name: str, whole: bool = True) -> np.ndarray:
+        """The rows of a term or, if `whole`, of a column."""
+        model, places = self._model, self._joint["places"]
+        terms = np.append(model.get_feature_names_out(), INTERCEPT)
+        marks = terms == name
+        if whole and not marks.any():
+            sources = term_sources(model.n_features_in_, *model._coding)
+            marks = np.append(np.array(model._column_names)[sources] == name, False)
+        if not marks.any():
+            raise ValueError(f"{name!r} names no term or column: see the table's first column")
+        if marks[places].sum() < marks.sum():
+            raise ValueError(f"{name!r} is not in this table, which lists what the fit estimated")
+        return marks[places]

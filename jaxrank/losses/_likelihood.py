@@ -18,8 +18,8 @@ from jaxrank.losses._base import Loss, Trait
 class Likelihood(FromFunctions, Loss):
     """The weighted mean of `function(y, eta, *params)`, where `eta` is the linear predictor.
 
-    Criteria and standard errors take it for a whole negative log-likelihood, with no dispersion
-    left to estimate; `cov_type="robust"` does not.
+    Criteria, and errors with `cov_type="iid"`, take it for a whole negative log-likelihood, with no
+    dispersion left to estimate.
 
     Attributes:
         function: A JAX function of one response and its linear predictor. It must be smooth,

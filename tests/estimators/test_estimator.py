@@ -94,7 +94,8 @@ def test_it_works_inside_scikit_learn():
     selector = SelectFromModel(RobustRegressor(), threshold=1e-12).fit(FRAME, Y)
     assert list(selector.get_feature_names_out()) == list(FRAME.columns[TRUTH])
     model = clone(RobustRegressor(penalty=SCAD(a=3.0))).fit(FRAME, Y)
-    assert repr(pickle.loads(pickle.dumps(model)).summary()) == repr(model.summary())
+    copy = pickle.loads(pickle.dumps(model))
+    assert repr(copy.summary(debiased=False)) == repr(model.summary(debiased=False))
 
 
 def test_summary():
@@ -107,7 +108,7 @@ def test_summary():
     assert "<b>dose</b>" in str(model.summary())
     assert "<td>&lt;b&gt;dose&lt;/b&gt;</td>" in model.summary()._repr_html_()
     dependent = RobustRegressor(penalty=None).fit(FRAME.assign(h=2 * FRAME["c"]), Y)
-    assert "columns ['c', 'h'] are linearly dependent" in str(dependent.summary())
+    assert "['c', 'h'] are linearly dependent" in str(dependent.summary())
 
 
 def test_it_warns_when_it_does_not_converge():

@@ -105,7 +105,7 @@ def built(monkeypatch):
     ("shape", "most_kernels", "expected"),
     [
         ((100, 8), 900, {"simplex": 2, "quasi-Newton": 1}),
-        ((70, 600), 1350, {"simplex": 2, "rank simplex": 1, "ADMM": 2}),
+        ((70, 600), 1350, {"simplex": 2, "rank simplex": 1, "ADMM": 1}),
     ],
 )
 def test_a_default_fit_compiles_no_more_than_it_did(built, x64, shape, most_kernels, expected):

@@ -242,7 +242,7 @@ def test_labelled_weights_and_bounds_are_matched_by_name():
 def test_showing_a_fit_leaves_its_errors_uncomputed():
     model = RobustRegressor("least_squares", None).fit(FRAME, Y)
     assert "RobustRegressor" in model._repr_mimebundle_()["text/html"]
-    assert "_pending" in vars(model)
+    assert "_inference" not in vars(model)
 
 
 def test_what_the_fit_never_saw_is_refused(model):
@@ -264,9 +264,9 @@ def test_bounds_are_in_the_datas_units_and_spare_the_factors():
 def test_the_summary_says_what_it_assumes():
     x = RNG.lognormal(0, 0.7, (128, 1))
     y, weights = 1 + x[:, 0] * (1 + RNG.normal(size=128)), np.full(128, 3)
-    plain = str(RobustRegressor("least_squares", None).fit(x, y, weights).summary())
+    plain = str(RobustRegressor("least_squares", None, cov_type="iid").fit(x, y, weights).summary())
     assert all(words in plain for words in ("n: 384", "as counts", "(iid)", "more than a third"))
-    robust = RobustRegressor("least_squares", None, weight_kind="relative", cov_type="robust")
+    robust = RobustRegressor("least_squares", None, weight_kind="relative")
     assert all(
         words in str(robust.fit(x, y, weights).summary()) for words in ("n: 128", "any spread")
     )

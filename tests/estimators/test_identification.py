@@ -34,11 +34,13 @@ def test_the_functions_warn_of_it_and_work_in_jaxs_debugging_modes():
     design = np.c_[X[:, :2], ROWS == 7]
     fit = jaxrank.fit(design, Y, LeastSquares())
     with pytest.warns(UserWarning, match=r"columns \[2\] rest on a single row"):
-        assert np.isnan(jaxrank.standard_errors(fit, design, Y, cov_type="robust")[2])
-    expected = jaxrank.standard_errors(fit, design, Y)
+        assert np.isnan(jaxrank.standard_errors(fit, design, Y)[2])
+    expected = jaxrank.standard_errors(fit, design, Y, cov_type="iid")
     for mode in (jax.debug_nans(True), jax.disable_jit(), jax.numpy_dtype_promotion("strict")):
         with mode:
-            np.testing.assert_allclose(jaxrank.standard_errors(fit, design, Y), expected)
+            np.testing.assert_allclose(
+                jaxrank.standard_errors(fit, design, Y, cov_type="iid"), expected
+            )
 
 
 def test_a_group_with_no_events_is_named():

@@ -57,4 +57,5 @@ def test_an_effect_on_one_tail_is_kept(tau, sign, noise):
 def test_the_summary_lists_a_zero_that_no_penalty_made():
     X = np.c_[np.repeat([0.0, 1.0], 21), np.arange(42) % 21 % 2]
     model = RobustRegressor("lad", L1(9, weights=[0, 1])).fit(X, np.tile(np.arange(21.0) ** 2, 2))
-    assert [(row["term"], row["estimate"]) for row in model.summary().rows[1:]] == [("x0", 0)]
+    rows = model.summary(debiased=False).rows[1:]
+    assert [(row["term"], row["estimate"]) for row in rows] == [("x0", 0)]

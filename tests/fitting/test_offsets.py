@@ -38,7 +38,8 @@ def test_a_likelihood_agrees_with_statsmodels(loss, y, family):
             jaxrank.standard_errors(fit, X, y, cov_type=ours), expected, 1e-5
         )
     np.testing.assert_allclose(np.diff(criteria.bic(path, X, y)), full.bic_llf - null.bic_llf, 1e-6)
-    np.testing.assert_allclose(jaxrank.debias(fit, X, y).standard_errors, full.bse[1:], 1e-4)
+    debiased = jaxrank.debias(fit, X, y, cov_type="iid")
+    np.testing.assert_allclose(debiased.standard_errors, full.bse[1:], 1e-4)
     np.testing.assert_allclose(fit.predict(X, offset=OFFSET), full.predict(which="linear"), 1e-5)
 
 
@@ -111,7 +112,8 @@ def test_weights_that_may_be_exposures_need_their_kind():
     model = sm.GLM(COUNTS, sm.add_constant(X), sm.families.Poisson(), exposure=days)
     given = X, COUNTS / days
     fit = jaxrank.fit(*given, Poisson(), sample_weight=days)
-    np.testing.assert_allclose(jaxrank.standard_errors(fit, *given), model.fit().bse[1:], 1e-5)
+    pooled = jaxrank.standard_errors(fit, *given, cov_type="iid")
+    np.testing.assert_allclose(pooled, model.fit().bse[1:], 1e-5)
     with pytest.raises(ValueError, match=r'as repeated rows.*weight_kind="relative"'):
         jaxrank.standard_errors(fit, *given, cov_type="robust")
     fit = jaxrank.fit(*given, Poisson(), sample_weight=days, weight_kind="relative")

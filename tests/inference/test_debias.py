@@ -55,7 +55,7 @@ def test_a_tall_lasso_is_debiased_to_least_squares():
     X, y = TALL
     fit, model = lasso(X, y), sm.OLS(y, sm.add_constant(X))
     assert 0 < np.count_nonzero(fit.coef) < 6
-    assert_same(jaxrank.debias(fit, X, y, level=0.9), table_of(model.fit(), 0.9))
+    assert_same(jaxrank.debias(fit, X, y, level=0.9, cov_type="iid"), table_of(model.fit(), 0.9))
 
 
 @pytest.mark.parametrize(
@@ -69,8 +69,9 @@ def test_robust_errors_are_those_of_statsmodels(groups):
     if groups is not None:
         options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
     theirs = sm.OLS(y, sm.add_constant(X)).fit(use_t=True, **options)
-    ours = jaxrank.debias(lasso(X, y, 0.0), X, y, cov_type="robust", groups=groups)
-    assert_same(ours, table_of(theirs))
+    ours = jaxrank.debias(lasso(X, y), X, y, groups=groups)
+    assert_same(ours[:2], table_of(theirs)[:2])
+    assert np.all(ours.p_values >= table_of(theirs)[2] - 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -84,13 +85,13 @@ def test_robust_errors_are_those_of_statsmodels(groups):
     ],
     ids=lambda loss: type(loss).__name__,
 )
-def test_a_fit_with_no_penalty_keeps_its_slopes_and_errors(loss):
+def test_a_tall_fit_is_debiased_to_that_with_no_penalty(loss):
     X, y = make_data(40, 5)
-    fit = jaxrank.fit(X, y, loss)
-    found, errors = jaxrank.debias(fit, X, y), jaxrank.standard_errors(fit, X, y)
-    np.testing.assert_allclose(found.standard_errors, errors, rtol=0.02)
-    # A pair of tied ranks gets the mean of their scores, and not the fit's own.
-    assert np.all(np.abs(found.coef - fit.coef) < 0.1 * errors)
+    fit, shrunk = jaxrank.fit(X, y, loss), jaxrank.fit(X, y, loss, L1(0.15))
+    found = jaxrank.debias(shrunk, X, y)
+    assert np.abs(shrunk.coef - fit.coef).max() > 0.1
+    assert_same(found[:2], (fit.coef, jaxrank.standard_errors(fit, X, y)))
+    np.testing.assert_allclose(found.intervals, jaxrank.confidence_intervals(fit, X, y), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -101,14 +102,30 @@ def test_a_fit_with_no_penalty_keeps_its_slopes_and_errors(loss):
     ],
     ids=["logistic", "poisson"],
 )
-def test_a_likelihood_takes_one_step_of_fisher_scoring(loss, family):
+def test_a_tall_likelihood_is_debiased_to_its_maximum(loss, family):
     X, y = TALL[0], 1.0 * (TALL[1] + 4 * np.random.default_rng(1).normal(size=60) > 0)
     fit = jaxrank.fit(X, y, loss, L1(0.06), solver=SOLVER)
     assert 0 < np.count_nonzero(fit.coef) < 6
-    model, start = sm.GLM(y, sm.add_constant(X), family), np.append(fit.intercept, fit.coef)
-    covariance = np.linalg.inv(-model.hessian(start))
-    expected = (start + covariance @ model.score(start))[1:], np.sqrt(np.diag(covariance))[1:]
-    assert_same(jaxrank.debias(fit, X, y)[:2], expected)
+    theirs = sm.GLM(y, sm.add_constant(X), family).fit(tol=1e-12, cov_type="HC0")
+    assert_same(jaxrank.debias(fit, X, y), table_of(theirs), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_likelihood_with_no_maximum_takes_a_step():
+    X, y = TALL[0], 1.0 * (TALL[0][:, 0] > 0)
+    found = jaxrank.debias(jaxrank.fit(X, y, Logistic(), L1(0.1), solver=SOLVER), X, y)
+    assert np.isfinite(found.intervals).all() and np.argmin(found.p_values) == 0
+
+
+@pytest.mark.slow
+def test_a_wide_start_that_missed_a_strong_dummy_is_mended():
+    X, y = WIDE[0].copy(), np.random.default_rng(1).standard_t(3, 40)
+    X[:, 7] = np.arange(40) % 2
+    y = y + 50 * X[:, 7]
+    empty = jaxrank.fit(X, y, Rank(), L1(1.0))
+    assert not empty.coef.any()
+    low, high = jaxrank.debias(empty, X, y, columns=[7]).intervals[0]
+    assert low < 50 < high < low + 10
 
 
 def test_wide_least_squares_agrees_with_hidimstat():
@@ -121,7 +138,8 @@ def test_wide_least_squares_agrees_with_hidimstat():
     fit, lam = lasso(X, y, 0.2), 0.25 * np.sqrt(np.log(50) / 40)
     assert fit.coef.any()
     options = {"model_x": Lasso(lam), "preconfigure_model_x_path": False, "dof_ajdustement": True}
-    ours, theirs = jaxrank.debias(fit, X, y), DesparsifiedLasso(LassoCV(alphas=[0.2]), **options)
+    ours = jaxrank.debias(fit, X, y, cov_type="iid")
+    theirs = DesparsifiedLasso(LassoCV(alphas=[0.2]), **options)
     with warnings.catch_warnings(action="ignore"):
         theirs.fit(X, y).importance()
     assert np.median(np.abs(theirs.importances_ - ours.coef) / ours.standard_errors) < 0.02
@@ -135,7 +153,7 @@ def test_the_shrinkage_of_clear_effects_is_undone_and_costs_no_width():
     X, y = WIDE[0], WIDE[0][:, [10, 30]] @ [40, -30] + np.random.default_rng(1).normal(size=40)
     light, heavy = (lasso(X, y, lam) for lam in (1.0, 3.0))
     assert np.abs(light.coef - heavy.coef).max() > 1
-    assert_same(jaxrank.debias(light, X, y), jaxrank.debias(heavy, X, y))
+    assert_same(*(jaxrank.debias(fit, X, y, cov_type="iid") for fit in (light, heavy)))
 
 
 def test_copies_and_constants_get_no_number():
@@ -272,15 +290,16 @@ WEIGHTS = np.arange(60) % 3
 
 @pytest.fixture(scope="module")
 def model():
-    model = RobustRegressor("least_squares", "lasso", 0.2, solver=SOLVER)
+    model = RobustRegressor("least_squares", "lasso", 0.2, solver=SOLVER, cov_type="iid")
     return model.fit(FRAME, 10 * TALL[1], WEIGHTS)
 
 
 def test_the_summary_lists_every_term_in_the_datas_units(model):
-    assert "ignore selection; see summary(debiased=True)" in str(model.summary())
-    summary = model.summary(debiased=True)
+    assert "ignore selection; see summary(debiased=True)" in str(model.summary(debiased=False))
+    summary = model.summary()
     table = pd.DataFrame(summary.rows).set_index("term")
-    assert list(table.index) == list(model.get_feature_names_out())
+    assert list(table.index) == ["(intercept)", *model.get_feature_names_out()]
+    assert list(table["model coef"]) == [model.intercept_, *model.coef_]
     assert (model.coef_[:-1] == 0).any()
     rows = FRAME.assign(y=10 * TALL[1]).loc[np.repeat(FRAME.index, WEIGHTS)]
     theirs = smf.ols("y ~ f + a + b + c + d", rows).fit()
@@ -290,7 +309,7 @@ def test_the_summary_lists_every_term_in_the_datas_units(model):
     )
     names = ["estimate", "std. error", "p-value", "2.5%", "97.5%", "Holm p-value"]
     np.testing.assert_allclose(ours[names], expected, rtol=1e-4)
-    assert table.loc["flat"].isna().all()
+    assert table.loc["flat", names].isna().all()
     assert "['flat'] are constant" in str(summary)
 
 
@@ -300,7 +319,10 @@ def test_a_pickle_holds_no_data_and_asks_for_them(model):
     copy, given = pickle.loads(stored), {"X": FRAME, "y": 10 * TALL[1]}
     with pytest.raises(ValueError, match=r"X=\.\.\., y=\.\.\., sample_weight=\.\.\."):
         copy.summary(debiased=True, **given)
-    again = copy.summary(debiased=True, sample_weight=WEIGHTS, **given)
+    alone = copy.summary()
+    assert np.isnan([row["p-value"] for row in alone.rows]).all()
+    assert "call summary(X=..., y=..., sample_weight=...)" in str(alone)
+    again = copy.summary(sample_weight=WEIGHTS, **given)
     assert repr(again) == repr(model.summary(debiased=True))
     with pytest.raises(ValueError, match="do not give the same fit"):
         copy.summary(debiased=True, sample_weight=WEIGHTS[::-1], **given)
@@ -322,11 +344,14 @@ def test_a_wide_summary_with_a_factor_finds_the_effects(penalty):
     )
     assert table["2.5%"]["f[w]"] < 5 < table["97.5%"]["f[w]"]
     assert "only if the effects are few" in str(summary)
+    assert table["model coef"][: np.count_nonzero(model.coef_)].all()
+    with pytest.raises(ValueError, match="no joint test, as with p over n / 2"):
+        summary.wald_test("f")
     assert ("start from SCAD's" in str(summary)) == (penalty == "ridge")
 
 
 def test_the_plot_draws_either_summary_or_the_record(model):
-    for summary in model.summary(), model.summary(debiased=True):
+    for summary in model.summary(debiased=False), model.summary():
         rows = [row for row in summary.rows if row["term"] != "(intercept)"]
         ax = plots.intervals(summary)
         assert [text.get_text() for text in ax.get_yticklabels()] == [row["term"] for row in rows]
@@ -339,7 +364,7 @@ def test_the_plot_draws_either_summary_or_the_record(model):
 
 
 def test_the_plot_shows_every_interval_in_mixed_units(model):
-    ax = plots.intervals(model)
+    ax = plots.intervals(model.summary(debiased=False))
     ax.figure.draw_without_rendering()
     widths = [np.ptp(ax.transData.transform(at)[:, 0]) for at in ax.collections[0].get_segments()]
     assert min(widths) > 0.01 * ax.bbox.width
@@ -351,6 +376,7 @@ def test_mapie_gives_intervals_for_predictions():
     from mapie.regression import SplitConformalRegressor
 
     X, y = make_data(3000, 6)
+    X = pd.DataFrame(X).add_prefix("x").assign(f=list("uvw") * 1000)
     model = RobustRegressor("least_squares", "lasso", 0.05, solver=SOLVER)
     conformal = SplitConformalRegressor(model, confidence_level=0.9, prefit=False)
     conformal.fit(X[:100], y[:100]).conformalize(X[100:1000], y[100:1000])

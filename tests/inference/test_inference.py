@@ -17,7 +17,7 @@ def test_diabetes_matches_rfit():
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     fit = jaxrank.fit(X, y, Rank())
     rfit = [3.01, 3.08, 3.35, 3.29, 20.97, 17.06, 10.70, 8.13, 8.65, 3.32]
-    np.testing.assert_allclose(jaxrank.standard_errors(fit, X, y), rfit, rtol=0.03)
+    np.testing.assert_allclose(jaxrank.standard_errors(fit, X, y, cov_type="iid"), rfit, rtol=0.03)
     assert jaxrank.asymptotic_scale(fit, X, y) == pytest.approx(57.305, rel=0.03)
 
 
@@ -26,7 +26,9 @@ def test_least_squares_gives_the_classical_answers():
     design = np.c_[X, np.ones(40)]
     coef, (full,), *_ = np.linalg.lstsq(design, y)
     errors = np.sqrt(full / 34 * np.diag(np.linalg.inv(design.T @ design)))[:5]
-    intervals = jaxrank.confidence_intervals(jaxrank.fit(X, y, LeastSquares()), X, y, 0.9)
+    intervals = jaxrank.confidence_intervals(
+        jaxrank.fit(X, y, LeastSquares()), X, y, 0.9, cov_type="iid"
+    )
     np.testing.assert_allclose(intervals.T, stats.t.interval(0.9, 34, coef[:5], errors))
     statistic = (np.linalg.lstsq(design[:, [0, 1, 4, 5]], y)[1][0] - full) / 2 / (full / 34)
     test = jaxrank.drop_in_dispersion_test(X, y, [2, 3], LeastSquares())
@@ -81,14 +83,23 @@ def test_bootstrap_agrees_with_the_sandwich():
 
 def test_undefined_errors_say_why():
     X, y = make_data(40, 5)
-    for X_, y_, reason in [
-        (X[:, [0, 1, 2, 3, 1]], y, r"columns \[1, 4\] are linearly dependent"),
-        (X, X @ np.arange(5), "tied"),
-    ]:
-        with pytest.raises(ValueError, match=reason):
-            jaxrank.standard_errors(jaxrank.fit(X_, y_, Rank()), X_, y_)
+    exact = X @ np.arange(5)
+    with pytest.raises(ValueError, match="tied"):
+        jaxrank.standard_errors(jaxrank.fit(X, exact, Rank()), X, exact)
     with pytest.raises(ValueError, match="bootstrap"):
         jaxrank.standard_errors(jaxrank.fit(X, y, LeastSquares(), Fused(0.1)), X, y)
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "iid"])
+def test_a_redundant_column_costs_only_the_errors_that_it_touches(cov_type):
+    X, y = make_data(40, 5)
+    X[:, 4] = X[:, 1] + X[:, 2]
+    with pytest.warns(UserWarning, match=r"columns \[1, 2, 4\] are linearly dependent"):
+        errors = jaxrank.standard_errors(jaxrank.fit(X, y, Rank()), X, y, cov_type=cov_type)
+    assert np.isnan(errors[[1, 2, 4]]).all()
+    X[:, 4] = 0
+    expected = jaxrank.standard_errors(jaxrank.fit(X, y, Rank()), X, y, cov_type=cov_type)
+    np.testing.assert_allclose(errors[[0, 3]], expected[[0, 3]], rtol=1e-6)
 
 
 def test_quantile_errors_do_not_depend_on_the_order_of_rows():

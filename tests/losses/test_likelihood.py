@@ -52,7 +52,9 @@ def test_fits_and_errors_agree_with_statsmodels(name):
     model = sm.GLM(y[rows], sm.add_constant(X[rows], prepend=False), family)
     theirs = model.fit(np.append(fit.coef, fit.intercept) * 0.99, method="newton", tol=1e-12)
     np.testing.assert_allclose(np.append(fit.coef, fit.intercept), theirs.params, rtol=1e-6)
-    np.testing.assert_allclose(jaxrank.confidence_intervals(fit, X, y), theirs.conf_int()[:P], 1e-5)
+    np.testing.assert_allclose(
+        jaxrank.confidence_intervals(fit, X, y, cov_type="iid"), theirs.conf_int()[:P], 1e-5
+    )
     robust = model.fit(theirs.params, method="newton", cov_type="HC0").bse[:P]
     np.testing.assert_allclose(jaxrank.standard_errors(fit, X, y, cov_type="robust"), robust, 1e-5)
     with jax.enable_x64(True):

@@ -110,3 +110,30 @@ def test_levels_follow_the_rows_that_the_estimator_keeps():
 def test_bad_levels_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cov_type", ["iid", "robust"])
+def test_intervals_cover_under_close_levels(cov_type, x64):
+    rng = np.random.default_rng(0)
+
+    def intervals(X, y):
+        fit = jaxrank.fit(X, y, CompositeQuantile([0.45, 0.5, 0.55]))
+        return jaxrank.confidence_intervals(fit, X, y, cov_type=cov_type)
+
+    limits = jax.jit(jax.vmap(intervals))(
+        rng.normal(size=(300, 100, 4)), rng.normal(size=(300, 100))
+    )
+    assert 0.92 <= np.mean(limits.prod(axis=-1) < 0) <= 0.98
+
+
+@pytest.mark.slow
+def test_stacked_levels_get_the_errors_that_each_has_alone():
+    rng, taus = np.random.default_rng(0), [0.1, 0.5, 0.9]
+    X = np.c_[np.ones(200), rng.normal(size=200)]
+    y = X[:, 1] + rng.standard_cauchy(200)
+    given = np.kron(np.eye(3), X), np.tile(y, 3)
+    joint = jaxrank.fit(*given, Quantile(np.repeat(taus, 200)), fit_intercept=False)
+    fits = (jaxrank.fit(X, y, Quantile(tau), fit_intercept=False) for tau in taus)
+    alone = np.ravel([jaxrank.standard_errors(fit, X, y) for fit in fits])
+    np.testing.assert_allclose(jaxrank.standard_errors(joint, *given), alone, rtol=0.02)

@@ -92,7 +92,7 @@ def test_a_dense_choice_says_why_and_claims_no_p_value():
         model.coef_, RobustRegressor(penalty="ridge", lam=model.lam_).fit(X, y).coef_, atol=1e-6
     )
     assert model.lams_[np.argmin(model.scores_)] == model.lam_
-    summary = model.summary()
+    summary = model.summary(debiased=False)
     assert "The ridge was taken, as its held-out error is" in str(summary)
     assert np.isnan([[row["p-value"], row["2.5%"]] for row in summary.rows]).all()
     assert plots.criterion_curve(model).get_ylabel() == "held-out loss"

@@ -225,7 +225,7 @@ def test_the_estimator_meets_constraints_in_the_datas_units():
     penalty = SCAD() + Linear(Bounds([0.5, 2], [0.5, np.inf]), matrix)
     model = RobustRegressor(penalty=penalty).fit(frame, 7 * Y)
     np.testing.assert_allclose(matrix @ model.coef_, [0.5, 2], atol=1e-10)
-    assert "constrains" in str(model.summary())
+    assert "constrains" in str(model.summary(debiased=False))
     assert np.array_equal(pickle.loads(pickle.dumps(model)).predict(frame), model.predict(frame))
     with pytest.raises(ValueError, match="cannot meet linear constraints"):
         RobustRegressor("mm", penalty).fit(frame, Y)

@@ -1,0 +1,69 @@
+"""A fit's rows, as its estimating equations see them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrank._base.linalg import add_ridge, inverse, weighted_gram
+from jaxrank._base.numerics import divide, roundoff
+from jaxrank._fitting.curvature import Lattice
+from jaxrank.losses import Trait
+from jaxrank.solvers._frame.problem import Problem
+
+
+class Sample(NamedTuple):
+    problem: Problem
+    design: Array  # the standardised columns in use and, last, ones or zeros for the intercept
+    residuals: Array
+    counts: Array  # how many observations each row stands for
+    df: Array  # the number of slopes
+    residual_df: Array
+    lattice: Lattice
+
+    @property
+    def n(self) -> Array:
+        return self.counts.sum()
+
+    @property
+    def unit_weights(self) -> Array:
+        """The weight of one observation of each row."""
+        return divide(self.problem.row_weights, self.counts)
+
+    @property
+    def squared_weights(self) -> Array:
+        """Weights that are not counts enter a variance squared."""
+        return self.problem.row_weights * self.unit_weights
+
+    @property
+    def acceptance(self) -> Array:
+        """How far each row counts, with a mean of one. A redescending loss rejects some."""
+        if not self.problem.offers(Trait.REDESCENDING):
+            return jnp.ones_like(self.residuals)
+        shares = self.problem.loss._irls_weights(self.residuals, self.problem.weights)
+        return shares / (self.problem.row_weights @ shares)
+
+    def t_df(self, groups: Array | None) -> Array:
+        """The customary degrees of freedom of Student's t; infinite if no scale is estimated."""
+        if groups is not None:
+            sizes = jax.ops.segment_sum(self.problem.row_weights, groups, len(groups))
+            return jnp.sum(sizes > 0, dtype=sizes.dtype) - 1
+        known = self.problem.offers(Trait.LIKELIHOOD)
+        return jnp.full_like(self.residual_df, jnp.inf) if known else self.residual_df
+
+    def gram(self, weights: Array) -> Array:
+        return weighted_gram(self.design, weights)
+
+    def inverse_gram(self, factors: Array | float = 1) -> Array:
+        """With each row's weight times its factor. It is huge along dependent columns."""
+        gram = self.gram(self.problem.row_weights * factors)
+        return inverse(add_ridge(gram, roundoff(gram)))
+
+    def leverages(self, factors: Array) -> Array:
+        """The diagonal of the hat matrix under those weights, for one observation of each row."""
+        sizes = jnp.sum((self.design @ self.inverse_gram(factors)) * self.design, axis=1)
+        return self.unit_weights * factors * sizes
+
+    def group_totals(self, groups: Array, rows: Array) -> Array:
+        return jax.ops.segment_sum(rows * self.problem.row_weights[:, None], groups, len(rows))

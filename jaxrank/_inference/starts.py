@@ -1,0 +1,81 @@
+"""The fit that debiasing starts from, which need not be the one that it was given."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrank._base.compiler import repeat, runs_once
+from jaxrank._base.data import Data, count_rows
+from jaxrank._base.numerics import divide, root
+from jaxrank._base.precision import run
+from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.entry import first_scope
+from jaxrank._fitting.paths import compute_fit
+from jaxrank._fitting.results import Fit, Recipe, residuals_of
+from jaxrank.penalties import Sum
+
+ROWS_PER_COLUMN = 2  # from here least squares on all the columns at most doubles a variance
+MISSED = 1.25  # times the largest gradient that chance explains
+RESTARTS = 3
+
+
+def is_tall(data: Data, set_aside: int = 0) -> Numeric:
+    """Whether the rows can bear an unpenalised fit. With weights, columns of zeros are padding."""
+    n, p = data.X.shape
+    if data.sample_weight is None:
+        return ROWS_PER_COLUMN * p <= n
+    xp = jnp if is_traced((data.sample_weight, data.counts)) else np
+    weights = xp.asarray(data.sample_weight)
+    counts = count_rows(weights, "auto") if data.counts is None else xp.asarray(data.counts)
+    if not is_traced(data.X):
+        p = np.any(np.asarray(data.X), axis=0).sum()
+    return p < n and (ROWS_PER_COLUMN * p <= counts.sum() + set_aside) & (
+        p < xp.count_nonzero(weights)
+    )
+
+
+def unpenalised(fit: Fit, data: Data) -> Fit:
+    """The fit of the same loss, with the same delta or c, to all the columns."""
+    if not fit.penalty._acting:
+        return fit
+    return _refit(fit, data, Recipe(fit.loss, Sum(), None, fit._recipe.fit_intercept))
+
+
+def without_missed_effects(fit: Fit, data: Data) -> Fit:
+    """The fit or, if its lam keeps out a column far above the noise, that at a lower lam.
+
+    One Newton step cannot make up for a strong effect: under a robust loss it is at most about as
+    long as the residuals of each side of a dummy are spread.
+    """
+
+    def lower(state: tuple[Fit, Numeric]) -> tuple[Fit, Numeric]:
+        last, share = state
+        penalty = last.penalty._map_terms(lambda term: term._with(lam=term.lam * share))
+        found = _refit(last, data, last._recipe._replace(loss=last.loss, penalty=penalty))
+        found = found._replace(_recipe=last._recipe, at_edge=last.at_edge)
+        return found, run(_share_of_lam, data, found)
+
+    if not fit.penalty._terms:
+        return fit
+    fit = fit._named(None)
+    first = fit, run(_share_of_lam, data, fit)
+    return repeat(lambda state: state[1] < 1, lower, first, RESTARTS)[0]
+
+
+def _refit(fit: Fit, data: Data, recipe: Recipe) -> Fit:
+    scope = first_scope(data, fit.loss, is_path=False)
+    return run(compute_fit, data, recipe, fit._slopes, first_scope=scope)._named(fit._names)
+
+
+@runs_once
+def _share_of_lam(data: Data, fit: Fit) -> Array:
+    """By how much lam must fall to the noise, for the clearest of the missed columns; or one."""
+    problem, p = fit._recipe._replace(loss=fit.loss).problem(data), len(fit.coef)
+    majorant = fit.penalty.majorant(fit._slopes)
+    score = problem.score(residuals_of(data, fit.loss, fit.coef, fit.intercept))
+    squares = divide((problem.row_weights * score) ** 2, data.row_counts)
+    chance = root(2 * jnp.log(p + 1) * squares @ problem.design[:, :p] ** 2)
+    clearness = divide(jnp.abs(problem.neg_gradient(score)[:p]), chance)
+    clearness *= (fit._slopes == 0) & ~majorant.excluded & (majorant.threshold > chance)
+    share = divide(chance, majorant.threshold)[jnp.argmax(clearness)]
+    return lax.stop_gradient(jnp.where(fit.converged & (clearness.max() > MISSED), share, 1))

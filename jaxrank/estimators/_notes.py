@@ -1,0 +1,112 @@
+"""The sentences under a summary's table."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrank.estimators._errors import Table
+from jaxrank.estimators._parameters import is_auto
+
+NOTABLE = 1 / 3
+MOST_CAUSES = 10
+ASSUMPTIONS = {
+    "iid": "Standard errors assume independent errors of one spread (iid).",
+    "robust": "Standard errors are robust: they assume independent errors, of any spread.",
+    "groups": "Standard errors are cluster-robust: they assume {:.0f} independent groups.",
+}
+WEIGHTS = {
+    "counts": "The sample weights were read as counts of repeated rows, and n is their sum.",
+    "relative": "The sample weights were read as relative, and n is the number of rows.",
+}
+REFITTED = "Estimates are those of the fit with no penalty, so the intervals hold after selection."
+DEBIASED = "Estimates are debiased, so the intervals hold after selection."
+SPARSITY = "With so many columns for the rows, they do so only if the effects are few."
+
+
+def of_debiased(model: Any, table: Table) -> Iterator[str]:
+    details = model._details
+    yield from _on_the_fit(model)
+    if table.joint is not None:
+        yield REFITTED
+    else:
+        yield f"{DEBIASED} {SPARSITY}"
+        if "comparison" in details and model.penalty_ != "scad":
+            yield f"The {model.penalty_} predicted better than SCAD, which suggests they are many."
+    yield from map(_sentence, table.caveats)
+    yield ASSUMPTIONS[details["assumes"]].format(table.customary_df + 1)
+
+
+def of_estimates(model: Any, reason: str) -> Iterator[str]:
+    yield from _on_the_fit(model)
+    yield _sentence(f"there are no intervals or p-values, as {reason}")
+    if undefined := model._inference.get("undefined", model._details.get("undefined")):
+        yield f"Standard errors are undefined: {undefined}."
+    else:
+        yield "These standard errors take the selection as given; see summary(debiased=False)."
+
+
+def of_plain(model: Any, details: dict[str, Any], shrunk: bool) -> Iterator[str]:
+    if_shrunk = ['It shrinks every slope, so no interval or p-value holds; penalty="scad" selects.']
+    if details.get("debiasable"):
+        if_shrunk += ["For intervals that allow for shrinkage, see summary(debiased=True)."]
+    yield from _on_the_fit(model, if_shrunk if shrunk else [])
+    if details["undefined"]:
+        yield f"Standard errors are undefined: {details['undefined']}."
+        return
+    yield from map(_sentence, details.get("caveats", ()))
+    if "assumes" in details:
+        yield ASSUMPTIONS[details["assumes"]].format(details["residual_df"] + 1)
+        distance = np.nan_to_num(np.abs(details.get("ratios", np.ones(1)) - 1))
+        if distance.max() > NOTABLE:
+            worst = np.argmax(distance)
+            advice = ' Consider cov_type="robust".' if details["assumes"] == "iid" else ""
+            yield (
+                "The robust errors differ from the plain ones by more than a third: that of "
+                f"{model.get_feature_names_out()[worst]} is {details['ratios'][worst]:.2f} times "
+                f"as large.{advice}"
+            )
+    if model.penalty_ is not None and not shrunk and details.get("debiasable"):
+        yield "These p-values and intervals ignore selection; see summary(debiased=True)."
+    elif model.penalty_ is not None and not shrunk:
+        yield "Intervals take the selected columns as given, so they overstate weak effects."
+
+
+def _on_the_fit(model: Any, if_shrunk: Sequence[str] = ()) -> Iterator[str]:
+    details = model._details
+    yield from _on_the_loss(model)
+    if "comparison" in details:
+        other, gain, error = details["comparison"]
+        side = "lower" if gain > 0 else "higher"
+        found = f"{abs(gain):.1%} {side} than SCAD's (standard error {error:.1%})"
+        if not np.isfinite(gain):
+            yield "SCAD was kept, as there are too few rows to hold any out."
+        elif model.penalty_ != "scad":
+            yield f"The {other} was taken, as its held-out error is {found}."
+            yield from if_shrunk
+        else:
+            yield f"SCAD was kept. The best dense fit, the {other}, has a held-out error {found}."
+    if not model.converged_:
+        yield "The fit did not converge."
+    if model.at_edge_:
+        yield "The chosen lam is at an edge of the grid; a better one may lie beyond."
+    if "weights" in details:
+        yield WEIGHTS[details["weights"]]
+
+
+def _on_the_loss(model: Any) -> Iterator[str]:
+    """What `loss="auto"` decided."""
+    if evidence := model._details.get("set_aside"):
+        count = sum(rows for _, rows in evidence)
+        causes = [f"{'the response' if name is None else name} ({rows})" for name, rows in evidence]
+        causes[MOST_CAUSES:] = ["other columns"] if len(causes) > MOST_CAUSES else []
+        yield (
+            f"{count} {'row was' if count == 1 else 'rows were'} set aside as grossly wrong, given "
+            f"away by {', '.join(causes)}; see outliers_."
+        )
+    if is_auto(model.loss) and model.loss_ == "huber":
+        yield "Much of y is tied, which can empty a rank fit, so Huber's loss was taken."
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."

@@ -1,0 +1,155 @@
+"""The three tables of a fitted `RobustRegressor`: debiased, plain, and with estimates alone."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from jaxrank._inference.debias import Refusal
+from jaxrank.estimators import _notes as notes
+from jaxrank.estimators._coding import term_sources
+from jaxrank.estimators._repeat import call_with_data
+from jaxrank.estimators._summary import INTERCEPT, Summary
+
+LONG = 30  # terms, beyond which the selected ones come first
+WIDE = (
+    "with p over n / 2 each slope is corrected alone, and the intercept not at all. Select columns "
+    "on some rows, and fit them with penalty=None on the others"
+)
+SHRUNK = "the model's own coefficients are shrunk: leave out debiased=False"
+
+
+def by_default(model: Any, level: float) -> Summary:
+    """Intervals that hold, or else none."""
+    if _is_unpenalised(model):
+        return plain(model, level)
+    if "_training" not in vars(model):
+        return estimates_alone(model, level, _no_data(model))
+    try:
+        return debiased(model, level)
+    except Refusal as refusal:
+        return estimates_alone(model, level, str(refusal))
+
+
+def debiased(model: Any, level: float) -> Summary:
+    """Every term, for a model that holds its data."""
+    places = np.arange(len(model.coef_))
+    if len(places) > LONG:
+        places = np.argsort(model.coef_ == 0, kind="stable")
+    places = np.append(-1, places) if model._coding[1] else places
+    table = model._training.debias(places, list(model.get_feature_names_out()))
+    rows = _rows(model, table.places, table.estimates, table.errors, table.dfs, level)
+    p_values = np.where(table.places < 0, np.nan, [row["p-value"] for row in rows])
+    own = np.append(model.coef_, model.intercept_)[table.places]
+    for row, adjusted, coef in zip(rows, holm(p_values), own, strict=True):
+        row["Holm p-value"] = float(adjusted)
+        row["model coef"] = float(coef)
+    title = f"debiased; {_title(model, int(np.count_nonzero(model.coef_)))}"
+    summary = Summary(title, rows, list(notes.of_debiased(model, table)), _joint=WIDE)
+    if table.joint is None:
+        return summary
+    return _with_factors(_with_joint(summary, model, table.joint, level), model)
+
+
+def plain(model: Any, level: float) -> Summary:
+    """The model's own coefficients, with errors that take the selection as given."""
+    details = model._details | model._inference
+    shrunk = "comparison" in details and model.penalty_ != "scad"
+    found = _own_table(model, level, list(notes.of_plain(model, details, shrunk)), tests=not shrunk)
+    if details["undefined"] or shrunk:
+        return dataclasses.replace(found, _joint=details["undefined"] or SHRUNK)
+    if "_training" not in vars(model):
+        return dataclasses.replace(found, _joint=_no_data(model))
+    found = _with_joint(found, model, model._training.own_joint(), level)
+    return _with_factors(found, model) if _is_unpenalised(model) else found
+
+
+def estimates_alone(model: Any, level: float, reason: str) -> Summary:
+    found = _own_table(model, level, list(notes.of_estimates(model, reason)), tests=False)
+    return dataclasses.replace(found, _joint=reason)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's adjustment, in the family of those that are not NaN."""
+    order, count = np.argsort(p_values), np.sum(~np.isnan(p_values))
+    adjusted = np.maximum.accumulate((count - np.arange(len(order))) * p_values[order])
+    return np.minimum(adjusted, 1)[np.argsort(order)]
+
+
+def _is_unpenalised(model: Any) -> bool:
+    return model.penalty_ is None and not model.positive
+
+
+def _no_data(model: Any) -> str:
+    return f"a pickled or copied estimator holds no data: call {call_with_data(model)}"
+
+
+def _own_table(model: Any, level: float, lines: list[str], tests: bool) -> Summary:
+    details = model._details | model._inference
+    # An estimator that 1.0.0 pickled has no error for its intercept, and keeps its table.
+    errors = details.get("errors", np.append(model.standard_errors_, np.nan))
+    dfs = details.get("dfs", np.full(len(errors), max(details["residual_df"], 1)))
+    places = np.append(-1, np.flatnonzero((model.coef_ != 0) | details.get("listed", False)))
+    estimates = np.append(model.coef_, model.intercept_)[places]
+    rows = _rows(model, places, estimates, errors[places], dfs[places] if tests else np.nan, level)
+    for row in () if "errors" in details else rows:
+        del row["p-value"]
+    return Summary(_title(model, len(places) - 1), rows, lines)
+
+
+def _with_joint(summary: Summary, model: Any, joint: Any, level: float) -> Summary:
+    # This copy reads new rows as the model does now, whatever that is later fitted to.
+    reader = object.__new__(type(model))
+    vars(reader).update({name: at for name, at in vars(model).items() if name not in model._HELD})
+    return dataclasses.replace(summary, _joint=joint.stored(), _model=reader, _level=level)
+
+
+def _with_factors(summary: Summary, model: Any) -> Summary:
+    """With a joint test for each factor: that its levels do not differ."""
+    levels, fit_intercept = model._coding
+    sources = np.append(term_sources(model.n_features_in_, levels, fit_intercept), -1)
+    joint, tests = summary._law("joint test"), []
+    for place in (place for place in levels if len(levels[place]) > 1):
+        contrasts = np.eye(len(joint.places))[sources[joint.places] == place]
+        if len(contrasts) == len(levels[place]):  # it carries the intercept
+            contrasts = np.diff(contrasts, axis=0)
+        name, numbers = model._column_names[place], [np.nan] * 4
+        with contextlib.suppress(ValueError):
+            statistic, p_value, df = joint.wald_test(contrasts, name)
+            numbers = [statistic, *df, p_value]
+        keys = "F", "df", "error df", "p-value"
+        tests.append({"factor": name} | dict(zip(keys, numbers, strict=True)))
+    return dataclasses.replace(summary, factors=tuple(tests))
+
+
+def _rows(
+    model: Any, places: np.ndarray, estimates: np.ndarray, errors: np.ndarray, df: Any, level: float
+) -> list[dict[str, Any]]:
+    half_widths = stats.t.ppf((1 + level) / 2, df) * errors
+    with np.errstate(invalid="ignore", divide="ignore"):
+        p_values = 2 * stats.t.sf(np.abs(estimates) / errors, df)
+    columns = {
+        "estimate": estimates,
+        "std. error": errors,
+        f"{50 * (1 - level):g}%": estimates - half_widths,
+        f"{50 * (1 + level):g}%": estimates + half_widths,
+        "p-value": p_values,
+    }
+    return [
+        {"term": str(name)} | {key: float(values[j]) for key, values in columns.items()}
+        for j, name in enumerate(np.append(model.get_feature_names_out(), INTERCEPT)[places])
+    ]
+
+
+def _title(model: Any, kept: int) -> str:
+    return (
+        f"loss: {_label(model.loss_)}, penalty: {_label(model.penalty_)}, "
+        f"lam: {np.array2string(np.asarray(model.lam_), precision=4)}, "
+        f"n: {model._details['n']:.0f}, columns kept: {kept} of {len(model.coef_)}"
+    )
+
+
+def _label(piece: Any) -> str:
+    return str(piece) if isinstance(piece, str | None) else type(piece).__name__
