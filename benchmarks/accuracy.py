@@ -135,7 +135,6 @@ def simulated(loss, replicates, only):
 
 
 if __name__ == "__main__":
-    jaxrank.use_cache()
     warnings.simplefilter("ignore")  # the peers warn often on Cauchy errors
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["tall", "wide", "deep", "simulated"])

@@ -21,7 +21,6 @@ from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-import jaxrank
 from jaxrank.estimators import RobustRegressor
 
 KINDS = "clean", "nines", "-999", "times 100", "rows", "wild y"
@@ -114,7 +113,6 @@ def ratios(found, other):
 
 
 if __name__ == "__main__":
-    jaxrank.use_cache()
     warnings.simplefilter("ignore")  # of levels that a fold lacks
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["frames", "wide", "tied"])

@@ -71,6 +71,7 @@ def measure(name, with_folds):
 
 
 def launch(name, *options, **variables):
+    variables.setdefault("JAXRANK_CACHE_DIR", "off")
     command = [sys.executable, __file__, "--child", *options, name]
     return json.loads(subprocess.check_output(command, env=os.environ | variables))
 

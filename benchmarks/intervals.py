@@ -17,7 +17,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from harness import clock, make_data, markdown, require
+from harness import make_data, markdown, require
 
 import jaxrank
 from jaxrank._inference import debias
@@ -210,14 +210,6 @@ def holm(options):
     print(markdown(["Design", "Family-wise error at 5%"], rows))
 
 
-def speed(options):
-    given = next(replicates_of(Case("200 x 400", "t(3)"), options))[:3]
-    warm = clock(partial(jaxrank.debias, *given))[2]
-    began = time.process_time()
-    jaxrank.debias(*given)
-    print(f"All 400 columns, warm: {warm:.2f} s, and {time.process_time() - began:.2f} s of CPU")
-
-
 def peer(options):
     """hidimstat's desparsified lasso, from the same fit and at our nodewise lam."""
     require("hidimstat")
@@ -225,7 +217,7 @@ def peer(options):
     from sklearn.linear_model import Lasso, LassoCV
 
     rows = []
-    for design in "200 x 20", "200 x 400":
+    for design in ("200 x 400",):
         fitted, X, y, _ = next(replicates_of(Case(design, "normal", list(FITS)[-1]), options))
         ours = jaxrank.debias(fitted, X, y, cov_type="iid")
         theirs = DesparsifiedLasso(
@@ -250,7 +242,6 @@ PARTS = {
     "fits": other_fits,
     "hard": hard_designs,
     "holm": holm,
-    "speed": speed,
     "peer": peer,
 }
 

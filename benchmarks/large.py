@@ -52,6 +52,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*")
     parser.add_argument("--reserved", action="store_true", help="the sets that tuned nothing")
     given = parser.parse_intermixed_args()
+    jaxrank.use_cache(False)
     warnings.simplefilter("ignore")
     sets = datasets.large(given.reserved)
     print(markdown(["Table", "Rows x dummies", *HEADINGS[given.kind]], []))

@@ -16,6 +16,7 @@ import numpy as np
 from harness import clock, markdown
 from races import RACES
 
+import jaxrank
 from jaxrank import Algorithm
 from jaxrank._base import compiler, xla
 from jaxrank.estimators import RobustRegressor
@@ -78,7 +79,7 @@ ROUTES = {
         patch.object(xla, "sorts_faster_dealt", lambda _: False),
         "tall-rank",
     ),
-    "smoothed Newton steps": (without_algorithm(Algorithm.SMOOTHED_NEWTON), "diamonds"),
+    "smoothed Newton steps": (without_algorithm(Algorithm.SMOOTHED_NEWTON), "CPSSW8"),
     "simplex method on blocks": (patch.object(plan, "BLOCK_ROWS", 0), "wide"),
     "quasi-Newton steps": (without_algorithm(Algorithm.QUASI_NEWTON), "DoctorVisits"),
     "their active-set method": (
@@ -94,7 +95,7 @@ ROUTES = {
     "LLA by quasi-Newton steps": (without(inexact_lla=False), "Wage"),
     "keeping a fit that is no longer penalised": (
         patch.object(_driver, "is_unpenalised", lambda *_: np.False_),
-        "flights",
+        "Wage",
     ),
 }
 
@@ -110,6 +111,7 @@ def route(name, workload=None):
 
 
 if __name__ == "__main__":
+    jaxrank.use_cache(False)  # a stored program would not see the patches
     warnings.simplefilter("ignore")
     print(markdown(["Route", "Workload", "Time", "Times slower without"], []))
     for argument in sys.argv[1:] or ROUTES:

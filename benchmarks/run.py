@@ -16,12 +16,15 @@ from harness import MissingPeer, markdown
 from limits import LIMITS
 from races import RACES
 
-BATCHED = ("batch", "many-lad", "study")  # these get two devices, one to a core
+import jaxrank
+
+BATCHED = ("batch", "many-lad")  # these get two devices, one to a core
 AGREEMENT = 1e-7  # of objectives with an exact peer, whose own tolerance is about this
 
 
 def measure(name):
     """Runs in the child process."""
+    jaxrank.use_cache(False)
     jax.config.update("jax_enable_x64", True)
     if name in BATCHED:
         jax.config.update("jax_num_cpu_devices", 2)

@@ -132,7 +132,7 @@ def outcomes(make, rng, searches):
         default = RobustRegressor().fit(*given, groups=groups).summary()
         same = pd.DataFrame(default.rows).set_index("term").loc[rows.index, rows.columns]
         apart = abs(same - rows)[["2.5%", "97.5%"]].max(axis=1) / rows["std. error"]
-        assert not (apart > 0.05).any(), apart.max()
+        assert not (apart > 0.01).any()
     rows = rows[1:][~rows.index[1:].str.startswith(nuisance)]
     truth = slopes.reindex(rows.index, fill_value=0)
     covered = (rows["2.5%"] <= truth) & (truth <= rows["97.5%"])  # a NaN is a miss

@@ -11,7 +11,6 @@ import jaxrank
 from jaxrank.losses import LeastSquares, Rank
 from jaxrank.penalties import L1, Fused, grid_edges
 
-jaxrank.use_cache()
 blocks = [[0, 0, 1, 1], [0, 3, 3, 0], [2, 3, 3, 0], [2, 2, 0, 0]]
 truth = np.kron(blocks, np.ones((5, 5))).ravel()
 y = truth + np.random.default_rng(0).normal(size=400)

@@ -6,7 +6,6 @@ import jaxrank
 from jaxrank.losses import Rank
 from jaxrank.penalties import SCAD
 
-jaxrank.use_cache()
 data = load_diabetes(scaled=False)
 X, y = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0), data.target
 

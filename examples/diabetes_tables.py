@@ -10,7 +10,6 @@ import jaxrank
 from jaxrank.losses import LAD, LeastSquares, Rank
 from jaxrank.penalties import L1, SCAD, Adaptive, Hard, Ridge
 
-jaxrank.use_cache()
 PUBLISHED = {  # estimates, then standard errors
     "OLS": (
         [-0.48, -11.41, 24.73, 15.43, -37.68, 22.68, 4.81, 8.42, 35.73, 3.22],

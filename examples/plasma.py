@@ -12,11 +12,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-import jaxrank
 from jaxrank import methods
 from jaxrank.penalties import SCAD
 
-jaxrank.use_cache()
 COLUMNS = "age smokstat bmi vituse calories fat fiber alcohol cholesterol betadiet".split()  # noqa: SIM905
 PUBLISHED = {  # the slopes, then the median absolute prediction error
     "LS": [2.489, 2.561, -1.127, -22.804, 0.070, -1.232, 4.960, 10.353, -0.110, 0.026, 97.902],

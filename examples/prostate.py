@@ -15,7 +15,6 @@ from jaxrank import methods, plots
 from jaxrank.losses import LAD, LeastSquares, Rank
 from jaxrank.penalties import L1
 
-jaxrank.use_cache()
 RANK_LASSO_PAPER = {  # intercept first
     "LSE": [0.669, 0.587, 0.454, -0.020, 0.107, 0.766, -0.105, 0.045, 0.005],
     "LASSO": [0.355, 0.516, 0.345, 0, 0.050, 0.566, 0, 0, 0.001],

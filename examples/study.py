@@ -2,10 +2,9 @@
 
 from sklearn.linear_model import LassoCV
 
-from jaxrank import methods, plots, use_cache
+from jaxrank import methods, plots
 from jaxrank import simulation as sim
 
-use_cache()
 laws = [sim.Normal(), sim.StudentT(3), sim.Cauchy()]
 cells = sim.vary(sim.Design(100), n=[50, 100, 200], errors=laws)
 rivals = [methods.rank_scad, methods.rank_lasso, methods.lad_lasso, sim.external(LassoCV())]

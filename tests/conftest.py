@@ -13,6 +13,8 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Idle BLAS threads spin, and starve the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Many tests count what is traced, or patch it.
+os.environ["JAXRANK_CACHE_DIR"] = "off"
 # The workers, and the processes that tests start, inherit one folder of compiled programs.
 OWN_CACHE = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.mkdtemp()
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", OWN_CACHE)

@@ -15,7 +15,6 @@ from matplotlib import pyplot
 from pages import run_blocks, words_and_numbers
 
 import jaxrank
-from jaxrank._base import cache
 from jaxrank.estimators import RobustRegressor
 from jaxrank.penalties import Linear
 from jaxrank.simulation import run_study
@@ -27,8 +26,6 @@ PAGES = [page for page in sorted(ROOT.glob("docs/**/*.md")) if "```python" in pa
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXRANK_CACHE_DIR", str(tmp_path / "programs"))
-    monkeypatch.setattr(cache._State, "folder", None)
     yield
     pyplot.close("all")
 

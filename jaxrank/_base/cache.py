@@ -1,77 +1,107 @@
-"""Programs on disk. `jax.export` spares a later process the tracing, and JAX's cache the rest."""
+"""Compiled programs on disk, so that a later process neither traces nor compiles them."""
 
 import contextlib
+import functools
 import importlib
 import math
 import os
 import pickle
+import uuid
 import zlib
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
+import numpy as np
 import platformdirs
+from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxrank._base import xla
+from jaxrank._base.fingerprint import fingerprint
 from jaxrank._base.warnings import warn
 
 VARIABLE = "JAXRANK_CACHE_DIR"
-MOST_BYTES = 2**30
-EXPORTED, COMPILED = "*.jaxrank", "jit_*-cache"  # ours and JAX's; no other file is ever deleted
+MOST_BYTES = 480 * 10**6
+OURS, JAXS = "*.jaxrank", "jit_*-cache"  # no other file is ever deleted
+
+_events = ContextVar[list[str]]("events")
+
+
+class Program(NamedTuple):
+    executable: Any  # from the arguments' leaves to those of the results
+    results: Any  # their structure
+    runs_alone: bool  # whether it may deadlock beside another of its kind
 
 
 class _State:
-    folder: Path | None = None
+    asked: Path | Literal[False] | None = None  # what `use_cache` last settled
+    shared: Path | None = None  # the folder that it gave to JAX
     has_warned = False
 
 
-def use_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that a later process neither traces nor compiles them.
+def use_cache(directory: str | os.PathLike[str] | bool | None = None) -> Path | None:
+    """Choose where compiled programs are kept between processes, or keep none.
 
-    Setting the variable `JAXRANK_CACHE_DIR` does the same. Unless JAX's own compilation cache has a
-    folder already, this gives it the same one. Past 1 GB, those used longest ago are deleted.
+    They are kept unasked, in the folder that `JAXRANK_CACHE_DIR` names, or else in the platform's
+    user cache. This call also makes that folder JAX's own compilation cache, unless that has one
+    already. It then serves your own functions and `jit`s too. Past 480 MB, the programs used
+    longest ago are deleted.
 
     Args:
-        directory: By default that variable's folder, or else the platform's user cache. It is
-            created private.
+        directory: Another folder, which is created private. `False` turns the cache off, as does
+            `JAXRANK_CACHE_DIR=off` for any call that names no folder.
 
     Returns:
-        The folder.
+        The folder, or `None` if the cache is off.
 
     Raises:
         PermissionError: If another user can write to it, and so could plant a program there.
     """
-    folder = Path(directory or os.environ.get(VARIABLE) or platformdirs.user_cache_dir("jaxrank"))
-    folder = folder.expanduser().resolve()
-    with _optional():
+    folder = _default_folder() if directory in (None, True, "") else directory
+    if not isinstance(folder, str | os.PathLike):
+        _share_with_jax(None)
+        _State.asked = False
+        return None
+    folder = Path(folder).expanduser().resolve()
+    with contextlib.suppress(OSError):  # which the first program to be stored will report
         folder.mkdir(0o700, parents=True, exist_ok=True)
     if folder.is_dir():
-        _require_private(folder)
+        if not _is_private(folder):
+            raise PermissionError(
+                f"others can write to {folder}, and programs in it would run as you: choose a "
+                "folder of your own, with mode 700"
+            )
         _share_with_jax(folder)
-    _State.folder = folder
+    _State.asked = folder
     return folder
 
 
-def _require_private(folder: Path) -> None:
-    status = folder.stat()
+def _default_folder() -> Path | None:
+    named = os.environ.get(VARIABLE) or platformdirs.user_cache_dir("jaxrank")
+    return None if named == "off" else Path(os.path.expanduser(named))
+
+
+def _is_private(path: Path) -> bool:
+    status = path.stat()
     is_posix = hasattr(os, "geteuid")
-    if is_posix and (status.st_mode & 0o022 or status.st_uid not in (0, os.geteuid())):
-        raise PermissionError(
-            f"others can write to {folder}, and programs in it would run as you: choose a "
-            "folder of your own, with mode 700"
-        )
+    return not is_posix or (not status.st_mode & 0o022 and status.st_uid in (0, os.geteuid()))
 
 
-def _share_with_jax(folder: Path) -> None:
-    if jax.config.values["jax_compilation_cache_dir"] not in (None, str(_State.folder)):
+def _share_with_jax(folder: Path | None) -> None:
+    current = jax.config.values["jax_compilation_cache_dir"]
+    if current not in (None, str(_State.shared)) or not (folder or current):
         return
-    writable = os.access(folder, os.W_OK)  # JAX would warn of each entry that it cannot write
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05 if writable else math.inf)
+    _State.shared = folder
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     compilation_cache.reset_cache()
-    with contextlib.suppress(OSError):
-        _drop_damaged(folder)
+    if folder:
+        least = 0.05 if os.access(folder, os.W_OK) else math.inf  # or JAX would warn of each entry
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+        with contextlib.suppress(OSError):
+            _drop_damaged(folder)
 
 
 def _drop_damaged(folder: Path) -> None:
@@ -82,7 +112,7 @@ def _drop_damaged(folder: Path) -> None:
     stamp = folder / "jaxrank-checked"
     checked = stamp.stat().st_mtime if stamp.exists() else 0
     stamp.touch()
-    for file in folder.glob(COMPILED):
+    for file in folder.glob(JAXS):
         try:
             if file.stat().st_ctime >= checked:
                 codec.decompress(file.read_bytes())
@@ -90,37 +120,97 @@ def _drop_damaged(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
-def current_folder() -> Path | None:
-    if _State.folder is None and os.environ.get(VARIABLE):
-        use_cache()
-    return _State.folder
-
-
-def stored(program: Callable[..., Any], arguments: tuple, file: Path) -> Callable[..., Any]:
-    """The program as the file holds it, which is written first if it is missing or damaged."""
-    leaves, structure = jax.tree.flatten(arguments)
-    try:  # an entry that was cut short, or is read too soon, fails its checksum
-        content, shape = pickle.loads(zlib.decompress(file.read_bytes()))
-    except (OSError, zlib.error):
-        shapes = []
-
-        def flat(*leaves: Any) -> list[Any]:
-            results, shape = jax.tree.flatten(program(*jax.tree.unflatten(structure, leaves)))
-            shapes.append(shape)
-            return results
-
-        content, shape = jax.export.export(jax.jit(flat))(*leaves).serialize(), shapes[0]
+def file_for(function: Any, arguments: tuple, settings: dict[str, Any]) -> Path | None:
+    """Where the program is kept, if it may be."""
+    folder = _default_folder() if _State.asked is None and xla.loads_quietly() else _State.asked
+    if folder and jax.process_count() == 1:
         with _optional():
-            file.write_bytes(zlib.compress(pickle.dumps((content, shape))))
-    # Even the first process runs what it stored, so that JAX's cache sees one and the same program.
-    exported = jax.export.deserialize(bytearray(content))
-    return lambda *given: jax.tree.unflatten(shape, exported.call(*jax.tree.leaves(given)))
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            if _is_private(folder) and (name := fingerprint(function, arguments, settings)):
+                return folder / f"{name}.jaxrank"
+    return None
+
+
+def load(file: Path) -> Program | None:
+    """`None` if the entry is missing, fails its checksum, or will not load."""
+    with contextlib.suppress(Exception):
+        if _is_private(file):
+            name, stored, platform, ids = pickle.loads(zlib.decompress(file.read_bytes()))
+            (content, given, found), *others = stored
+            devices = {device.id: device for device in jax.devices(platform)}
+            _link_lapack()
+            executable = serialize_executable.deserialize_and_load(
+                content,
+                given,
+                found,
+                backend=platform,
+                execution_devices=[devices[at] for at in ids],
+            )
+            with contextlib.suppress(OSError):
+                file.touch()
+            return Program(executable, *others) if name == file.name else None
+    return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers one, which a stored program skips."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype="float32")).lower(
+        lowering_platforms=("cpu",)
+    )
+
+
+def label(file: Path) -> str:
+    """For the program's name in JAX's cache, which then misses whenever ours is new or damaged."""
+    with contextlib.suppress(OSError):
+        return f"_{file.stem[:16]}_{file.stat().st_mtime_ns}"
+    return f"_{file.stem[:16]}"
+
+
+@contextlib.contextmanager
+def watching_jax() -> Iterator[Callable[[], bool]]:
+    """Gives a test of whether what was compiled inside it did not come from JAX's own cache.
+
+    A program that did has lost its machine code by the time it is stored, and fails when it is run.
+    """
+    events: list[str] = []
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        yield lambda: True
+        return
+    _listen()
+    token = _events.set(events)
+    try:
+        yield lambda: "compile_requests_use_cache" in events and "cache_hits" not in events
+    finally:
+        _events.reset(token)
+
+
+@functools.cache
+def _listen() -> None:
+    def note(event: str, **_: Any) -> None:
+        _events.get([]).append(event.rpartition("/")[2])
+
+    jax.monitoring.register_event_listener(note)
+
+
+def store(program: Program, file: Path) -> None:
+    """In one step, so that other processes see the whole entry or none."""
+    draft = file.with_name(f"{uuid.uuid4().hex}.jaxrank")
+    with _optional():
+        devices = program.executable.runtime_executable().local_devices()
+        content = serialize_executable.serialize(program.executable)
+        ids = [device.id for device in devices]
+        entry = file.name, (content, *program[1:]), devices[0].platform, ids
+        draft.touch(0o600)
+        draft.write_bytes(zlib.compress(pickle.dumps(entry), 1))
+        draft.replace(file)
+    prune(file.parent)
 
 
 def prune(folder: Path) -> None:
     """Delete the programs used longest ago, until the rest are within the limit."""
     with contextlib.suppress(OSError):  # another process may be deleting them too
-        files = [(file.stat(), file) for kind in (EXPORTED, COMPILED) for file in folder.glob(kind)]
+        files = [(file.stat(), file) for kind in (OURS, JAXS) for file in folder.glob(kind)]
         excess = sum(status.st_size for status, _ in files) - MOST_BYTES
         for status, file in sorted(files, key=lambda at: max(at[0].st_atime, at[0].st_mtime)):
             if excess > 0:
@@ -130,9 +220,10 @@ def prune(folder: Path) -> None:
 
 @contextlib.contextmanager
 def _optional() -> Iterator[None]:
+    """A failure is reported once, and only to someone who asked for the cache."""
     try:
         yield
-    except OSError as error:
-        if not _State.has_warned:
+    except Exception as error:
+        if _State.asked and not _State.has_warned:
             _State.has_warned = True
             warn(f"the cache of programs failed, which costs only time: {error}", UserWarning)

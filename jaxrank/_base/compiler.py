@@ -1,10 +1,12 @@
 """The compiled programs: one way to make them, and a bound on how many are kept."""
 
 import contextlib
+import dataclasses
 import functools
 import gc
 import itertools
 import math
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -16,8 +18,8 @@ import jax
 import numpy as np
 
 from jaxrank._base import cache, progress, xla
-from jaxrank._base.devices import with_automatic_axes
-from jaxrank._base.fingerprint import fingerprint
+from jaxrank._base.cache import Program
+from jaxrank._base.devices import placement, with_automatic_axes
 from jaxrank._base.pytree import choose, for_any_member, is_traced, when
 
 MOST_PROGRAMS = 32  # of up to 50 MB each
@@ -27,23 +29,53 @@ SMALL = 2**10, 2**17  # rows and entries, up to which code that runs once is lef
 
 Function = TypeVar("Function")
 
+FORKED = (
+    "this process was forked after a fit, and JAX's threads do not survive that: start workers "
+    'with multiprocessing.get_context("spawn"), or use joblib'
+)
+
+
+@dataclasses.dataclass
+class _Slot:
+    """A program, which one thread builds while any others wait."""
+
+    program: Any = None
+    lock: Any = dataclasses.field(default_factory=threading.Lock)
+
+
 _brief: set[Any] = set()
-_programs: OrderedDict[Hashable, Any] = OrderedDict()
+_programs: OrderedDict[Hashable, _Slot] = OrderedDict()
 # A call inside a `jit` is only traced. Such calls are kept apart, or they would crowd out programs.
-_traces: OrderedDict[Hashable, Any] = OrderedDict()
+_traces: OrderedDict[Hashable, _Slot] = OrderedDict()
 _room = ContextVar("room", default=0)
 _lock = threading.Lock()
+_alone = threading.Lock()
+_first_process = functools.cache(os.getpid)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Settings:
+    number: int = dataclasses.field(default_factory=itertools.count().__next__)
+
+
+@jax.jit
+def _probe() -> tuple[jax.Array, _Settings]:
+    """JAX traces this anew, and so numbers it anew, for any settings that a program depends on."""
+    return jax.numpy.zeros(()), _Settings()
+
+
+def _context() -> Hashable | None:
+    """JAX's settings and default device, or `None` while an outer `jit` or `scan` is traced."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(FORKED)
+    zero, settings = _probe()
+    return None if is_traced(zero) else (settings, zero.sharding)
 
 
 def is_outermost(arguments: Any) -> bool:
     """Whether a call with these arguments is outside every JAX transform."""
-    return not is_traced(arguments) and not is_traced(_probe())
-
-
-@jax.jit
-def _probe() -> jax.Array:
-    """A tracer if, and only if, an outer `jit` or `scan` is being traced."""
-    return jax.numpy.zeros(())
+    return not is_traced(arguments) and _context() is not None
 
 
 def loop(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
@@ -87,33 +119,51 @@ def call(
     own, and those used longest ago are let go, which leaves the user's caches alone.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    types = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
-    staged = is_traced(_probe())
-    kept, outermost = _traces if staged else _programs, not staged and not is_traced(leaves)
-    key = function, structure, outermost, *types, *settings.items()
-    with _lock:
-        program = kept.pop(key, None)
-        if program is not None:
-            kept[key] = program
-    if program is not None:
-        return program(*arguments)
-    if outermost and first_scope is not None:
+    context = _context()
+    if context is None or is_traced(leaves):
+        key: Any = function, structure, *map(np.shape, leaves), *settings.items()
+        shelf = _traces if context is None else _programs
+        return _kept(shelf, key, lambda: jax.jit(_with_settings(function, settings)))(*arguments)
+    if first_scope is not None and not is_compiled(function, *arguments, **settings):
         result = call(function, *arguments, scope=first_scope, **settings)
         if not result._gave_up:
             return result
+    key = _key(function, leaves, structure, context, settings)
+    program = _kept(_programs, key, functools.partial(_build, function, arguments, settings))
+    with _alone if program.runs_alone else contextlib.nullcontext():
+        # Unlike reading a result, waiting for it can be interrupted.
+        found = jax.block_until_ready(program.executable(*leaves))
+    return jax.tree.unflatten(program.results, found)
 
-    folder = cache.current_folder() if outermost else None
-    with progress.compiling(cached=folder is not None) if outermost else contextlib.nullcontext():
-        program = _jit(function, arguments, settings, outermost, folder)
-        result = program(*arguments)
-    if folder is not None:
-        cache.prune(folder)
+
+def is_compiled(function: Callable[..., Any], *arguments: Any, **settings: Hashable) -> bool:
+    slot = _programs.get(_key(function, *jax.tree.flatten(arguments), _context(), settings))
+    return slot is not None and slot.program is not None
+
+
+def _key(function: Any, leaves: list[Any], structure: Any, context: Any, settings: Any) -> Any:
+    return function, structure, context, *map(_type_of, leaves), *settings.items()
+
+
+def _type_of(leaf: Any) -> Hashable:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, None
+    if isinstance(leaf, jax.Array):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement(leaf)
+    return type(leaf)
+
+
+def _kept(shelf: OrderedDict[Hashable, _Slot], key: Hashable, build: Callable[[], Any]) -> Any:
     with _lock:
-        kept[key] = program
-        while len(kept) > max(MOST_PROGRAMS, _room.get()):
-            kept.popitem(last=False)
-    _release_maps()
-    return result
+        slot = shelf.setdefault(key, _Slot())
+        shelf.move_to_end(key)
+        while len(shelf) > max(MOST_PROGRAMS, _room.get()):
+            shelf.popitem(last=False)
+    with slot.lock:
+        if slot.program is None:
+            _release_maps()
+            slot.program = build()
+    return slot.program
 
 
 @contextlib.contextmanager
@@ -126,30 +176,44 @@ def room_for(count: int) -> Iterator[None]:
         _room.reset(token)
 
 
-def _jit(
-    function: Callable, arguments: tuple, settings: dict, outermost: bool, folder: Path | None
-) -> Any:
+def _with_settings(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def program(*arguments: Any) -> Any:
         return with_automatic_axes(functools.partial(function, **settings))(*arguments)
 
-    if not outermost:  # only the outermost `jit` of a program may carry options
-        return jax.jit(program)
-    shapes = [np.shape(leaf) or (1,) for leaf in jax.tree.leaves(arguments)]
+    return program
+
+
+def _build(function: Callable[..., Any], arguments: tuple, settings: dict[str, Any]) -> Program:
+    file = cache.file_for(function, arguments, settings)
+    if file and (program := cache.load(file)):
+        return program
+    name = getattr(function, "__name__", "program") + (cache.label(file) if file else "")
+    with progress.compiling(), cache.watching_jax() as is_fresh:
+        program = _compile(function, arguments, settings, name)
+    if file and is_fresh():
+        cache.store(program, file)
+    return program
+
+
+def _compile(
+    function: Callable[..., Any], arguments: tuple, settings: dict[str, Any], name: str
+) -> Program:
+    """The executable takes and gives leaves alone, so that JAX can store it."""
+    leaves, structure = jax.tree.flatten(arguments)
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        found = _with_settings(function, settings)(*jax.tree.unflatten(structure, leaves))
+        structures.append(jax.tree.structure(found))
+        return jax.tree.leaves(found)
+
+    flat.__name__ = name
+    shapes = [np.shape(leaf) or (1,) for leaf in leaves]
     small = all(shape[0] <= SMALL[0] and math.prod(shape) <= SMALL[1] for shape in shapes)
     options = xla.compiler_options(cheaply=small and function in _brief)
-    # A progress bar is moved by a call to Python, which no file can hold.
-    storable = not settings.get("ticks") and jax.process_count() == 1
-    if folder and storable and (name := fingerprint(function, arguments, settings)):
-        on_disk = cache.stored(program, arguments, folder / f"{name}.jaxrank")
-        return jax.jit(_at_first(on_disk, program), compiler_options=options)
-    return jax.jit(program, compiler_options=options)
-
-
-def _at_first(on_disk: Any, program: Any) -> Any:
-    """JAX traces again if a setting or a sharding changes, and the stored program then is stale."""
-    traces = itertools.count()
-    return functools.wraps(program)(lambda *given: (program if next(traces) else on_disk)(*given))
+    lowered = jax.jit(flat).lower(*leaves)
+    return Program(lowered.compile(options), structures[0], xla.factorises_batches(lowered))
 
 
 def _release_maps() -> None:

@@ -36,6 +36,11 @@ class Setting:
 WERE_EXPLICIT = Setting(())
 
 
+def placement(leaf: Any) -> Any:
+    """The sharding of an array that was put on its devices; any other follows its program."""
+    return leaf.sharding if getattr(leaf, "committed", False) else None
+
+
 def varying_axes(tree: Any) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
     types: list[Any] = [at.aval for at in jax.tree.leaves(tree) if isinstance(at, jax.core.Tracer)]

@@ -1,19 +1,25 @@
 """A name for a program that holds across processes, and changes with all that it depends on."""
 
+import contextlib
 import enum
 import functools
 import hashlib
+import os
+import platform
 import sys
 import types
 from collections.abc import Iterator
 from importlib import resources
 from importlib.resources.abc import Traversable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib.version
 import numpy as np
 
+from jaxrank._base import xla
+from jaxrank._base.devices import placement
 from jaxrank._base.schedule import ALWAYS_LOCKSTEP
 
 
@@ -34,7 +40,17 @@ except OSError:  # a frozen application may have no files
 
 
 class _Foreign(Exception):
-    """A user's function or class, whose behaviour no text that we can see pins down."""
+    """A user's code, which no text that we can see pins down; or numbers for the user's rows."""
+
+
+@functools.cache
+def _processor() -> list[Any]:
+    """A home folder may be shared with machines that lack some of this one's instructions."""
+    found = [platform.machine(), np.show_config("dicts").get("SIMD Extensions")]
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        found += [at for at in first if at.startswith(("model", "flags", "Features", "CPU part"))]
+    return found
 
 
 def fingerprint(function: Any, arguments: Any, settings: dict[str, Any]) -> str | None:
@@ -48,9 +64,10 @@ def fingerprint(function: Any, arguments: Any, settings: dict[str, Any]) -> str 
         return None
     versions = SOURCE, jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
     config = {name: value for name, value in jax.config.values.items() if "cache" not in name}
-    devices = [(device.platform, device.device_kind) for device in jax.devices()]
-    context = sorted(config.items()), devices, jax.sharding.get_abstract_mesh()
-    inputs = [(jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves]
+    devices = [(at.device_kind, at.client.platform_version) for at in jax.devices()]
+    machine = devices, _processor(), xla.count_cores(), os.environ.get("XLA_FLAGS")
+    context = sorted(config.items()), machine, jax.sharding.get_abstract_mesh()
+    inputs = [(jax.typeof(leaf), placement(leaf)) for leaf in leaves]
     text = repr((program, inputs, versions, context, ALWAYS_LOCKSTEP.value))
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -68,7 +85,7 @@ def _describe(item: Any) -> Any:
         return _describe((item.node_data(), item.children(), item.num_leaves))
     if isinstance(item, jax.sharding.Mesh):
         return item.axis_names, item.device_ids.tolist()
-    if type(item) is functools.partial:
+    if type(item) is functools.partial and "sample_weight" not in item.keywords:
         return _describe((item.func, item.args, sorted(item.keywords.items())))
     if any(item is kind for kind in (tuple, list, dict, types.NoneType)):
         return item.__name__
@@ -79,6 +96,6 @@ def _describe(item: Any) -> Any:
             return module, name
         raise _Foreign
     leaves, structure = jax.tree.flatten(item)
-    if jax.tree_util.treedef_is_leaf(structure) and leaves:
+    if (jax.tree_util.treedef_is_leaf(structure) and leaves) or getattr(item, "_rows_given", None):
         raise _Foreign
     return _describe((structure, leaves))

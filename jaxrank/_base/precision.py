@@ -1,6 +1,7 @@
 """Run a function in the precision that its data call for."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -23,7 +24,14 @@ SMALL_ORDER = 1000  # of a system, up to which a second thread gains little on i
 
 
 def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings: Any) -> Result:
-    """Call `function(data, *arguments, **settings)`, compiled, with numbers of one floating type.
+    """`function(data, *arguments, **settings)`, compiled, and `in_precision`."""
+    return in_precision(functools.partial(call, function), data, *arguments, **settings)
+
+
+def in_precision(
+    function: Callable[..., Result], data: Data, *arguments: Any, **settings: Any
+) -> Result:
+    """Call `function(data, *arguments, **settings)` with numbers of one floating type.
 
     Concrete data get float64 unless they are float32 already, whatever JAX's x64 flag says. With
     the flag off such results come back as NumPy arrays, which JAX would otherwise truncate.
@@ -39,10 +47,9 @@ def run(function: Callable[..., Result], data: Data, *arguments: Any, **settings
         dtype = np.dtype(np.float64 if double else np.float32)
         data = map_numbers(lambda leaf: _as_type(leaf, dtype), data)
         given = afresh((data, *_cast(arguments, dtype)))
-        small = outermost and min(data.X.shape) <= SMALL_ORDER and jax.default_backend() == "cpu"
+        small = outermost and min(data.X.shape) <= SMALL_ORDER
         with one_blas_thread() if small else contextlib.nullcontext():
-            result = call(function, *varying(given, given), **settings)
-            result = jax.block_until_ready(result) if small else result
+            result = function(*varying(given, given), **settings)
         return jax.tree.map(np.asarray, result) if double and not flag else result
 
 

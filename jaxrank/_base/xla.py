@@ -1,8 +1,10 @@
 """All that we ask of XLA beyond JAX's interface. It is for known releases, and only for speed."""
 
 import contextlib
+import functools
 import importlib
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +14,8 @@ import threadpoolctl
 from jax.sharding import AxisType
 
 RELEASE = jax.__version_info__[:2]
+
+_limits_blas = threading.Lock()
 
 
 def compiler_options(cheaply: bool = False) -> dict[str, Any]:
@@ -25,7 +29,7 @@ def compiler_options(cheaply: bool = False) -> dict[str, Any]:
         return {}
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 0 if cheaply else 1,
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+        "xla_cpu_parallel_codegen_split_count": min(count_cores(), 32),
     }
     if RELEASE == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
@@ -33,29 +37,39 @@ def compiler_options(cheaply: bool = False) -> dict[str, Any]:
     return {name: at for name, at in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
-class _Blas:
-    controller: Any = None
-    limit: Any = None
-    users = 0
-    lock = threading.Lock()
+def count_cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def loads_quietly() -> bool:
+    """Earlier releases print errors about the processor's features for each program they load."""
+    return jax.__version_info__ >= (0, 10, 2)
+
+
+@functools.cache
+def _blas() -> Any:
+    importlib.import_module("scipy.linalg")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """XLA factorises by SciPy's LAPACK, whose threads spin on a small system if cores are busy."""
-    with _Blas.lock:
-        if _Blas.controller is None:
-            importlib.import_module("scipy.linalg")
-            _Blas.controller = threadpoolctl.ThreadpoolController().select(user_api="blas")
-        _Blas.limit = _Blas.limit if _Blas.users else _Blas.controller.limit(limits=1)
-        _Blas.users += 1
-    try:
+    """XLA factorises by SciPy's LAPACK, whose threads spin on a small system if cores are busy.
+
+    That makes a path 30 times slower. The limit is the whole process's, so one thread at a time
+    sets it and puts it back, and the others leave it alone.
+    """
+    with contextlib.ExitStack() as stack:
+        if _limits_blas.acquire(blocking=False):
+            stack.callback(_limits_blas.release)
+            stack.enter_context(_blas().limit(limits=1))
         yield
-    finally:
-        with _Blas.lock:
-            _Blas.users -= 1
-            if not _Blas.users:
-                _Blas.limit.restore_original_limits()
+
+
+def factorises_batches(lowered: jax.stages.Lowered) -> bool:
+    """Such a kernel holds one of XLA's threads while it waits for others, so two may deadlock."""
+    return bool(re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text()))
 
 
 def sorts_faster_dealt(size: int) -> bool:

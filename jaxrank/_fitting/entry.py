@@ -10,10 +10,11 @@ from jaxrank._base.data import Data, read_data
 from jaxrank._base.frames import column_names
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.grid import has_positive_weights
 from jaxrank._fitting.identification import warn_if_hidden, warn_if_mostly_tied
 from jaxrank._fitting.intercept import warn_if_off_centre
-from jaxrank._fitting.paths import compute_fit, compute_path
+from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.pilots import penalises_rows, robust_pilot
 from jaxrank._fitting.results import Fit, Path, Recipe, Result, Status, warn_if_unconverged
 from jaxrank.losses import LAD, Loss
@@ -195,7 +196,7 @@ def fit_path(
     settings: dict[str, Any] = {"first_scope": first_scope(data, recipe.loss)}
     if lams is None:
         settings.update(num_lams=num_lams, positive_weights=has_positive_weights(recipe.penalty))
-    path = run(compute_path, data, recipe, lams, start, min_ratio, **settings)
+    path = run_path(data, recipe, lams, start, min_ratio, **settings)
     report(path, data)
     warn_if_off_centre(path, data)
     return path._named(column_names(X))

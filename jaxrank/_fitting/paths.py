@@ -1,6 +1,6 @@
 """The compiled computation behind every fit: check the input, run any pilots, and lay the grid."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxrank._fitting.grid import default_grid, product_grid
 from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.pilots import calibrate, reweighted
 from jaxrank._fitting.results import Fit, Path, Recipe
-from jaxrank._fitting.walk import Task, until_stop, walk
+from jaxrank._fitting.walk import Report, Task, until_stop, walk
 from jaxrank.losses import Trait
 from jaxrank.penalties._linear import Leading
 from jaxrank.solvers._driver import complete
@@ -24,24 +24,49 @@ from jaxrank.solvers._frame.plan import Scope, changes_basis
 from jaxrank.solvers._frame.problem import problem_of
 
 
-def compute_path(
+class Route(NamedTuple):
+    """A path that is ready to be walked."""
+
+    task: Task
+    descending: Numeric  # the order in which its lams are taken, if not as given
+    fields: dict[str, Any]  # of the `Path`, that do not depend on lam
+
+    def path(self, fits: Report, repeats: Array) -> Path:
+        lams = until_stop(self.task.lams, repeats)
+        if self.descending is not None:  # and so the path cannot have stopped
+            fits, lams = jax.tree.map(lambda part: unsort(part, self.descending), (fits, lams))
+        return Path(**fits, **self.fields, lams=lams, stopped_early=repeats.any())
+
+
+def compute_path(*arguments: Any, **settings: Any) -> Path:
+    """The whole path, with derivatives. It takes what `lay_route` takes."""
+    route = lay_route(*arguments, **settings)
+    return route.path(*walk(Schedule.current(), route.task))
+
+
+def lay_route(
     data: Data,
     recipe: Recipe,
     lams: Numeric,
     start: Array | None = None,
     min_ratio: Numeric = None,
     most_slopes: Numeric = jnp.inf,
+    least_tol: Numeric = None,
     num_lams: int | tuple[int, ...] = 0,
-    ticks: bool = False,
     positive_weights: bool = False,
     scope: Scope = Scope.WHOLE,
-) -> Path:
+) -> Route:
     """With both `lams` and `num_lams`, the default grid stands in for lams that are all NaN.
 
     A default grid ends early at a fit that is saturated. Given `most_slopes`, so does one that
     stands in for it, and either ends at a fit with more slopes.
-    `positive_weights` promises that no weight of a term whose lam is unset is zero.
+    `least_tol` may loosen the solver's tolerance. `positive_weights` promises that no weight of a
+    term whose lam is unset is zero.
     """
+    if least_tol is not None:
+        solver, lla = complete(recipe.solver, recipe.loss)
+        solver = solver._replace(tol=jnp.maximum(solver._tolerance(data.y), least_tol))
+        recipe = recipe._replace(solver=lla._replace(solver=solver))
     require_supported(data, recipe)
     valid = is_valid(data, recipe, start, min_ratio)
     safe_data, safe, start, min_ratio = made_harmless(valid, data, recipe, start, min_ratio)
@@ -61,14 +86,16 @@ def compute_path(
         may_stop |= most_slopes < jnp.inf
     elif len(lams) > 1:
         descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
-    task = task._replace(lams=lams if descending is None else lams[descending], ticks=ticks)
-    task = task._replace(may_stop=may_stop, most_slopes=jnp.asarray(most_slopes))
-    fits, repeats = walk(Schedule.current(), task._replace(valid=valid, pilots_converged=converged))
-    if descending is not None:  # and so the path cannot have stopped
-        fits = jax.tree.map(lambda part: unsort(part, descending), fits)
-    fits |= {"loss": pieces.loss, "penalty": pieces.penalty, "_recipe": recipe, "_names": None}
-    fits |= {"_sample_weight": data.sample_weight, "_counts": data.counts, "_offset": data.offset}
-    return Path(**fits, lams=until_stop(lams, repeats), stopped_early=repeats.any())
+    task = task._replace(
+        lams=lams if descending is None else lams[descending],
+        may_stop=may_stop,
+        most_slopes=jnp.asarray(most_slopes),
+        valid=valid,
+        pilots_converged=converged,
+    )
+    fields = {"loss": pieces.loss, "penalty": pieces.penalty, "_recipe": recipe, "_names": None}
+    fields |= {"_sample_weight": data.sample_weight, "_counts": data.counts, "_offset": data.offset}
+    return Route(task, descending, fields)
 
 
 def compute_fit(

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base import progress
 from jaxrank._base.numerics import off_zero, own_arithmetic, zero_with_derivative
-from jaxrank._base.pytree import Numeric, Pytree, static, when
+from jaxrank._base.pytree import Numeric, Pytree, when
 from jaxrank._base.schedule import Schedule
 from jaxrank._fitting.basis import Basis
 from jaxrank._fitting.grid import is_saturated
@@ -22,6 +21,8 @@ from jaxrank.solvers import LLA, Solver, _driver
 from jaxrank.solvers._frame.loop import Solution
 from jaxrank.solvers._frame.problem import Origin, Problem
 
+WORK_AT_LAM = 10  # iterations, that its certificates and its report are worth
+
 Report: TypeAlias = dict[str, Any]  # the fields of a `Path` that are `PER_LAM`
 
 
@@ -30,13 +31,23 @@ class _Solved(NamedTuple):
     separated: Array
 
 
-class _Place(NamedTuple):
-    """How far the walk has come."""
+class _Stop(NamedTuple):
+    """The walk at one lam."""
 
     lam: Array
     stages: Solution
-    stops: Array  # whether the path ends here
-    kept: Any  # a `Report`, or a `_Solved`
+    is_last: Array  # whether the path ends here
+    kept: Any  # its `Report` or, for derivatives, its `_Solved`
+
+
+class Journey(NamedTuple):
+    """How far the walk has come."""
+
+    place: Array  # of the next lam
+    work: Array  # about the iterations that it took since it was last resumed
+    last: _Stop
+    kept: Any  # for every lam
+    repeats: Array  # whether the path had ended before it
 
 
 class Task(Pytree):
@@ -55,7 +66,6 @@ class Task(Pytree):
     pilots_converged: Numeric = None
     may_stop: Numeric = None  # at a fit that is saturated, or has more than `most_slopes`
     most_slopes: Numeric = None
-    ticks: bool = static(default=False)  # whether each lam moves a progress bar
 
     def fill(self, lam: Array) -> tuple[Penalty, Array]:
         usable = self.valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
@@ -63,51 +73,77 @@ class Task(Pytree):
 
     def solve(self, reporting: bool) -> tuple[Any, Array]:
         """For each lam, its report or all that its derivatives need; and if the path had ended."""
-        problem, anchor, no = self.problem, self.anchor, jnp.array(False)
-        solver, lla = _driver.complete(self.solver, problem.loss)
-        any_penalty = self.penalty._fill(jnp.ones((), self.lams.dtype))
-        warm = _driver.warm_start(problem, any_penalty, self.start)
-        first = _driver.for_each_stage(Solution.unsolved(warm, anchor), lla, self.penalty)
-
-        def conclude(lam: Array, stages: Solution) -> tuple[Array, Any]:
-            """Whether the path should stop here, and what is kept of this lam."""
-            penalty, outcome, separated = self.fill(lam)[0], _driver.conclude(solver, stages), no
-            coef, slopes = outcome.solution.coef, outcome.solution.coef[: len(anchor)]
-            if problem.offers(Trait.LIKELIHOOD):
-                separated = is_separated(problem, penalty.majorant(slopes), coef)
-                separated &= outcome.converged
-            saturated = is_saturated(problem, penalty, slopes, outcome.loss, self.most_slopes)
-            kept = self.report(lam, outcome, separated) if reporting else _Solved(stages, separated)
-            return self.may_stop & (separated | saturated), kept
-
-        def solve_at(lam: Array, last: Solution) -> Solution:
-            warm = first if problem.offers(Trait.REDESCENDING) else last
-            return _driver.solve(solver, lla, problem, self.fill(lam)[0], anchor, warm.point)
-
-        def move_to(lam: Array, last: _Place) -> _Place:
-            if self.penalty.convex or lla.steps is not None:
-                stages = solve_at(lam, last.stages)
-            else:
-                # Once a concave penalty has let go of every coefficient, lower lams change nothing.
-                penalty, _ = self.fill(last.lam)
-                stays = _driver.is_unpenalised(solver, problem, penalty, last.stages)
-                stays &= jnp.all(lam < last.lam)
-                idle = last.stages._replace(work=first.work)
-                stages = when(~stays, partial(solve_at, lam), idle)
-            return _Place(lam, stages, *conclude(lam, stages))
-
-        def step(last: _Place, lam: Array) -> tuple[_Place, Any]:
-            now = when(jnp.any(lam != last.lam) & ~last.stops, partial(move_to, lam), last)
-            if self.ticks:
-                jax.debug.callback(progress.tick, now.stages.gap)
-            return now, (now.kept, last.stops)
-
         if len(self.lams) == 1:
-            _, kept = conclude(self.lams[0], solve_at(self.lams[0], first))
-            return jax.tree.map(lambda part: part[None], (kept, no))
-        conclude = jax.jit(conclude)  # so that it is traced once
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conclude, self.lams[0], first))
-        return lax.scan(step, _Place(jnp.nan * self.lams[0], first, *blank), self.lams)[1]
+            lam = self.lams[0]
+            stop = self._conclude(lam, self._solve_at(lam, self._first()), reporting)
+            return jax.tree.map(lambda part: part[None], (stop.kept, jnp.array(False)))
+        end = self.resume(self.begin(reporting), reporting)
+        return end.kept, end.repeats
+
+    def begin(self, reporting: bool) -> Journey:
+        first, count = self._first(), len(self.lams)
+        shapes = jax.eval_shape(partial(self._conclude, reporting=reporting), self.lams[0], first)
+        blank = jax.tree.map(jnp.zeros_like, shapes)._replace(lam=jnp.nan * self.lams[0])
+        kept = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), blank.kept)
+        zero = jnp.int32(0)
+        return Journey(zero, zero, blank._replace(stages=first), kept, jnp.zeros(count, bool))
+
+    def resume(self, journey: Journey, reporting: bool, most_work: Numeric = None) -> Journey:
+        """Walk on to the end, or until a lam has brought the work up to so much."""
+
+        def goes_on(journey: Journey) -> Array:
+            return (journey.place < len(self.lams)) & (
+                most_work is None or journey.work < most_work
+            )
+
+        def step(journey: Journey) -> Journey:
+            place, work, last, kept, repeats = journey
+            lam = self.lams[place]
+            moves = jnp.any(lam != last.lam) & ~last.is_last
+            now = when(moves, partial(self._move_to, lam, reporting), last)
+            work += moves * (WORK_AT_LAM + now.stages.work.iterations.sum(dtype=work.dtype))
+            kept = jax.tree.map(lambda whole, part: whole.at[place].set(part), kept, now.kept)
+            return Journey(place + 1, work, now, kept, repeats.at[place].set(last.is_last))
+
+        return lax.while_loop(goes_on, step, journey._replace(work=0 * journey.work))
+
+    def _first(self) -> Solution:
+        _, lla = _driver.complete(self.solver, self.problem.loss)
+        any_penalty = self.penalty._fill(jnp.ones((), self.lams.dtype))
+        warm = _driver.warm_start(self.problem, any_penalty, self.start)
+        return _driver.for_each_stage(Solution.unsolved(warm, self.anchor), lla, self.penalty)
+
+    def _solve_at(self, lam: Array, warm: Solution) -> Solution:
+        solver, lla = _driver.complete(self.solver, self.problem.loss)
+        return _driver.solve(solver, lla, self.problem, self.fill(lam)[0], self.anchor, warm.point)
+
+    def _move_to(self, lam: Array, reporting: bool, last: _Stop) -> _Stop:
+        solver, lla = _driver.complete(self.solver, self.problem.loss)
+        if self.problem.offers(Trait.REDESCENDING):  # whose start is part of its definition
+            stages = self._solve_at(lam, self._first())
+        elif self.penalty.convex or lla.steps is not None:
+            stages = self._solve_at(lam, last.stages)
+        else:
+            # Once a concave penalty has let go of every coefficient, lower lams change nothing.
+            penalty, _ = self.fill(last.lam)
+            stays = _driver.is_unpenalised(solver, self.problem, penalty, last.stages)
+            stays &= jnp.all(lam < last.lam)
+            idle = last.stages._replace(work=jax.tree.map(jnp.zeros_like, last.stages.work))
+            stages = when(~stays, partial(self._solve_at, lam), idle)
+        return self._conclude(lam, stages, reporting)
+
+    def _conclude(self, lam: Array, stages: Solution, reporting: bool) -> _Stop:
+        problem = self.problem
+        penalty, _ = self.fill(lam)
+        outcome = _driver.conclude(_driver.complete(self.solver, problem.loss)[0], stages)
+        coef = outcome.solution.coef
+        slopes = coef[: len(self.anchor)]
+        separated = jnp.array(False)
+        if problem.offers(Trait.LIKELIHOOD):
+            separated = is_separated(problem, penalty.majorant(slopes), coef) & outcome.converged
+        saturated = is_saturated(problem, penalty, slopes, outcome.loss, self.most_slopes)
+        kept = self.report(lam, outcome, separated) if reporting else _Solved(stages, separated)
+        return _Stop(lam, stages, self.may_stop & (separated | saturated), kept)
 
     def replay(self, solved: _Solved, repeats: Array) -> tuple[Report, Array]:
         """The reports again, now with derivatives."""

@@ -6,22 +6,30 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrank._base import progress
 from jaxrank._base.data import Data
 from jaxrank._base.inputs import as_key, read_groups, require_count
 from jaxrank._base.linalg import null_projector
 from jaxrank._base.numerics import divide, noticeable, resolution
+from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
 from jaxrank._base.sparse import refuse_sparse
-from jaxrank._fitting.entry import run_on
+from jaxrank._base.workers import map_chunks
+from jaxrank._fitting.entry import require_single
 from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, warn_if_unconverged
-from jaxrank._inference.nodewise import batch_size
 from jaxrank._inference.sandwich import require_fit
 from jaxrank.losses import LeastSquares, Trait
 from jaxrank.solvers._frame.problem import problem_of
+
+# For a chunk of draws: entries of X in all, and draws. A CPU takes them in turn, so there a chunk
+# need only outweigh its call. An accelerator wants as many as its memory holds.
+CPU_CHUNK = 2**19, 32
+DEVICE_CHUNK = 2**22, 2**22
 
 
 class Bootstrap(NamedTuple):
@@ -59,12 +67,25 @@ def bootstrap(
     refuse_sparse(X, "the bootstrap")
     if groups is None:
         require_weight_kind(fit, y, empirical=True)
-    result = run_on(_resample, fit, X, y, as_key(seed), read_groups(groups, len(y), X), draws=draws)
+    require_single(fit)
+    given = fit._data(X, y), fit._named(None), as_key(seed), read_groups(groups, len(y), X)
+    entries, most = CPU_CHUNK if jax.default_backend() == "cpu" else DEVICE_CHUNK
+    size = max(min(entries // given[0].X.size, most, draws), 1)
+
+    def resample(places: Numeric) -> Bootstrap:
+        found = run(_resample, *given, places)
+        progress.tick(size, "draw")
+        return found
+
+    places = np.arange(-(-draws // size) * size, dtype=np.int32).reshape(-1, size)
+    with progress.bar("bootstrap", draws, "draw"):
+        chunks = map_chunks(resample, places, given)
+    result = Bootstrap(*(part.reshape(places.size, *part.shape[2:])[:draws] for part in chunks))
     warn_if_unconverged(result.status, "bootstrap fits")
     return result
 
 
-def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, draws: int) -> Bootstrap:
+def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, places: Array) -> Bootstrap:
     counts = units = data.row_counts
     if groups is not None:
         units = jnp.sign(jax.ops.segment_sum(counts, groups, len(counts)))
@@ -82,9 +103,7 @@ def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, draws: int
         coef = jnp.where(slopes, jnp.nan, result.coef)
         return Bootstrap(coef, jnp.where(intercept, jnp.nan, result.intercept), result.status)
 
-    size = batch_size(draws, data.X.size)
-    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(-(-draws // size) * size))
-    return jax.tree.map(lambda part: part[:draws], lax.map(refit, keys, batch_size=size))
+    return jax.vmap(refit)(jax.vmap(partial(jax.random.fold_in, key))(places))
 
 
 def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]:
@@ -97,6 +116,9 @@ def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]
     penalised = majorant.penalised | bool(majorant.proxes)
     # A loss with no intercept sees the columns as they are, whether or not it is pairwise.
     centred = fit._recipe.fit_intercept
+    project: Any = null_projector
+    if jax.default_backend() == "cpu":  # where a batch of factorisations lets no other chunk run
+        project = jax.custom_batching.sequential_vmap(null_projector)
 
     def flat_directions(sample: Data) -> tuple[Array, Array, Array]:
         problem, origin = problem_of(sample, LeastSquares(), centred)
@@ -105,7 +127,7 @@ def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]
             return empty, empty, jnp.any(empty & (standard != 0))
         # With too few rows every column depends on the rest, and only a penalty chooses.
         tall = jnp.sum(sample.weights > 0) > asked.sum() + 1
-        null = null_projector(problem.gram[:p, :p], asked & (tall | ~penalised | empty))
+        null = project(problem.gram[:p, :p], asked & (tall | ~penalised | empty))
         shifts = standard @ null @ standard > resolution(null) * jnp.minimum(standard @ standard, 1)
         return empty, jnp.diag(null) > noticeable(null), shifts
 

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.compiler import is_outermost
+from jaxrank._base import progress
 from jaxrank._base.data import Data
 from jaxrank._base.linalg import inverse, null_projector, weighted_gram
 from jaxrank._base.numerics import divide, eps, exact_fit, noticeable, root
 from jaxrank._base.order import smallest
 from jaxrank._base.precision import run
-from jaxrank._base.progress import PATIENCE
 from jaxrank._base.pytree import for_any_member, is_traced, when
+from jaxrank._base.workers import map_chunks
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Recipe
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import L1
 from jaxrank.solvers import ProximalGradient
 
-BATCH_ELEMENTS = 2**22  # each fit in a batch may hold its own copy of X
+BATCH_ELEMENTS = 2**21  # each fit in a batch may hold its own copy of X
 # Lams are in units of `sqrt(log(p) / n)` times the size of the residual. The residual's largest
 # correlation with another column then equals lam, and bounds the bias that the step leaves.
 LAM = 0.25  # at 0.5 intervals are a tenth narrower, but cover 91% among correlated columns
@@ -83,26 +83,18 @@ def nodewise_residuals(nodes: Nodes, columns: Any) -> Any:
     data, rest = Data(nodes.design, nodes.weights), nodes._replace(design=None, weights=None)  # type: ignore[arg-type]
     if not is_traced(nodes.all_free) and nodes.all_free:
         return run(_by_least_squares, data, rest, columns)
-    solve = partial(run, _by_lassos, data, rest)
-    size = batch_size(len(columns), nodes.design.size)
-    if size == len(columns) or not is_outermost((nodes, columns)):
-        return solve(columns)
 
-    from tqdm.auto import tqdm  # which is slow to import
+    def solve(batch: Any) -> Any:
+        found = run(_by_lassos, data, rest, batch)
+        progress.tick(len(batch), "column")
+        return found
 
-    first, *others = np.resize(columns, (-(-len(columns) // size), size))
-    parts = [jax.device_get(solve(first))]  # the bar starts once this has compiled
-    shown = {"desc": "nodewise lassos", "unit": "column", "delay": PATIENCE, "leave": False}
-    with tqdm(total=len(columns), initial=size, **shown) as bar:
-        for batch in others:
-            parts.append(jax.device_get(solve(batch)))
-            bar.update(min(size, bar.total - bar.n))
-    return np.concatenate(parts)[: len(columns)]
-
-
-def batch_size(count: int, elements: int) -> int:
-    """The size of equal batches, as a remainder would compile a second copy of the solver."""
-    return -(-count // -(-count // max(BATCH_ELEMENTS // elements, 1)))
+    xp: Any = jnp if is_traced(columns) else np
+    # The batches are equal, as a remainder would compile a second copy of the solver.
+    count = -(-len(columns) // max(BATCH_ELEMENTS // nodes.design.size, 1))
+    batches = xp.resize(columns, (count, -(-len(columns) // count)))
+    with progress.bar("nodewise lassos", len(columns), "column"):
+        return map_chunks(solve, batches, nodes).reshape(batches.size, -1)[: len(columns)]
 
 
 def _by_least_squares(_: Data, nodes: Nodes, columns: Array) -> Array:
@@ -110,10 +102,7 @@ def _by_least_squares(_: Data, nodes: Nodes, columns: Array) -> Array:
 
 
 def _by_lassos(data: Data, nodes: Nodes, columns: Array) -> Array:
-    size = batch_size(len(columns), data.X.size)
-    batches = jnp.resize(columns, (-(-len(columns) // size), size))
-    solve = partial(_scaled_lassos, nodes._replace(design=data.X, weights=data.y))
-    residuals = lax.map(solve, batches).reshape(batches.size, -1)[: len(columns)]
+    residuals = _scaled_lassos(nodes._replace(design=data.X, weights=data.y), columns)
     return jnp.where(nodes.all_free, _by_least_squares(data, nodes, columns), residuals)
 
 

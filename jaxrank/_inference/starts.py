@@ -12,6 +12,7 @@ from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, Recipe, residuals_of
+from jaxrank.losses import Trait
 from jaxrank.penalties import Sum
 
 ROWS_PER_COLUMN = 2  # from here least squares on all the columns at most doubles a variance
@@ -64,7 +65,9 @@ def without_missed_effects(fit: Fit, data: Data) -> Fit:
 
 def _refit(fit: Fit, data: Data, recipe: Recipe) -> Fit:
     scope = first_scope(data, fit.loss, is_path=False)
-    return run(compute_fit, data, recipe, fit._slopes, first_scope=scope)._named(fit._names)
+    # Where the minimum is not unique, a start would let the selection choose among them.
+    start = fit._slopes if Trait.REDESCENDING in fit.loss.traits else None
+    return run(compute_fit, data, recipe, start, first_scope=scope)._named(fit._names)
 
 
 @runs_once

@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrank._base import progress
-from jaxrank._base.compiler import is_outermost, runs_once
+from jaxrank._base.compiler import runs_once
 from jaxrank._base.data import Data, read_data
 from jaxrank._base.inputs import read_groups
 from jaxrank._base.numerics import divide
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.workers import map_chunks
+from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope, run_on
-from jaxrank._fitting.paths import compute_path
 from jaxrank._fitting.results import Path, residuals_of, warn_if_unconverged
 from jaxrank._selection.folds import Folds, deal, read_folds, require_rows
 from jaxrank.losses import Trait
@@ -97,8 +97,8 @@ def validate(
     if isinstance(folds, int):
         folds = run(deal, data, groups, seed, count=folds)
     scope = first_scope(data, path.loss)
-    refit = refit or (lambda rows, at: run(compute_path, rows, path._recipe, at, first_scope=scope))
-    with progress.bar("folds", len(folds.train) * len(path)):
+    refit = refit or (lambda rows, at: run_path(rows, path._recipe, at, first_scope=scope))
+    with progress.bar("folds", len(folds.train) * len(path), "lam"):
         fits = fit_folds(refit, data, folds, path.lams)
     result = run_on(_held_out_losses, path, X, y, folds.test, fits)
     warn_if_unconverged(result.status, "fits to the folds")
@@ -112,10 +112,7 @@ def fit_folds(refit: Refit, data: Data, folds: Folds, lams: Numeric, *each: Nume
         path = refit(data.repeated(given[0]), lams, *given[1:])
         return Fits(path.coef, path.intercept, path.status)
 
-    if not is_outermost((data, folds, lams, each)):
-        return lax.map(fit_fold, (folds.train, *each))
-    fits = map(fit_fold, zip(*jax.device_get((folds.train, *each)), strict=True))
-    return Fits(*map(np.stack, zip(*fits, strict=True)))
+    return map_chunks(fit_fold, (folds.train, *each), (data, folds, lams))
 
 
 @runs_once

@@ -7,20 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base import progress
 from jaxrank._base.data import Data
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
+from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.grid import has_positive_weights
-from jaxrank._fitting.paths import compute_path
 from jaxrank._fitting.results import Path, Recipe
 from jaxrank.losses import Trait
 from jaxrank.penalties import L1, SCAD, Penalty, Ridge
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._folded import Folded
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._driver import complete
 
 NUM_LAMS = 50
 FOLD_TOL = 0.01  # a certified gap, which moves a penalty's held-out gain by about 0.001 at most
@@ -88,28 +85,18 @@ class PathFitter(NamedTuple):
         recipe = self.recipe
         if self.mixture is not None:
             recipe = recipe._replace(penalty=with_term(recipe.penalty, self.mixture))
-        path = run(
-            _compute_to,
+        path = run_path(
             data,
-            tol,
             recipe,
             lams,
             start,
             None,
             most_slopes,
+            # Under a smooth loss an exact fit costs little more.
+            None if Trait.GRADIENT in recipe.loss.traits else tol,
             num_lams=NUM_LAMS,
-            ticks=progress.is_verbose(),
             positive_weights=has_positive_weights(self.recipe.penalty),
             first_scope=first_scope(data, recipe.loss),
         )
         penalty = path.penalty if self.mixture is None else self.recipe.penalty
         return path._replace(_recipe=self.recipe, penalty=penalty)
-
-
-def _compute_to(data: Data, tol: Array, recipe: Recipe, *arguments: Any, **settings: Any) -> Path:
-    """The path to this tolerance, or to the solver's own if that is looser."""
-    solver, lla = complete(recipe.solver, recipe.loss)
-    if Trait.GRADIENT not in recipe.loss.traits:  # under which an exact fit costs little more
-        solver = solver._replace(tol=jnp.maximum(solver._tolerance(data.y), tol))
-    recipe = recipe._replace(solver=lla._replace(solver=solver))
-    return compute_path(data, recipe, *arguments, **settings)

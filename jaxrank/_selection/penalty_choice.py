@@ -91,7 +91,9 @@ def search_penalty(
     scad = search_grid(data, fitter, "auto")
     winner = Winner(scad, only_scad)
     if compares:
-        comparison = _compare(data._replace(y=scad.response), fitter, scad, folds, groups, seed)
+        winsorised = data._replace(y=scad.response)
+        with progress.bar("folds", None, "lam"):
+            comparison = _compare(winsorised, fitter, scad, folds, groups, seed)
         comparison = comparison._replace(is_better=comparison.is_better & may_gain)
         winner = _take_better(data, fitter, scad, comparison)
     report(winner.choice.path, data)
@@ -123,8 +125,7 @@ def _take_better(data: Data, fitter: PathFitter, scad: Choice, comparison: Compa
     lams, errors = comparison.curve.lams, comparison.curve.errors
     best = xp.argmin(errors) * comparison.is_better
     shown = xp.minimum(np.arange(NUM_LAMS), xp.minimum(best + 1, xp.sum(errors < xp.inf) - 1))
-    with progress.bar("path", NUM_LAMS):
-        path = fitter.using(shares=shares).path(data, xp.nan_to_num(lams[shown]))
+    path = fitter.using(shares=shares).path(data, xp.nan_to_num(lams[shown]))
     fit = path[best]._replace(at_edge=best == NUM_LAMS - 1)
     dense = scad._replace(fit=fit, path=path, scores=errors[shown], place=best)
     dense = dense._replace(keeps_out_signal=False)
@@ -147,9 +148,8 @@ def _compare(
     recipe, loss = fitter.recipe, fitter.recipe.loss
     start: Any = getattr(recipe.solver, "start", None)
     start = start if len(np.shape(start)) else fit.coef
-    with progress.bar("folds", len(folds.train) * NUM_LAMS):
-        refit = partial(fitter.path, start=fit.coef, tol=FOLD_TOL)
-        sparse = fit_folds(refit, data, folds, _mid_plateau(path, fit))
+    refit = partial(fitter.path, start=fit.coef, tol=FOLD_TOL)
+    sparse = fit_folds(refit, data, folds, _mid_plateau(path, fit))
 
     fitted, convex = data, fitter
     if Trait.REDESCENDING in loss.traits:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base import progress
 from jaxrank._base.compiler import repeat
 from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric, is_traced
@@ -72,8 +71,7 @@ def search_grid(data: Data, fitter: PathFitter, rule: Criterion) -> Choice:
     """The best fit on the default grid, which is extended while a better one may lie beyond."""
 
     def attempt(reach: _Reach) -> _Attempt:
-        with progress.bar("path", NUM_LAMS):
-            path = fitter.path(data, reach.lams, most_slopes=reach.most_slopes)
+        path = fitter.path(data, reach.lams, most_slopes=reach.most_slopes)
         refuse_invalid(path, data)
         return _review(choose_fit(path, data.X, data.y, rule), reach)
 

@@ -30,7 +30,9 @@ def fitted_attributes(
         details["comparison"] = rival.name, float(rival.gain), float(rival.standard_error)
     # The standard errors come later, by when the user may have reused an array of weights.
     given = ready.data, groups, model.cov_type, ready.report, sources, restored.copy()
-    training = Training(copy.deepcopy(fit), *given, sum(rows for _, rows in details["set_aside"]))
+    training = Training(
+        copy.deepcopy(fit), *given, sum(rows for _, rows in ready.details["set_aside"])
+    )
     return {
         "coef_": restored[:-1],
         "intercept_": float(restored[-1]),

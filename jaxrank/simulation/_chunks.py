@@ -19,6 +19,10 @@ from jaxrank.simulation._designs import Sample
 AXIS = "replicates"
 
 
+def skips_unwanted(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu" and not ALWAYS_LOCKSTEP.value
+
+
 def _over_devices(
     function: Callable[..., Any], mesh: Mesh, *arguments: Any, wanted: Array | None = None
 ) -> Any:
@@ -37,7 +41,7 @@ def _over_devices(
 
     def run_share(wanted: Array | None, own: tuple) -> Any:
         # On a CPU all of it runs in turn, so a replicate's rounding does not depend on the others.
-        if mesh.devices.flat[0].platform == "cpu" and not ALWAYS_LOCKSTEP.value:
+        if skips_unwanted(mesh):
             return lax.map(run_one, (wanted, own))
         return jax.vmap(function)(*own)
 

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
 
 from jaxrank._base.compiler import room_for
 from jaxrank._base.inputs import require_count, require_flag
+from jaxrank._base.progress import bar, tick
 from jaxrank._base.warnings import warn
+from jaxrank._base.workers import count_threads
 from jaxrank._fitting.results import ConvergenceWarning, warn_if_unconverged
 from jaxrank.simulation._cells import Cell, describe, read_designs
 from jaxrank.simulation._checkpoint import resume, write
@@ -55,11 +56,11 @@ def run_study(
         metrics: JAX functions from `(fit, sample)` to a number, named likewise.
         replicates: How many in each cell. A checkpointed study can be extended by raising it.
         seed: From 0 to 2**32 - 1.
-        chunk_size: About how many replicates are in memory at once, over all devices.
+        chunk_size: About how many replicates are in memory at once, over all cores and devices.
         checkpoint: A file to save progress in and to resume from. The first process owns it.
         devices: By default all of `jax.devices()`.
         dtype: `"float64"` or `"float32"`.
-        progress: Whether to show a progress bar.
+        progress: Whether a long study shows a bar, on a terminal or in a notebook.
 
     Returns:
         `Results` for one design, and `GridResults` for cells.
@@ -88,14 +89,14 @@ def run_study(
 
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
     # With one replicate a device, XLA would drop the loop and round differently.
-    size = mesh.size * max(2, -(-min(chunk_size, replicates) // mesh.size))
+    size = mesh.size * max(2, -(-min(chunk_size, replicates) // (mesh.size * count_threads())))
     study = Study(designs, methods, metrics, int(replicates), int(seed), dtype, int(size), mesh)
     # In a cell, a method may have programs to pad, fit and measure.
     programs = len(designs) * (3 * len(methods) + 2)
-    bar = tqdm(total=len(designs) * replicates, unit="replicate", disable=not (progress and leads))
-    with bar, jax.enable_x64(dtype == "float64"), room_for(programs):
+    shown = bar("study", len(designs) * replicates, "replicate", progress and leads)
+    with shown, jax.enable_x64(dtype == "float64"), room_for(programs):
         records = resume(path, study)
-        _finish(study, records, path if leads else None, bar)
+        _finish(study, records, path if leads else None)
 
     records = {cell: record.first(replicates) for cell, record in records.items()}
     for (name, _), complaint in study.complaints.items():
@@ -107,10 +108,10 @@ def run_study(
     return collect(list(methods), list(metrics), records)
 
 
-def _finish(study: Study, records: dict[Cell, Record], path: Path | None, bar: tqdm) -> None:
+def _finish(study: Study, records: dict[Cell, Record], path: Path | None) -> None:
     """Run the fits that are missing or failed. Save them as that goes on, and however it ends."""
     unsaved, next_save = False, 0.0
-    bar.update(sum(int(at.first(study.replicates).counts.min()) for at in records.values()))
+    tick(sum(int(at.first(study.replicates).counts.min()) for at in records.values()), "replicate")
     try:
         for cell, record in records.items():
             wanted = (~record.done | study.failed(record))[: study.replicates]
@@ -119,7 +120,7 @@ def _finish(study: Study, records: dict[Cell, Record], path: Path | None, bar: t
                 if path and (began := time.monotonic()) >= next_save:
                     write(path, study.settings, records)
                     unsaved, next_save = False, began + (time.monotonic() - began) / WRITING_SHARE
-                bar.update(added)
+                tick(added, "replicate")
     except Exception as error:
         if cell:
             error.add_note(f"This was in the cell {describe(cell)}.")

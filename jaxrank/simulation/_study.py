@@ -1,5 +1,6 @@
 """A study's cells, methods and metrics, and how any chunk of its replicates is computed."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -8,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxrank._base.compiler import call
+from jaxrank._base.workers import Pace, count_threads, in_parallel
 from jaxrank.simulation import _chunks
 from jaxrank.simulation._cells import Cell
 from jaxrank.simulation._designs import Sample
@@ -31,6 +33,7 @@ class Study:
     mesh: Mesh
     # The first of each kind of exception or warning from each external method.
     complaints: dict[tuple[str, type], Exception] = field(default_factory=dict)
+    paces: dict[tuple[str, Cell], Pace] = field(default_factory=dict)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -50,31 +53,57 @@ class Study:
 
     def fill(self, cell: Cell, into: Record, wanted: np.ndarray, jitter: int = 0) -> Iterator[int]:
         """Run the `wanted` fits (replicates by methods), and yield the rows each chunk adds."""
-        end = 0
+        starts: list[int] = []
         for start in np.flatnonzero(wanted.any(axis=1)).tolist():
-            if start >= end:
-                end, before = start + self.chunk_size, into.counts.min()
-                into.fill(start, self._run(cell, start, wanted[start:end], jitter))
+            if not starts or start >= starts[-1] + self.chunk_size:
+                starts.append(start)
+        names = list(self.methods)
+        ours = [name for name in names if not isinstance(self.methods[name], External)]
+        threads = count_threads()
+
+        def run(index: int) -> tuple[Record, Sample]:
+            record = self.blank(self.chunk_size)
+            own = wanted[starts[index] :][: self.chunk_size]
+            record.done[: len(own)] = own
+            samples, record.signatures[:, 0] = self._draw(cell, starts[index])
+            if jitter:
+                samples = call(_chunks.jitter, samples, np.uint32(jitter), mesh=self.mesh)
+            # Each thread begins at another method, so that they are compiled side by side.
+            first = -(-(index % threads) * len(ours) // threads)
+            for name in ours[first:] + ours[:first]:
+                self._enter(record, name, cell, samples)
+            return record, samples
+
+        with contextlib.closing(in_parallel(run, range(len(starts)))) as chunks:
+            for start, (record, samples) in zip(starts, chunks, strict=True):
+                # A user's Python may not be safe in threads, so it runs here, and in order.
+                for name in (name for name in names if name not in ours):
+                    self._enter(record, name, cell, samples)
+                before = into.counts.min()
+                into.fill(start, record)
                 yield int(into.counts.min() - before)
 
-    def _run(self, cell: Cell, start: int, wanted: np.ndarray, jitter: int) -> Record:
-        record = self.blank(self.chunk_size)
-        record.done[: len(wanted)] = wanted
-        samples, record.signatures[:, 0] = self._draw(cell, start)
-        if jitter:
-            samples = call(_chunks.jitter, samples, np.uint32(jitter), mesh=self.mesh)
-        for place, (name, own) in enumerate(zip(self.methods, record.done.T, strict=True)):
-            if own.any():
-                found = self._fit(name, cell, samples, own)
-                record.status[own, place], record.signatures[own, 1 + place] = found[:, :2].T
-                record.values[own, place] = found[:, 2:]
-        return record
+    def _enter(self, record: Record, name: str, cell: Cell, samples: Sample) -> None:
+        """Fit what the record wants of a method: a little at a time, if the rest is skipped."""
+        place = list(self.methods).index(name)
+        left = record.done[:, place].copy()
+        is_paced = _chunks.skips_unwanted(self.mesh) and jax.process_count() == 1
+        is_paced &= not isinstance(self.methods[name], External)
+        pace = self.paces.setdefault((name, cell), Pace(2 * self.mesh.size))
+        while left.any():
+            began = pace.begin()
+            rows = np.flatnonzero(left)
+            # A device holds neighbouring rows, so each gets its share of these.
+            rows = rows[np.argsort(rows % (self.chunk_size // self.mesh.size), kind="stable")]
+            now = np.isin(np.arange(len(left)), rows[: pace.amount]) if is_paced else left.copy()
+            found = self._fit(name, cell, samples, now)
+            record.status[now, place], record.signatures[now, 1 + place] = found[:, :2].T
+            record.values[now, place] = found[:, 2:]
+            left &= ~now
+            pace.end(began, len(found))
 
     def _draw(self, cell: Cell, start: int) -> tuple[Sample, Array]:
-        # A program from the disk learns its devices from where its arguments are.
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        seed = jax.make_array_from_callback((), everywhere, lambda _: np.uint32(self.seed))
-        given = self.designs[cell], seed, np.int32(start)
+        given = self.designs[cell], np.uint32(self.seed), np.int32(start)
         return call(_chunks.draw, *given, size=self.chunk_size, mesh=self.mesh)
 
     def _fit(self, name: str, cell: Cell, samples: Sample, wanted: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ def test_old_programs_are_let_go_and_the_users_are_kept(monkeypatch):
     own(1.0)
     monkeypatch.setattr(compiler, "MOST_PROGRAMS", 2)
     jaxrank.optim.prox(L1(0.1), np.ones(2), 1.0)
-    first = weakref.ref(next(reversed(compiler._programs.values())).__wrapped__)
+    first = weakref.ref(next(reversed(compiler._programs.values())).program.executable)
     for size in (3, 4):
         jaxrank.optim.prox(L1(0.1), np.ones(size), 1.0)
     gc.collect()

@@ -11,9 +11,7 @@ import pytest
 from oracles import linear_programme, make_data
 
 import jaxrank
-from jaxrank._base import cache, compiler, xla
-from jaxrank._base.numerics import own_arithmetic
-from jaxrank._base.precision import _not_debugging
+from jaxrank._base import compiler, xla
 from jaxrank._fitting.results import Recipe
 from jaxrank._selection.fitter import PathFitter
 from jaxrank.estimators import RobustRegressor
@@ -84,18 +82,17 @@ STEPS = {
 @pytest.fixture
 def built(monkeypatch):
     """The programs that are compiled from here on, and how often each algorithm is traced."""
-    programs, copies, build = [], Counter(), compiler._jit
+    programs, copies, build = [], Counter(), compiler._compile
 
     def record(function, arguments, *rest):
-        programs.append((function.__name__, build(function, arguments, *rest), arguments))
+        programs.append((function.__name__, build(function, arguments, *rest)))
         return programs[-1][1]
 
     def counted(name, step):
         return lambda *at, **by: copies.update([name]) or step(*at, **by)
 
     monkeypatch.setattr(compiler, "_programs", OrderedDict())
-    monkeypatch.setattr(compiler, "_jit", record)
-    monkeypatch.setattr(cache, "current_folder", lambda: None)
+    monkeypatch.setattr(compiler, "_compile", record)
     for name, (module, step) in STEPS.items():
         monkeypatch.setattr(module, step, counted(name, getattr(module, step)))
     return programs, copies
@@ -112,9 +109,8 @@ def test_a_default_fit_compiles_no_more_than_it_did(built, x64, shape, most_kern
     programs, copies = built
     RobustRegressor().fit(*make_data(*shape))
     names, found = [name for name, *_ in programs], dict(copies)
-    assert (names.count("_compute_to"), names.count("robust_pilot")) == (1, 1)
-    with own_arithmetic(), _not_debugging():
-        texts = [program.lower(*given).compile().as_text() for _, program, given in programs]
+    assert names.count("compute_path") + names.count("_resume") == names.count("robust_pilot") == 1
+    texts = [program.executable.as_text() for _, program in programs]
     kernels = sum(text.count(" fusion(") for text in texts)
     assert found == expected
     assert kernels <= most_kernels * (1 if xla.RELEASE == (0, 10) else 1.5)
@@ -134,7 +130,7 @@ def test_the_diagram_names_every_function_on_the_way_to_a_step(built, monkeypatc
     for module, step in STEPS.values():
         monkeypatch.setattr(module, step, noting(getattr(module, step)))
     RobustRegressor().fit(*make_data(100, 8))
-    jaxrank.fit_path(*make_data(100, 8), Rank(), SCAD())
+    jaxrank.fit_path(*make_data(100, 8), Rank(), SCAD(), num_lams=2000)
     page = (Path(__file__).parents[2] / "docs/architecture.md").read_text()
     diagram = set(re.findall(r"[\w.]+", page.split("```")[1]))
     assert {"RobustRegressor.fit", "fit_path", "minimise_model"} <= names

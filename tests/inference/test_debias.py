@@ -15,6 +15,7 @@ from statsmodels.stats.multitest import multipletests
 
 import jaxrank
 from jaxrank import plots
+from jaxrank._base import progress
 from jaxrank._inference import nodewise
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import (
@@ -196,7 +197,8 @@ def test_batches_of_columns_give_the_same_and_show_a_bar(monkeypatch, capsys):
     whole = jaxrank.debias(fit, X, y)
     assert not capsys.readouterr().err
     monkeypatch.setattr(nodewise, "BATCH_ELEMENTS", 50 * X.size)
-    monkeypatch.setattr(nodewise, "PATIENCE", 0)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
     assert_same(jaxrank.debias(fit, X, y, columns=columns), [part[columns] for part in whole])
     assert "nodewise lassos" in capsys.readouterr().err
 

@@ -22,8 +22,7 @@ def censored(n, p, seed=0):
 
 
 @pytest.mark.slow
-def test_the_published_fit_to_pbc(x64, monkeypatch):
-    monkeypatch.setattr(jaxrank, "use_cache", lambda: None)
+def test_the_published_fit_to_pbc(x64):
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples/survival.py"))
     model, X, y, died = (found[name] for name in ("model", "X", "y", "died"))
     np.testing.assert_allclose(

@@ -29,14 +29,14 @@ def run(cells, method, metrics=METRICS):
 @pytest.fixture
 def sizes(monkeypatch):
     """The rows of each program that is made for a method."""
-    found, make = [], compiler._jit
+    found, make = [], compiler._compile
 
     def noting(function, arguments, *others):
         if function is _chunks.apply:
             found.append(arguments[0].y.shape[1])
         return make(function, arguments, *others)
 
-    monkeypatch.setattr(compiler, "_jit", noting)
+    monkeypatch.setattr(compiler, "_compile", noting)
     return found
 
 

@@ -2,7 +2,6 @@
 
 import runpy
 from pathlib import Path
-from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -19,8 +18,7 @@ from jaxrank.testing import check_loss, check_penalty
 pytestmark = pytest.mark.usefixtures("x64")
 
 N, P = 30, 6
-with mock.patch("jaxrank.use_cache"):
-    EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples/slope.py"))
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples/slope.py"))
 FALLING = np.linspace(2, 0.5, P)
 LABELS = np.array([0, 0, 1, 2, 2, 2])
 BOX = np.array([-1, 0.2, 0, -np.inf, -1, -0.1]), np.array([2, np.inf, 1, 0, 1.5, 0.1])
