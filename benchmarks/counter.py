@@ -14,7 +14,7 @@ from jaxrank._base.flow_chart import scan_layout
 class Counts(NamedTuple):
     trips: float = 0.0  # passes through a loop's body; each waits for the one before
     branches: float = 0.0  # conditions that the host must read
-    elements: float = 0.0  # numbers written
+    elements: float = 0.0  # numbers written, gathered or scattered
 
     def plus(self, **more):
         return self._replace(**{name: getattr(self, name) + by for name, by in more.items()})
@@ -31,7 +31,7 @@ def count(function, *arguments):
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves), Counts(*map(float, counts))
 
 
-def evaluate(program, given, counts):
+def evaluate(program, given, counts, carried=()):
     jaxpr = getattr(program, "jaxpr", program)
     values = dict(
         zip(
@@ -50,7 +50,10 @@ def evaluate(program, given, counts):
             results, counts = evaluate(called[0], inputs, counts)
         else:
             results = jax.tree.leaves(primitive.bind(*inputs, **step.params))
-            counts = counts.plus(elements=sum(at.aval.size for at in step.outvars))
+            # A loop's own state is updated in place.
+            in_place = primitive.name == "scatter" and any(step.invars[0] is at for at in carried)
+            written = step.invars[2:] if in_place else step.outvars
+            counts = counts.plus(elements=sum(at.aval.size for at in written))
         values.update(zip(step.outvars, results, strict=True))
     return [value(at) for at in jaxpr.outvars], counts
 
@@ -70,14 +73,19 @@ def repeat(params, inputs, counts):
 
     def trip(state):
         carry, counts = state
-        after, counts = evaluate(params["body_jaxpr"], inputs[first:second] + carry, counts)
+        body = params["body_jaxpr"]
+        carried = body.jaxpr.invars[second - first :]
+        after, counts = evaluate(body, inputs[first:second] + carry, counts, carried)
+        if not params["cond_jaxpr"].out_avals[0].shape:
+            return after, counts.plus(trips=1, branches=1)
         keep = lambda new, old: (
             jnp.where(going(carry).T, new.T, old.T).T
         )  # one flag for each member
         return list(map(keep, after, carry)), counts.plus(trips=1, branches=1)
 
     with jax.numpy_rank_promotion("allow"):
-        return lax.while_loop(lambda state: going(state[0]).any(), trip, (inputs[second:], counts))
+        start = inputs[second:], counts.plus(branches=1)
+        return lax.while_loop(lambda state: going(state[0]).any(), trip, start)
 
 
 def scan(params, inputs, counts):

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxrank._base import cache, progress, xla
 from jaxrank._base.cache import Program
-from jaxrank._base.devices import placement, with_automatic_axes
+from jaxrank._base.devices import placement, platform_of, with_automatic_axes
 from jaxrank._base.pytree import choose, for_any_member, is_traced, when
 
 MOST_PROGRAMS = 32  # of up to 50 MB each
@@ -145,7 +145,7 @@ def _key(function: Any, leaves: list[Any], structure: Any, context: Any, setting
     return function, structure, context, *map(_type_of, leaves), *settings.items()
 
 
-def _type_of(leaf: Any) -> Hashable:
+def _type_of(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False, None
     if isinstance(leaf, jax.Array):
@@ -211,7 +211,7 @@ def _compile(
     flat.__name__ = name
     shapes = [np.shape(leaf) or (1,) for leaf in leaves]
     small = all(shape[0] <= SMALL[0] and math.prod(shape) <= SMALL[1] for shape in shapes)
-    options = xla.compiler_options(cheaply=small and function in _brief)
+    options = xla.compiler_options(platform_of(leaves), cheaply=small and function in _brief)
     lowered = jax.jit(flat).lower(*leaves)
     return Program(lowered.compile(options), structures[0], xla.factorises_batches(lowered))
 

@@ -1,5 +1,6 @@
-"""Working inside JAX's ways to shard: meshes of automatic or explicit axes, and `shard_map`."""
+"""Where programs run, and JAX's ways to shard: automatic or explicit axes, and `shard_map`."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -10,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+SMALL_ENTRIES = 2**20  # a pass over so many takes a CPU about as long as a few dozen waits
 
 Tree = TypeVar("Tree")
 
@@ -39,6 +42,31 @@ WERE_EXPLICIT = Setting(())
 def placement(leaf: Any) -> Any:
     """The sharding of an array that was put on its devices; any other follows its program."""
     return leaf.sharding if getattr(leaf, "committed", False) else None
+
+
+def platform_of(leaves: Sequence[Any] = ()) -> str:
+    """Where a program on these arguments runs: with any that was placed, or else by default."""
+    for sharding in filter(None, map(placement, leaves)):
+        return next(iter(sharding.device_set)).platform
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def on_suitable_device(arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """The CPU, for small arguments that are all on it, unless the user has chosen a device.
+
+    A small fit is thousands of short steps, and an accelerator would wait for the host after each.
+    """
+    if jax.default_backend() == "cpu" or jax.default_device.value is not None:
+        return contextlib.nullcontext()
+    leaves = jax.tree.leaves(arguments)
+    devices = [at for leaf in leaves if isinstance(leaf, jax.Array) for at in leaf.devices()]
+    is_small = max(getattr(leaf, "size", 1) for leaf in leaves) <= SMALL_ENTRIES
+    is_free = jax.sharding.get_abstract_mesh().empty and {at.platform for at in devices} <= {"cpu"}
+    with contextlib.suppress(RuntimeError):  # JAX may have been told to leave the CPU out
+        if is_small and is_free:
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

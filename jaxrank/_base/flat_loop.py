@@ -1,11 +1,11 @@
 """One flat loop for a batch, in which each member keeps its own place in the program.
 
-Nested loops in lockstep each wait for their slowest member. Here a trip passes once over the blocks
-of the flow chart, and runs each for the members that stand at it. So the batch takes about as many
-trips as its slowest member does alone.
+Nested loops in lockstep each wait for their slowest member, and run every branch for all of them.
+Here a trip passes once over the blocks of the flow chart. A block runs on a fixed number of
+members, gathered from those that wait at it, as in a path tracer (Laine, Karras and Aila, 2013).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.flow_chart import BasicBlock, Chart, Slot, select_members
+from jaxrank._base.flow_chart import BasicBlock, Chart, Slot, UnknownJump
 
-# Asking the host whether to run some blocks is a wait. We take it to cost as much as writing
-# this many numbers, which is 10 microseconds at 1.2 TB a second.
-WAIT = 1_500_000
+# A block has a place for one member in so many. More places would often stay empty, and fewer would
+# launch more kernels.
+SHARE = 12
+LEAST_PLACES = 64  # a kernel on fewer members takes no less time than its launch
 
 State = dict[Slot, Array]
 
@@ -26,65 +27,79 @@ def flat_map(function: Callable[[Any], Any], members: Any) -> Any:
     """What `lax.map` gives."""
     one = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), members)
     program, results = jax.make_jaxpr(function, return_shape=True)(one)
-    chart, leaves = Chart(program), jax.tree.leaves(members)
-    blocks, size, end = chart.blocks, len(leaves[0]), len(chart.blocks) - 1
-    live = {slot for block in blocks for slot in block.reads} | {*chart.outputs}
+    try:
+        chart = Chart(program)
+    except UnknownJump:
+        return jax.vmap(function)(members)
+    found = _Batch(chart, jax.tree.leaves(members)).run()
+    return jax.tree.unflatten(jax.tree.structure(results), found)
 
-    def written(span: range) -> list[Slot]:
-        return sorted({slot for at in span for slot in blocks[at].writes if slot in live})
 
-    def run(block: BasicBlock, state: State) -> tuple[Array, State]:
-        """For every member, its next place and the block's live results."""
-        targets = jnp.array([blocks.index(target) for target in block.targets] or [0], jnp.int32)
+class _Batch:
+    """A `place` holds, for each member, the number of the block that it waits at."""
+
+    def __init__(self, chart: Chart, inputs: list[Array]) -> None:
+        self.chart = chart
+        self.inputs = dict(zip(chart.inputs, map(jnp.asarray, inputs), strict=True))
+        self.size = len(inputs[0])
+        self.width = max(self.size // SHARE, min(self.size // 2, LEAST_PLACES), 1)
+        self.live = {slot for block in chart.blocks for slot in block.reads} | {*chart.outputs}
+
+    def run(self) -> list[Array]:
+        first, *inner = self.chart.blocks
+        place, found = self._apply(first, self.inputs, self.size)
+        fixed = self.inputs | found
+        if inner:
+            slots = {slot for block in inner[:-1] for slot in self._results(block)}
+            state = {at: fixed.get(at, jnp.zeros((self.size, *at.shape), at.dtype)) for at in slots}
+            trip = partial(self._trip, fixed)
+            _, state = lax.while_loop(lambda at: jnp.any(at[0] < len(inner)), trip, (place, state))
+            _, found = self._apply(inner[-1], fixed | state, self.size)
+        return [found[slot] for slot in self.chart.outputs]
+
+    def _results(self, block: BasicBlock) -> list[Slot]:
+        return [slot for slot in block.writes if slot in self.live]
+
+    def _apply(self, block: BasicBlock, state: State, count: int) -> tuple[Array, State]:
+        """For each of so many members, its next place and the block's results."""
+        places = [self.chart.blocks.index(target) for target in block.targets]
+        targets = jnp.array(places or [0], jnp.int32)
 
         def for_one(given: State) -> tuple[Array, State]:
             test, found = block.run(given)
-            return targets[jnp.int32(test)], {at: found[at] for at in block.writes if at in live}
+            results = {at: jnp.asarray(found[at], at.dtype) for at in self._results(block)}
+            return targets[jnp.int32(test)], results
 
-        return jax.vmap(for_one, axis_size=size)({slot: state[slot] for slot in block.reads})
+        return jax.vmap(for_one, axis_size=count)({slot: state[slot] for slot in block.reads})
 
-    def advance(span: range, place: Array, state: State) -> tuple[Array, State]:
-        """Run each of these blocks for the members that stand at it."""
-        for at in span:
-            (goes_to, found), here = run(blocks[at], state), place == at
-            place = jnp.where(here, goes_to, place)
-            state = state | {to: select_members(here, new, state[to]) for to, new in found.items()}
-        return place, {slot: state[slot] for slot in written(span)}
-
-    def trip(carry: tuple[Array, State]) -> tuple[Array, State]:
+    def _trip(self, fixed: State, carry: tuple[Array, State]) -> tuple[Array, State]:
         place, state = carry
-        for span, may_skip in _spans(chart, size):
-            step = partial(advance, span, place, fixed | state)
-            if may_skip:
-                occupied = jnp.any((place >= span.start) & (place < span.stop))
-                same = place, {slot: state[slot] for slot in written(span)}
-                place, found = lax.cond(occupied, step, lambda same=same: same)
-            else:
-                place, found = step()
-            state = state | found
+        blocks = self.chart.blocks
+        # A block waits until it is half full, unless no block has that many.
+        longest = jnp.bincount(place, length=len(blocks))[:-1].max()
+        enough = jnp.maximum(jnp.minimum(self.width, longest) // 2, 1)
+        for number, block in list(enumerate(blocks))[1:-1]:
+            known = fixed | state
+            own = {slot: known[slot] for slot in self._results(block)}
+            is_ready = partial(_has_enough, number, enough)
+            place, own = lax.while_loop(is_ready, partial(self._serve, number, known), (place, own))
+            state = state | own
         return place, state
 
-    fixed = dict(zip(chart.inputs, leaves, strict=True))
-    start, found = run(blocks[0], fixed)
-    fixed |= found
-    slots = written(range(1, end))
-    state = {at: fixed.get(at, jnp.zeros((size, *at.shape), at.dtype)) for at in slots}
-    _, state = lax.while_loop(lambda carry: jnp.any(carry[0] != end), trip, (start, state))
-    _, found = run(blocks[end], fixed | state)
-    return jax.tree.unflatten(jax.tree.structure(results), [found[at] for at in chart.outputs])
+    def _serve(self, number: int, known: State, carry: tuple[Array, State]) -> tuple[Array, State]:
+        place, own = carry
+        block, waits = self.chart.blocks[number], place == number
+        turn = jnp.where(waits, jnp.cumsum(waits, dtype=jnp.int32) - 1, self.width)
+        members = jnp.arange(self.size, dtype=jnp.int32)
+        # Spare places point past the end: they read the last member, and write nothing.
+        index = (self.size + members[: self.width]).at[turn].set(members, mode="drop")
+        given = {slot: (known | own)[slot].at[index].get(mode="clip") for slot in block.reads}
+
+        def scatter(whole: Array, part: Array) -> Array:
+            return whole.at[index].set(part, mode="drop", unique_indices=True)
+
+        return jax.tree.map(scatter, (place, own), self._apply(block, given, self.width))
 
 
-def _spans(chart: Chart, size: int) -> Iterator[tuple[range, bool]]:
-    """The loop's blocks in spans, and whether each is skipped when no member stands in it.
-
-    Those are the smallest blocks, branches and inner loops that cost more than a wait.
-    """
-    costs, place = [block.cost * size for block in chart.blocks], 1
-    spans = [*chart.spans, *(range(at, at + 1) for at in range(1, len(costs) - 1))]
-    dear = [span for span in spans if sum(costs[span.start : span.stop]) > WAIT]
-    for span in sorted(dear, key=lambda span: (span.stop, -span.start)):
-        if span.start >= place:
-            yield range(place, span.start), False
-            yield span, True
-            place = span.stop
-    yield range(place, len(costs) - 1), False
+def _has_enough(number: int, enough: Array, carry: tuple[Array, State]) -> Array:
+    return jnp.sum(carry[0] == number) >= enough

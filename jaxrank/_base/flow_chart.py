@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,8 +12,13 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
-FACTORISATIONS = {"cholesky", "lu"}
 WRAPPERS = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
+CALLS = {"jit", "closed_call"}
+STRAIGHT = ("scatter", "reduce", "custom_linear_solve")  # they hold programs, but no loop of ours
+
+
+class UnknownJump(Exception):
+    """The program has an operation that may jump, or have an effect, in a way that is not known."""
 
 
 @dataclasses.dataclass(frozen=True, order=True)
@@ -46,13 +50,6 @@ class BasicBlock:
         slots = {at for at in (*inputs, *self.moves.values(), self.test) if isinstance(at, Slot)}
         return slots - {slot for *_, outputs in self.steps for slot in outputs}
 
-    @property
-    def cost(self) -> int:
-        """How many numbers it writes. A factorisation writes each many times over."""
-        factors = [at[0] for step, _, at in self.steps if step.primitive.name in FACTORISATIONS]
-        written = sum(math.prod(slot.shape) for slot in self.writes)
-        return written + sum(math.prod(at.shape) * at.shape[-1] // 3 for at in factors)
-
     def run(self, known: dict[Slot, Any]) -> tuple[Any, dict[Slot, Any]]:
         """The value of the test, and what is known afterwards."""
 
@@ -70,9 +67,13 @@ class Chart:
 
     def __init__(self, program: Any) -> None:
         self.blocks = [BasicBlock()]
-        self.spans: list[range] = []  # of the blocks in each branch and each loop
         self.inputs, self.outputs = _slots(program.jaxpr.invars), _slots(program.jaxpr.outvars)
-        self._close(self.outputs, self._walk(program, self.inputs))
+        if program.effects:
+            raise UnknownJump
+        try:
+            self._close(self.outputs, self._walk(program, self.inputs))
+        except (KeyError, StopIteration) as error:  # a release has renamed a parameter
+            raise UnknownJump from error
 
     def _open(self) -> BasicBlock:
         self.blocks.append(BasicBlock())
@@ -109,13 +110,22 @@ class Chart:
     def _cond(self, params: dict[str, Any], inputs: list[Any], outputs: list[Slot]) -> list[Any]:
         if platforms := params.get("branches_platforms"):  # that for any platform has wide steps
             return self._walk(params["branches"][platforms.index(None)], inputs[1:])
-        fork, starts, ends = self._close([], [], inputs[0]), [], []
-        for branch in params["branches"]:
-            first = len(self.blocks)
-            starts.append(self._open())
-            ends.append(self._close(outputs, self._walk(branch, inputs[1:])))
-            self.spans.append(range(first, len(self.blocks)))
-        fork.targets, after = starts, self._open()
+        index, *operands = inputs
+        branches = params["branches"]
+        # A branch that does nothing needs no block: the fork writes its results for all, and the
+        # other branches then read their operands from there.
+        idle = next((at for at in branches if not at.jaxpr.eqns), None)
+        passed = [] if idle is None else self._walk(idle, operands)
+        fork = self._close(outputs[: len(passed)], passed, index)
+        moved = {id(value): slot for value, slot in zip(passed, outputs, strict=False)}
+        operands = [moved.get(id(at), at) if isinstance(at, Slot) else at for at in operands]
+        starts, ends = [], []
+        for branch in branches:
+            starts.append(None if branch is idle else self._open())
+            if branch is not idle:
+                ends.append(self._close(outputs, self._walk(branch, operands)))
+        after = self._open()
+        fork.targets = [start or after for start in starts]
         for end in ends:
             end.targets = [after]
         return outputs
@@ -127,9 +137,8 @@ class Chart:
             (test,) = self._walk(params["cond_jaxpr"], [*for_test, *values])
             return self._close(carry, values, test)
 
-        before, first, body = close(start), len(self.blocks), self._open()
+        before, body = close(start), self._open()
         end = close(self._walk(params["body_jaxpr"], [*for_body, *carry]))
-        self.spans.append(range(first, len(self.blocks)))
         before.targets = end.targets = [self._open(), body]
         return carry
 
@@ -151,7 +160,7 @@ def _while_any(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
 
     def step(old: list[Any]) -> list[Any]:
         new = jaxpr_as_fun(params["body_jaxpr"])(*for_body, *old)
-        return jax.tree.map(partial(select_members, going(*old)[0]), new, old)
+        return jax.tree.map(partial(_select_members, going(*old)[0]), new, old)
 
     return lax.while_loop(lambda values: going(*values)[0].any(), step, start)
 
@@ -182,7 +191,7 @@ def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
     return params["num_consts"], params["num_carry"]
 
 
-def select_members(flags: Any, new: Any, old: Any) -> Any:
+def _select_members(flags: Any, new: Any, old: Any) -> Any:
     """`jnp.where`, with the flags along the leading axes."""
     return lax.select(lax.broadcast_in_dim(flags, old.shape, range(flags.ndim)), new, old)
 
@@ -202,7 +211,16 @@ def _called(equation: Any) -> Any:
 
 def _must_open(equation: Any) -> bool:
     """Whether an operation is a jump, holds one, or is wrapped in rules for a transform."""
-    if equation.primitive.name in ("jit", "closed_call"):
+    name = equation.primitive.name
+    if name in CALLS:
         inner = _called(equation)
-        return any(map(_must_open, getattr(inner, "jaxpr", inner).eqns))
-    return equation.primitive.name in {"while", "scan", "cond", *WRAPPERS}
+        return any(list(map(_must_open, getattr(inner, "jaxpr", inner).eqns)))
+    if name in {"while", "scan", "cond", *WRAPPERS}:
+        return True
+    if not name.startswith(STRAIGHT) and any(map(_is_program, jax.tree.leaves(equation.params))):
+        raise UnknownJump(name)
+    return False
+
+
+def _is_program(parameter: Any) -> bool:
+    return hasattr(getattr(parameter, "jaxpr", parameter), "eqns")

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrank._base.compiler import call, is_outermost
 from jaxrank._base.data import Data
-from jaxrank._base.devices import varying
+from jaxrank._base.devices import on_suitable_device, varying
 from jaxrank._base.numerics import own_arithmetic, x64_enabled
 from jaxrank._base.pytree import Numeric, Piece, afresh, is_traced
 from jaxrank._base.sparse import SparseDesign, map_numbers
@@ -43,7 +43,8 @@ def in_precision(
         double = False
         _require_float32_suffices(data)
 
-    with jax.enable_x64(flag or double), own_arithmetic(), _not_debugging():
+    device = on_suitable_device((data, arguments)) if outermost else contextlib.nullcontext()
+    with device, jax.enable_x64(flag or double), own_arithmetic(), _not_debugging():
         dtype = np.dtype(np.float64 if double else np.float32)
         data = map_numbers(lambda leaf: _as_type(leaf, dtype), data)
         given = afresh((data, *_cast(arguments, dtype)))

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxrank._base.compiler import is_outermost
+from jaxrank._base.devices import on_suitable_device, platform_of
 from jaxrank._base.schedule import ALWAYS_LOCKSTEP
 from jaxrank._base.xla import count_cores, one_blas_thread
 
@@ -30,11 +31,11 @@ _cancelled = contextvars.ContextVar[threading.Event | None]("cancelled", default
 
 
 def count_threads() -> int:
-    """One for each core that the process may use, unless it is a worker or has other devices.
+    """One for each core that the process may use, unless it is a worker or uses other devices.
 
     Programs that span devices wait for each other, and could deadlock if threads reordered them.
     """
-    has_one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
+    has_one_cpu = platform_of() == "cpu" and jax.device_count("cpu") == 1
     if _cancelled.get() or not has_one_cpu or not jax.sharding.get_abstract_mesh().empty:
         return 1
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
@@ -82,7 +83,8 @@ def map_chunks(function: Callable[[Any], Result], chunks: Any, others: Any) -> R
         return jax.lax.map(function, chunks)
     leaves, structure = jax.tree.flatten(jax.device_get(chunks))
     each = (jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True))
-    return jax.tree.map(_stack, *in_parallel(function, each))
+    with on_suitable_device(others):
+        return jax.tree.map(_stack, *in_parallel(function, each))
 
 
 def _stack(*parts: Any) -> Any:

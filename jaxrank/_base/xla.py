@@ -18,14 +18,14 @@ RELEASE = jax.__version_info__[:2]
 _limits_blas = threading.Lock()
 
 
-def compiler_options(cheaply: bool = False) -> dict[str, Any]:
+def compiler_options(platform: str, cheaply: bool = False) -> dict[str, Any]:
     """The solvers are hundreds of tiny kernels. A user's own `XLA_FLAGS` come first.
 
     LLVM's first level compiles them in three quarters of the time, and they run no slower. With no
     level they take a third, and run four times slower. JAX 0.10's older code generator halves the
     time again, and its schedule that saves memory sends fewer kernels to another thread at a loss.
     """
-    if RELEASE > (0, 12) or jax.default_backend() != "cpu":
+    if RELEASE > (0, 12) or platform != "cpu":
         return {}
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 0 if cheaply else 1,

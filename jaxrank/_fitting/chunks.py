@@ -26,7 +26,7 @@ def run_path(data: Data, recipe: Recipe, lams: Numeric, *others: Any, **settings
     """As `run(compute_path, ...)`, which also takes a `first_scope`."""
     count = int(np.prod(settings["num_lams"])) if "num_lams" in settings else len(lams)
     is_short = count * math.prod(data.X.shape) <= ONE_CHUNK
-    given = data, recipe, lams, *others
+    given: Any = data, recipe, lams, *others
     with progress.bar("path", count, "lam"):
         if not is_short and is_outermost(given):
             return in_precision(_with_fallback, *given, **settings)

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base import progress
+from jaxrank._base.compiler import is_outermost
 from jaxrank._base.data import Data
+from jaxrank._base.devices import on_suitable_device, platform_of
 from jaxrank._base.inputs import as_key, read_groups, require_count
 from jaxrank._base.linalg import null_projector
 from jaxrank._base.numerics import divide, noticeable, resolution
@@ -69,7 +71,7 @@ def bootstrap(
         require_weight_kind(fit, y, empirical=True)
     require_single(fit)
     given = fit._data(X, y), fit._named(None), as_key(seed), read_groups(groups, len(y), X)
-    entries, most = CPU_CHUNK if jax.default_backend() == "cpu" else DEVICE_CHUNK
+    entries, most = CPU_CHUNK if _runs_on_cpu(given) else DEVICE_CHUNK
     size = max(min(entries // given[0].X.size, most, draws), 1)
 
     def resample(places: Numeric) -> Bootstrap:
@@ -83,6 +85,13 @@ def bootstrap(
     result = Bootstrap(*(part.reshape(places.size, *part.shape[2:])[:draws] for part in chunks))
     warn_if_unconverged(result.status, "bootstrap fits")
     return result
+
+
+def _runs_on_cpu(given: Any) -> bool:
+    if not is_outermost(given):
+        return platform_of() == "cpu"
+    with on_suitable_device(given):
+        return platform_of(jax.tree.leaves(given)) == "cpu"
 
 
 def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, places: Array) -> Bootstrap:
@@ -116,9 +125,9 @@ def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]
     penalised = majorant.penalised | bool(majorant.proxes)
     # A loss with no intercept sees the columns as they are, whether or not it is pairwise.
     centred = fit._recipe.fit_intercept
-    project: Any = null_projector
-    if jax.default_backend() == "cpu":  # where a batch of factorisations lets no other chunk run
-        project = jax.custom_batching.sequential_vmap(null_projector)
+    # On a CPU a batch of factorisations would let no other chunk run.
+    in_turn = jax.custom_batching.sequential_vmap(null_projector)
+    project = partial(lax.platform_dependent, cpu=in_turn, default=null_projector)
 
     def flat_directions(sample: Data) -> tuple[Array, Array, Array]:
         problem, origin = problem_of(sample, LeastSquares(), centred)

@@ -120,7 +120,7 @@ class Training(NamedTuple):
         )
 
     def _joint(self, analysis: Analysis, estimates: np.ndarray, places: np.ndarray) -> Joint:
-        report = self.report[places][:, np.append(analysis.columns, -1)].toarray()
+        report = self.report[places][:, [*analysis.columns, -1]].toarray()
         used = ~np.isnan(analysis.errors) | analysis.dependent | analysis.lone | analysis.censored
         is_fixed = ~self._touched(used)[places]
         unknown = np.asarray(analysis.unknown)

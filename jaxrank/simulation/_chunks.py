@@ -3,7 +3,7 @@
 The design, each method and the metrics compile apart, so cells and studies can share programs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -11,12 +11,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrank._base.numerics import eps
+from jaxrank._base.numerics import eps, own_arithmetic
 from jaxrank._base.schedule import ALWAYS_LOCKSTEP
 from jaxrank._fitting.results import Result
 from jaxrank.simulation._designs import Sample
 
 AXIS = "replicates"
+CPU_REPLICATES = 100
+COPIES = 64  # of X: about three times what the solver's state holds for a small Rank-SCAD path
+MEMORY_SHARE = 0.25
+MOST_REPLICATES = 2**16  # on a device, beyond which a checkpoint would come too seldom
+
+
+def usual_size(designs: Iterable[Callable[[Array], Sample]], mesh: Mesh) -> int:
+    """How many replicates to hold at once. An accelerator is quicker with as many as it can."""
+    memory = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+    if not memory:
+        return CPU_REPLICATES
+    samples = [Sample(*jax.eval_shape(design, jax.random.key(0))) for design in designs]
+    held = [jax.tree.leaves([sample, [sample.X] * COPIES]) for sample in samples]
+    entries = max(sum(part.size for part in parts) for parts in held)
+    return mesh.size * int(min(max(MEMORY_SHARE * memory / (8 * entries), 2), MOST_REPLICATES))
 
 
 def skips_unwanted(mesh: Mesh) -> bool:
@@ -57,7 +72,9 @@ def _gather(values: Array, mesh: Mesh) -> Array:
 def _signature(*arrays: Any) -> Array:
     """One number that changes if any entry of any array does."""
     flat = [jnp.ravel(part) for part in jax.tree.leaves(arrays)]
-    parts = [part @ jnp.cos(jnp.arange(len(part), dtype=float)) for part in flat]
+    parts = [
+        jnp.dot(at, jnp.cos(jnp.arange(len(at), dtype=float)), precision="highest") for at in flat
+    ]
     return sum(parts, jnp.zeros(()))
 
 
@@ -129,7 +146,8 @@ def measure(
 
     def measure_one(fit: Any, sample: Sample) -> Array:
         fit = _without_padding(fit, len(sample.y)) if padded else fit
-        values = [metric(fit, sample) for metric in metrics]
+        with own_arithmetic():
+            values = [metric(fit, sample) for metric in metrics]
         for place, value in enumerate(values):
             if shape := jnp.shape(value):
                 raise ValueError(f"metric {place} must return one number, not shape {shape}")

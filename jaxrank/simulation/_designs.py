@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.inputs import require_count
+from jaxrank._base.numerics import own_arithmetic
 from jaxrank._base.pytree import Numeric, Piece, Rules, above, afresh, static
 from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
 
@@ -92,7 +93,8 @@ class Design(Piece):
             yield "used_rows must be from 1 to n", (used >= 1) & (used <= self.n)
 
     def __call__(self, key: Array) -> Sample:
-        return afresh(self)._sample(key)
+        with own_arithmetic():
+            return afresh(self)._sample(key)
 
     def _sample(self, key: Array) -> Sample:
         train, test, y_choice, x_choice, noise = jax.random.split(key, 5)

@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from jaxrank._base.workers import count_threads
 from jaxrank._fitting.results import ConvergenceWarning, warn_if_unconverged
 from jaxrank.simulation._cells import Cell, describe, read_designs
 from jaxrank.simulation._checkpoint import resume, write
-from jaxrank.simulation._chunks import AXIS
+from jaxrank.simulation._chunks import AXIS, usual_size
 from jaxrank.simulation._designs import Sample, as_argument
 from jaxrank.simulation._results import Record, collect
 from jaxrank.simulation._study import Study
@@ -37,7 +38,7 @@ def run_study(
     replicates: int,
     *,
     seed: int = 0,
-    chunk_size: int = 100,
+    chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
     dtype: Any = "float64",
@@ -56,9 +57,10 @@ def run_study(
         metrics: JAX functions from `(fit, sample)` to a number, named likewise.
         replicates: How many in each cell. A checkpointed study can be extended by raising it.
         seed: From 0 to 2**32 - 1.
-        chunk_size: About how many replicates are in memory at once, over all cores and devices.
+        chunk_size: About how many replicates are in memory at once, over all cores and devices. By
+            default 100 on a CPU, and what suits the memory of an accelerator.
         checkpoint: A file to save progress in and to resume from. The first process owns it.
-        devices: By default all of `jax.devices()`.
+        devices: By default all of `jax.devices()`, or the one that `jax.default_device` names.
         dtype: `"float64"` or `"float32"`.
         progress: Whether a long study shows a bar, on a terminal or in a notebook.
 
@@ -78,7 +80,6 @@ def run_study(
     """
     methods, metrics = _named(methods, "methods"), _named(metrics, "metrics")
     require_count(replicates, "replicates")
-    require_count(chunk_size, "chunk_size")
     require_flag(progress, "progress")
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, but is {seed!r}")
@@ -87,14 +88,19 @@ def run_study(
     designs = {cell: as_argument(each) for cell, each in read_designs(design).items()}
     path, leads = None if checkpoint is None else Path(checkpoint), jax.process_index() == 0
 
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
+    mesh = Mesh(np.array(_usual_devices() if devices is None else devices), (AXIS,))
+    chunk_size = usual_size(designs.values(), mesh) if chunk_size is None else chunk_size
+    require_count(chunk_size, "chunk_size")
+    on_mesh = partial(jax.default_device, mesh.local_devices[0])
+    with on_mesh():
+        workers = mesh.size * count_threads()
     # With one replicate a device, XLA would drop the loop and round differently.
-    size = mesh.size * max(2, -(-min(chunk_size, replicates) // (mesh.size * count_threads())))
+    size = mesh.size * max(2, -(-min(chunk_size, replicates) // workers))
     study = Study(designs, methods, metrics, int(replicates), int(seed), dtype, int(size), mesh)
     # In a cell, a method may have programs to pad, fit and measure.
     programs = len(designs) * (3 * len(methods) + 2)
     shown = bar("study", len(designs) * replicates, "replicate", progress and leads)
-    with shown, jax.enable_x64(dtype == "float64"), room_for(programs):
+    with shown, on_mesh(), jax.enable_x64(dtype == "float64"), room_for(programs):
         records = resume(path, study)
         _finish(study, records, path if leads else None)
 
@@ -106,6 +112,11 @@ def run_study(
             warn(f"the method {name!r} failed where it raised {complaint!r}", ConvergenceWarning)
     warn_if_unconverged(np.stack([record.status for record in records.values()]))
     return collect(list(methods), list(metrics), records)
+
+
+def _usual_devices() -> Sequence[Any]:
+    chosen = jax.default_device.value
+    return [chosen] if hasattr(chosen, "platform") else jax.devices(chosen)
 
 
 def _finish(study: Study, records: dict[Cell, Record], path: Path | None) -> None:

@@ -11,6 +11,7 @@ import pytest
 from oracles import make_data
 
 import jaxrank
+from jaxrank._base import flat_loop, flow_chart
 from jaxrank._base.schedule import Schedule
 from jaxrank.losses import Huber, Rank
 from jaxrank.penalties import L1, MCP, SCAD
@@ -57,6 +58,36 @@ def test_loops_that_an_inner_vmap_has_batched_run_flat():
     np.testing.assert_array_equal(found, np.maximum(np.ceil(np.log2(abs(YS))), 0))
 
 
+def test_an_unknown_jump_falls_back_to_plain_vmap(monkeypatch):
+    def halvings(value):
+        halve = jax.checkpoint(lambda state: (state[0] + 1, state[1] / 2))
+        return jax.lax.while_loop(lambda state: state[1] > 1, halve, (0, value))[0]
+
+    values = abs(YS[0])
+    monkeypatch.setattr(flow_chart, "WRAPPERS", set())
+    with pytest.raises(flow_chart.UnknownJump):
+        flow_chart.Chart(jax.make_jaxpr(halvings)(values[0]))
+    found = flat_loop.flat_map(halvings, values)
+    np.testing.assert_array_equal(found, np.maximum(np.ceil(np.log2(values)), 0))
+
+
+@pytest.mark.parametrize("size", [1, 5, 100])
+def test_branches_that_swap_or_pass_their_operands_run_flat(size):
+    def collatz(start):
+        def step(state):
+            count, pair = state
+            pair = jax.lax.cond(count % 3 == 0, lambda at: at[::-1], lambda at: at, pair)
+            options = lambda a, b: (b, b), lambda a, b: (3 * a + 1, b), lambda a, b: (a // 2, a)
+            return count + 1, jax.lax.switch(jax.numpy.sum(pair[0] + count) % 3, options, *pair)
+
+        return jax.lax.while_loop(lambda at: at[0] < start % 17, step, (0, (start, 2 * start)))
+
+    starts = np.arange(size) + 5
+    np.testing.assert_equal(
+        *jax.device_get([at(collatz, starts) for at in (flat_loop.flat_map, jax.lax.map)])
+    )
+
+
 def test_nested_batches_are_one_batch():
     fit = lambda X, y, lam: jaxrank.fit(X, y, Huber(1.0), L1(lam)).objective
     grid = jax.vmap(jax.vmap(fit, (0, 0, None)), (None, None, 0))
@@ -67,14 +98,13 @@ def test_nested_batches_are_one_batch():
 
 
 @pytest.mark.simulation
-def test_a_batch_takes_no_more_trips_than_its_slowest_member():
+def test_a_batch_does_little_more_arithmetic_than_its_members_in_turn():
     count = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/counter.py"))["count"]
     path = lambda X, y: jaxrank.fit_path(X, y, Huber(1.0), SCAD(), num_lams=10).converged
-    ys = np.vstack([YS[:5], np.full(40, np.nan)])
-    done, together = count(jax.vmap(path), XS, ys)
-    in_turn = count(lambda Xs, ys: jax.lax.map(lambda at: path(*at), (Xs, ys)), XS[:5], YS[:5])[1]
-    assert done[:5].all()
-    assert together.trips < 1.3 * in_turn.trips / 5
+    done, together = count(jax.vmap(path), XS, YS)
+    in_turn = count(lambda Xs, ys: jax.lax.map(lambda at: path(*at), (Xs, ys)), XS, YS)[1]
+    assert done.all()
+    assert together.elements < 4 * in_turn.elements
 
 
 @pytest.mark.slow
