@@ -10,7 +10,6 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from oracles import make_data
 
 import jaxrank
@@ -130,24 +129,26 @@ def test_an_interrupt_ends_all_the_work(cores):
 
 def test_blas_gets_its_threads_back_from_calls_that_overlap():
     def counts():
-        return {
-            at["num_threads"] for at in threadpoolctl.threadpool_info() if at["user_api"] == "blas"
-        }
+        return [at["num_threads"] for at in xla._blas().info()]
 
-    first, second = xla.one_blas_thread(), xla.one_blas_thread()
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
-        setter = threading.Thread(target=threadpoolctl.threadpool_limits, args=(2, "blas"))
+    def set_to(count):
+        # Once a thread has set a limit, threadpoolctl ignores the others for as long as it lives.
+        setter = threading.Thread(target=xla._blas().limit, kwargs={"limits": count})
         setter.start()
         setter.join()
+
+    set_to(2)
+    before = counts()  # a BLAS built without threads stays at 1
+    first, second = xla.one_blas_thread(), xla.one_blas_thread()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
         one.submit(first.__enter__).result()
         other.submit(second.__enter__).result()
         during = counts()
         one.submit(first.__exit__, None, None, None).result()
         other.submit(second.__exit__, None, None, None).result()
-        after = counts()
-        with threadpoolctl.threadpool_limits(1, "blas"):
-            assert (1 in during, after, counts()) == (True, {2}, {1})
-    threadpoolctl.threadpool_limits(1, "blas")
+    after = counts()
+    set_to(1)
+    assert (max(before), max(during), after) == (2, 1, before)
 
 
 def test_batches_of_factorisations_never_run_side_by_side(cores):

@@ -194,7 +194,8 @@ def test_a_chunk_lowers_for_cuda(double):
     assert "stablehlo.while" in module
     assert "callback" not in module
     assert "lapack" not in module
-    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general" in line)
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert {"HIGHEST" in line for line in products} == {True}
 
 
 def test_a_checkpoint_survives_sums_in_another_order(tmp_path):
