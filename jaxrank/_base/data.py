@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base import inputs
-from jaxrank._base.frames import require_same_order
+from jaxrank._base.frames import as_frame, require_same_order
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.sparse import stays_sparse
 
@@ -68,6 +68,13 @@ def refuse_large_counts(weights: Numeric, counts: Numeric = None) -> None:
         )
 
 
+def unused_rows(sample_weight: Any) -> Any:
+    """A mark for each row whose weight is known to be zero, or else `False`."""
+    if sample_weight is None or is_traced(sample_weight):
+        return False
+    return np.ravel(np.asarray(inputs.read_array(sample_weight, "sample_weight"))) == 0
+
+
 def read_data(
     X: Any,
     y: Any,
@@ -79,12 +86,14 @@ def read_data(
 ) -> Data:
     """Check shapes always, and values where they are concrete. With `sparse`, `X` may stay so."""
     inputs.require_choice(weight_kind, "weight_kind", WEIGHT_KINDS)
+    X = as_frame(X)
     inputs.require_one_response(X, y)
     require_same_order(X, y=y, sample_weight=sample_weight, offset=offset)
-    X = inputs.read_sparse(X) if sparse and stays_sparse(X) else inputs.read_matrix(X)
+    unused = unused_rows(sample_weight)
+    X = inputs.read_sparse(X) if sparse and stays_sparse(X) else inputs.read_matrix(X, unused)
     n = len(X)
-    y = inputs.read_vector(y, "y", n)
-    offset = None if offset is None else inputs.read_vector(offset, "offset", n)
+    y = inputs.read_vector(y, "y", n, unused=unused)
+    offset = None if offset is None else inputs.read_vector(offset, "offset", n, unused=unused)
     if sample_weight is None:
         return Data(X, y, offset=offset)
     sample_weight = inputs.read_vector(sample_weight, "sample_weight", n)

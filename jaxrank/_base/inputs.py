@@ -1,7 +1,8 @@
 """Turn what a user passes into arrays, or say exactly what is wrong with it."""
 
 import datetime
-from typing import Any
+import unicodedata
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ import numpy as np
 from jaxrank._base import sparse
 from jaxrank._base.frames import Names, as_frame, column_names, columns_of, require_same_order
 from jaxrank._base.pytree import Numeric, is_traced
+
+INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))  # spaces of no width
+MOST_NAMED = 5  # columns, in a message
 
 
 def count_of_rows(X: Any) -> int:
@@ -30,6 +34,8 @@ def read_groups(groups: Any, n: int, X: Any = None) -> Numeric:
         return jnp.unique(labels, return_inverse=True, size=n)[1].astype(jnp.int32)
     if np.any(missing := find_missing(labels)):
         raise ValueError(f"groups has a missing label in row {np.argmax(missing)}")
+    if labels.dtype.kind in "OU":
+        labels = np.fromiter(map(label_key, labels), object, n)
     try:
         codes = np.unique(labels, return_inverse=True)[1]
     except TypeError:  # labels of mixed types have no order
@@ -43,12 +49,29 @@ def _is_list(values: Any) -> bool:
     return isinstance(values, list | tuple)
 
 
+def tidy(label: Any, form: Any = "NFC") -> Any:
+    """Text without its stray spaces, and in one of Unicode's forms."""
+    if not isinstance(label, str):
+        return label
+    return " ".join(unicodedata.normalize(form, label).translate(INVISIBLE).split())
+
+
+def label_key(label: Any) -> Any:
+    """Equal for labels that differ only in their spaces or their encoding."""
+    return tidy(label, "NFKC")
+
+
 def find_missing(labels: np.ndarray) -> np.ndarray:
-    """Where a vector holds `None`, NaN or one of pandas' missing values."""
-    if labels.dtype.kind != "O":
+    """Where a vector holds `None`, NaN, one of pandas' missing values, or blank text."""
+    if labels.dtype.kind not in "OU":
         return labels != labels
-    missing = [at is None or type(at).__name__ == "NAType" or at != at for at in labels]
-    return np.array(missing, bool)
+    return np.fromiter(map(_is_missing, labels), bool, len(labels))
+
+
+def _is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.translate(INVISIBLE).strip()
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
 
 def read_sparse(X: Any) -> sparse.SparseDesign:
@@ -60,9 +83,10 @@ def read_sparse(X: Any) -> sparse.SparseDesign:
     return X
 
 
-def read_matrix(X: Any) -> Numeric:
+def read_matrix(X: Any, unused: Any = False) -> Numeric:
+    """The rows that are `unused` may hold anything."""
     refuse_too_large(getattr(X := as_frame(X), "shape", ()), X)
-    names, X = column_names(X), read_array(X, "X")
+    names, X = column_names(X), read_array(X, "X", unused)
     if X.ndim != 2:
         raise ValueError(
             f"X must have rows and columns, but has shape {X.shape}; for one column, "
@@ -70,6 +94,7 @@ def read_matrix(X: Any) -> Numeric:
         )
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if len(X) else 'rows'}: its shape is {X.shape}")
+    X = filled(X, unused)
     require_finite(X, "X", names)
     return X
 
@@ -90,17 +115,30 @@ def _shape(values: Any) -> tuple[int, ...]:
     return getattr(values, "shape", ())
 
 
-def read_vector(values: Any, name: str, length: int, of: str = "rows") -> Numeric:
-    values = read_array(values, name)
+def read_vector(
+    values: Any, name: str, length: int, of: str = "rows", unused: Any = False
+) -> Numeric:
+    values = read_array(values, name, unused)
     if values.shape[1:] == (1,):
         values = values[:, 0]
     if values.shape != (length,):
         raise ValueError(f"{name} has shape {values.shape}, but X has {length} {of}")
+    values = filled(values, unused)
     require_finite(values, name)
     return values
 
 
-def read_array(values: Any, name: str) -> Numeric:
+def filled(values: Numeric, unused: Any) -> Numeric:
+    """With a used row's number in place of any that an unused row lacks."""
+    if not np.any(unused) or np.shape(unused) != values.shape[:1]:
+        return values
+    xp: Any = jnp if is_traced(values) else np
+    lacks = ~xp.isfinite(values) & unused.reshape(-1, *[1] * (values.ndim - 1))
+    stand_in = values[np.argmin(unused)][None]
+    return xp.where(lacks, xp.where(xp.isfinite(stand_in), stand_in, 0), values)
+
+
+def read_array(values: Any, name: str, unused: Any = False) -> Numeric:
     """A NumPy or JAX array of real numbers, in the precision that they came in."""
     if values is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
@@ -110,23 +148,25 @@ def read_array(values: Any, name: str) -> Numeric:
     elif hasattr(values, "todense"):
         raise TypeError(f"{name} is sparse, but not one of SciPy's matrices: convert it to one")
     if hasattr(values := as_frame(values), "columns"):
-        return _read_frame(values, name)
+        return _read_frame(values, name, unused)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     if _is_list(values) and is_traced(values):
         values = jnp.asarray(values)
-    array = values if isinstance(values, jax.Array) else read_column(values, name)
+    array = values if isinstance(values, jax.Array) else read_column(values, name, unused)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} holds complex numbers. Complex data not supported")
     return array
 
 
-def _read_frame(frame: Any, name: str) -> np.ndarray:
-    columns = [read_column(at, f"column {label!r} of {name}") for label, at in columns_of(frame)]
+def _read_frame(frame: Any, name: str, unused: Any) -> np.ndarray:
+    columns = [
+        read_column(at, f"column {label!r} of {name}", unused) for label, at in columns_of(frame)
+    ]
     return np.column_stack(columns) if columns else np.empty((len(frame), 0))
 
 
-def read_column(values: Any, name: str) -> np.ndarray:
+def read_column(values: Any, name: str, unused: Any = False) -> np.ndarray:
     if str(getattr(values, "dtype", "")).endswith("Int128"):  # which NumPy lacks
         values = values.to_list()
     try:
@@ -137,20 +177,33 @@ def read_column(values: Any, name: str) -> np.ndarray:
         return array
     if array.dtype.kind in "mM":
         return _in_days(array)
-    numbers = np.empty(array.shape)
+    numbers, texts = np.full(array.shape, np.nan), {}
+    skipped = set(np.flatnonzero(unused))
     for place, value in np.ndenumerate(array):
-        where = f"{name} holds {value!r} at {_describe(place)}"
+        if not skipped.isdisjoint(place[:1]) or (np.ndim(value) == 0 and _is_missing(value)):
+            continue
         if isinstance(value, str | bytes):
-            raise ValueError(
-                f"{where}, which is text: encode it as numbers first (the estimator does so for "
-                "the factors of a data frame)"
-            )
+            texts[place] = value
+            continue
         try:
-            missing = value is None or type(value).__name__ in ("NAType", "NaTType")
-            numbers[place] = np.nan if missing else _as_number(value)
+            numbers[place] = _as_number(value)
         except TypeError as error:
-            raise TypeError(f"{where}: {error}") from error
+            raise TypeError(f"{name} holds {value!r:.60} at {_describe(place)}: {error}") from error
+    if texts:
+        # One word makes a file's reader take the whole column for text, so that word is the cause.
+        place = next((at for at, text in texts.items() if not _is_numeral(text)), min(texts))
+        raise ValueError(
+            f"{name} holds {texts[place]!r:.60} at {_describe(place)}, which is text: encode it as "
+            "numbers first (the estimator does so for the factors of a data frame)"
+        )
     return numbers
+
+
+def _is_numeral(text: str | bytes) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
 
 
 def _in_days(times: Any) -> Any:
@@ -175,13 +228,27 @@ def require_finite(values: Numeric, name: str, names: Names = None) -> None:
     if is_traced(values) or (finite := np.isfinite(array := np.asarray(values))).all():
         return
     place = np.unravel_index(np.argmin(finite), array.shape)
-    _refuse_value(array[place], name, place, names)
+    if array.ndim != 2:
+        _refuse_value(array[place], name, place, f" ({np.sum(~finite)} in all)")
+    counts = {
+        repr(names[j]) if names else j: at for j, at in enumerate((~finite).sum(axis=0)) if at
+    }
+    for label, is_empty in zip(
+        names or range(array.shape[1]), np.isnan(array).all(axis=0), strict=True
+    ):
+        if is_empty and len(array) > 1:
+            raise ValueError(f"column {label!r} of {name} is empty, all NaN: drop that column")
+    listed = [f"{count} in column {label}" for label, count in counts.items()]
+    listed[MOST_NAMED:] = ["others"] if len(listed) > MOST_NAMED else []
+    _refuse_value(array[place], name, place, f" ({', '.join(listed)})", names)
 
 
-def _refuse_value(value: float, name: str, place: tuple[Any, ...], names: Names = None) -> None:
+def _refuse_value(
+    value: float, name: str, place: tuple[Any, ...], counts: str = "", names: Names = None
+) -> NoReturn:
     what = "a missing value (NaN)" if np.isnan(value) else "an infinite value (inf)"
     advice = ": drop such rows, or impute their values" if name in ("X", "y") else ""
-    raise ValueError(f"{name} has {what} at {_describe(place, names)}{advice}")
+    raise ValueError(f"{name} has {what} at {_describe(place, names)}{counts}{advice}")
 
 
 def require_count(count: Any, name: str, least: int = 1) -> None:

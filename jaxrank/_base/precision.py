@@ -85,14 +85,22 @@ def _cast(tree: Any, dtype: np.dtype) -> Any:
 
 
 def _require_float32_suffices(data: Data) -> None:
-    for name, values in (("X", data.X), ("y", data.y)):
-        if is_traced(values) or isinstance(values, SparseDesign):
+    for name, values, less in (
+        ("X", data.X, 0.0),
+        ("y", data.y, 0.0),
+        ("y - offset", data.y, data.offset),
+    ):
+        if less is None or is_traced((values, less)) or isinstance(values, SparseDesign):
             continue
-        exact = np.asarray(values, np.float64).reshape(len(values), -1)
-        error = np.abs(exact - exact.astype(np.float32)).max(axis=0)
+        exact, rounded = (
+            (np.asarray(values, dtype) - np.asarray(less, dtype)).reshape(len(values), -1)
+            for dtype in (np.float64, np.float32)
+        )
+        error = np.abs(exact - rounded).max(axis=0)
         extent = np.ptp(exact, axis=0)
         for column in np.flatnonzero((error > ROUNDING_LIMIT * extent) & (extent > 0)):
+            cure = "pass that difference as y" if np.ndim(less) else "centre it"
             raise ValueError(
                 f"column {column} of {name} varies too little for float32, which a transformed "
-                'fit uses: centre it, or call jax.config.update("jax_enable_x64", True)'
+                f'fit uses: {cure}, or call jax.config.update("jax_enable_x64", True)'
             )

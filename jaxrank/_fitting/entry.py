@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrank._base import inputs
 from jaxrank._base.data import Data, read_data
-from jaxrank._base.frames import column_names
+from jaxrank._base.frames import as_frame, column_names
 from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.chunks import run_path
@@ -64,6 +64,7 @@ def fit(
         >>> print(line.coef.round(6), line.intercept.round(6))
         [2.] 1.0
     """
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind, offset, sparse=True)
     recipe = read_recipe(loss, penalty, solver, fit_intercept, X)
     recipe.penalty._require_lams()
@@ -178,6 +179,7 @@ def fit_path(
         >>> print(path.coef.shape, path.converged.all())
         (50, 8) True
     """
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind, offset, sparse=True)
     recipe = read_recipe(loss, penalty, solver, fit_intercept, X)
     unset = len(recipe.penalty._unset._terms)

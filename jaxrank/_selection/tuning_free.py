@@ -41,8 +41,14 @@ def tuning_free_lam(
         draws: How many permutations to simulate.
         seed: An integer or a JAX key.
     """
-    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss.traits or loss._rows_given:
-        raise TypeError(f"the tuning-free lam needs a rank, LAD or quantile loss, not {loss!r}")
+    if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss.traits:
+        kind = type(loss).__name__ if isinstance(loss, Loss) else repr(loss)
+        raise TypeError(f"the tuning-free lam needs a rank, LAD or quantile loss, not {kind}")
+    for name in loss._rows_given:
+        raise TypeError(
+            "the tuning-free lam needs a rank, LAD or quantile loss that treats all rows alike, "
+            f"but this one's {name} has a number for each row: choose lam by cross-validation"
+        )
     require_count(draws, "draws")
     require_flag(fit_intercept, "fit_intercept")
     require_share(level, "level")

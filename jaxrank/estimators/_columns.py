@@ -6,23 +6,33 @@ import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
 from jaxrank._base.frames import as_frame, column_names, require_same_columns, require_same_kinds
-from jaxrank._base.inputs import read_array, read_matrix, read_sparse, refuse_too_large
+from jaxrank._base.inputs import (
+    filled,
+    read_array,
+    read_matrix,
+    read_sparse,
+    refuse_too_large,
+    require_finite,
+)
 from jaxrank._base.sparse import stays_sparse
 from jaxrank.estimators._coding import dummies_of_new_rows
 from jaxrank.estimators._factors import Levels, read_frame
 
 
-def read_columns(X: Any, levels: Levels, kept: Any = True) -> Any:
+def read_columns(X: Any, levels: Levels, unused: Any = False) -> Any:
     """A bad shape gets scikit-learn's usual message, and a bad entry one that names it."""
     refuse_too_large(getattr(X, "shape", ()), X)
     if stays_sparse(X) and not levels:
         design = read_sparse(X)
         return design._replace(values=design.values.astype(float))
     if levels:
-        return read_matrix(read_frame(X, levels, kept))
+        matrix = filled(read_frame(X, levels, unused), unused)
+        require_finite(matrix, "X", column_names(X))
+        return read_matrix(matrix)
     if column_names(X) is not None:
-        return np.asarray(read_matrix(X), float)
-    return read_matrix(check_array(read_array(X, "X"), dtype=float, ensure_all_finite=False))
+        return np.asarray(read_matrix(X, unused), float)
+    matrix = check_array(read_array(X, "X", unused), dtype=float, ensure_all_finite=False)
+    return read_matrix(matrix, unused)
 
 
 def remember_columns(model: Any, X: Any) -> None:

@@ -2,12 +2,13 @@
 
 import calendar
 import re
+from collections import Counter
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxrank._base.frames import columns_of
-from jaxrank._base.inputs import find_missing, read_column, require_finite
+from jaxrank._base.inputs import find_missing, label_key, read_column, tidy
 from jaxrank._base.warnings import warn
 
 Levels: TypeAlias = dict[int, list[Any]]
@@ -38,16 +39,39 @@ def find_levels(frame: Any, kept: np.ndarray) -> Levels:
         declared = kind.startswith(("category", "categorical", "enum", "dictionary"))
         if not declared and not re.search("str|object|utf8", kind):
             continue
-        values = _values(column)
+        values = _values(column)[np.broadcast_to(kept, len(column))]
         if not declared and not any(isinstance(value, str) for value in values):
             continue
-        values = values[kept & ~find_missing(values)]
-        present = set(values)
-        _refuse_false_factors(label, present, len(values), declared)
-        ordered = kind == "category" or kind.startswith("enum")
-        order = list(column.dtype.categories) if ordered else sorted(present, key=str)
-        levels[place] = [level for level in order if level in present]
+        counts = Counter(values)
+        distinct = np.fromiter(sorted(counts, key=lambda at: -counts[at]), object, len(counts))
+        # A level is shown in its commonest spelling.
+        shown = {label_key(at): tidy(at) for at in distinct[~find_missing(distinct)][::-1]}
+        _refuse_false_factors(label, set(shown.values()), len(values), declared)
+        if not declared:
+            _refuse_mixed_case(label, shown)
+        order = _declared_order(column, kind) or sorted(shown.values(), key=str)
+        levels[place] = [shown[key] for key in dict.fromkeys(map(label_key, order)) if key in shown]
     return levels
+
+
+def _declared_order(column: Any, kind: str) -> list[Any]:
+    if kind == "category" or kind.startswith("enum"):
+        return list(column.dtype.categories)
+    native = column.to_native() if hasattr(column, "to_native") else column.array
+    arrow = native.__arrow_array__() if kind.startswith("dictionary") else native
+    if getattr(getattr(arrow, "type", None), "ordered", False):
+        return arrow.combine_chunks().dictionary.to_pylist()
+    return []
+
+
+def _refuse_mixed_case(label: Any, shown: dict[Any, Any]) -> None:
+    seen: dict[str, Any] = {}
+    for key, level in shown.items():
+        if isinstance(key, str) and (other := seen.setdefault(key.casefold(), level)) != level:
+            raise ValueError(
+                f"column {label!r} of X has the levels {level!r} and {other!r}, which differ only "
+                "in case: spell them alike, or give it a category type if they are two levels"
+            )
 
 
 def _refuse_false_factors(label: Any, levels: set[Any], n: int, declared: bool) -> None:
@@ -77,25 +101,34 @@ def _refuse_false_factors(label: Any, levels: set[Any], n: int, declared: bool) 
         )
 
 
-def read_frame(frame: Any, levels: Levels, kept: Any = True) -> np.ndarray:
-    """The frame as numbers, with the place of its level in each row of a factor, or else -1."""
+def read_frame(frame: Any, levels: Levels, unused: Any = False) -> np.ndarray:
+    """The frame as numbers. A factor has its level's place, -1 for a new one, or NaN for none."""
     if not hasattr(frame, "columns"):
         raise TypeError("the fit had factors, so X must be a data frame with the same columns")
     columns = []
     for place, (label, column) in enumerate(columns_of(frame)):
         if place not in levels:
-            columns.append(read_column(column, f"column {label!r} of X"))
+            columns.append(read_column(column, f"column {label!r} of X", unused))
             continue
-        values, known = _values(column), {level: k for k, level in enumerate(levels[place])}
-        missing = find_missing(values)
-        codes = np.array([known.get(value, -1) for value in values])
-        if np.any(unseen := (codes < 0) & ~missing & kept):
+        values = _values(column)
+        codes = np.array(_places(values, levels[place]), float)
+        if np.any(unseen := (codes < 0) & np.logical_not(unused)):
             warn(
                 f"column {label!r} of X has the level {values[unseen][0]!r} in row "
                 f"{np.argmax(unseen)}, which the fit never saw; the average level stands in",
                 UserWarning,
             )
-        columns.append(np.where(missing, np.nan, codes))
-    matrix = np.column_stack(columns).astype(float)
-    require_finite(matrix, "X", tuple(map(str, frame.columns)))
-    return matrix
+        columns.append(codes)
+    return np.column_stack(columns).astype(float)
+
+
+def _places(values: np.ndarray, levels: list[Any]) -> list[float]:
+    """A level's own spelling comes first, as a stored model may have two that are nearly alike."""
+    exact = {level: k for k, level in enumerate(levels)}
+    alike = {label_key(level): k for k, level in enumerate(levels)}
+    distinct = np.fromiter(set(values), object)
+    found = {
+        value: exact.get(value, np.nan if is_missing else alike.get(label_key(value), -1))
+        for value, is_missing in zip(distinct, find_missing(distinct), strict=True)
+    }
+    return [found[value] for value in values]

@@ -10,7 +10,7 @@ from jaxrank._fitting.results import Recipe
 from jaxrank.penalties import Adaptive, Grouped, Penalty, Sum
 from jaxrank.penalties._base import Term
 from jaxrank.solvers import LLA
-from jaxrank.solvers._frame.plan import SMALL_GRAM
+from jaxrank.solvers._frame.plan import MAX_ORDER, SMALL_GRAM
 
 # Small data are fitted in a blink at any size, so they get few. Others get eight to each doubling.
 SMALL_SHAPES = tuple(itertools.product((128, 256, 512, 1024), (16, 32)))
@@ -18,7 +18,8 @@ SMALL_SHAPES = tuple(itertools.product((128, 256, 512, 1024), (16, 32)))
 
 def _round_up(size: int, least_step: int) -> int:
     step = max(2 ** (size.bit_length() - 4), least_step)
-    return -(-size // step) * step
+    padded = -(-size // step) * step
+    return min(padded, MAX_ORDER) if size <= MAX_ORDER else padded
 
 
 def _shape(n: int, p: int) -> tuple[int, int]:

@@ -7,10 +7,16 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import column_or_1d
 
-from jaxrank._base.data import Data, count_rows, read_data, refuse_large_counts
+from jaxrank._base.data import Data, count_rows, read_data, refuse_large_counts, unused_rows
 from jaxrank._base.frames import column_names
 from jaxrank._base.inputs import read_array, read_groups, read_vector, require_one_response
-from jaxrank._base.sparse import SparseDesign, refuse_sparse, stays_sparse
+from jaxrank._base.sparse import (
+    SparseDesign,
+    dense_bytes,
+    physical_memory,
+    refuse_sparse,
+    stays_sparse,
+)
 from jaxrank._fitting.entry import pilot_scale
 from jaxrank._fitting.results import Recipe, Result
 from jaxrank._inference.leverage import leverage_weights
@@ -170,13 +176,15 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     if y is None:
         raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
     require_one_response(X, y)
-    y, levels = column_or_1d(read_array(y, "y"), warn=True), {}
-    kept: Any = True
-    if column_names(X) is not None:
+    unused = unused_rows(sample_weight)
+    y, levels = column_or_1d(read_array(y, "y", unused), warn=True), {}
+    if (names := column_names(X)) is not None:
         if sample_weight is not None:
-            kept = np.asarray(read_vector(sample_weight, "sample_weight", len(X))) > 0
-        levels = find_levels(X, kept)
-    data = read_data(read_columns(X, levels, kept), y, sample_weight, weight_kind, sparse=True)
+            read_vector(sample_weight, "sample_weight", len(X))
+        levels = find_levels(X, np.logical_not(unused))
+        _refuse_too_many_dummies(len(X), names, levels)
+    data = read_data(read_columns(X, levels, unused), y, sample_weight, weight_kind, sparse=True)
+    y = data.y
     weights = np.ones(len(y)) if sample_weight is None else np.asarray(data.sample_weight, float)
     parts, kept = (y, weights, count_rows(weights, weight_kind)), weights > 0
     if stays_sparse(data.X):
@@ -184,6 +192,20 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     else:
         X = _without_mere_rounding(np.asarray(data.X, float)[kept])
     return Data(X, *(np.asarray(part, float)[kept] for part in parts)), levels, kept
+
+
+def _refuse_too_many_dummies(n: int, names: tuple[str, ...], levels: Levels) -> None:
+    """Before any is built."""
+    terms = len(names) + sum(len(own) - 2 for own in levels.values())
+    needed = dense_bytes((n, terms))
+    if levels and (needed > physical_memory() or min(n, terms) > MAX_ORDER):
+        place = max(levels, key=lambda at: len(levels[at]))
+        raise ValueError(
+            f"X is too large with its dummies: column {names[place]!r} has {len(levels[place]):,} "
+            f"levels, which makes {n:,} x {terms:,}. That may need {needed / 1e9:.0f} GB of this "
+            f"machine's {physical_memory() / 1e9:.0f}, and the shorter side may be {MAX_ORDER:,} "
+            "at most. Merge rare levels, or pass the dummies as a sparse matrix"
+        )
 
 
 def _without_mere_rounding(X: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from jaxrank._base import progress
+from jaxrank._base.data import unused_rows
 from jaxrank._base.frames import as_frame, column_names, require_same_order
 from jaxrank._base.inputs import read_array, require_flag, require_share
 from jaxrank._base.order import OUTLYING
@@ -214,8 +215,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.__dict__.update(found)
         remember_columns(self, X)
         if parameters.is_mm(self):
-            terms = dummies(read_columns(X, ready.levels, False), *self._coding)
-            residuals = np.ravel(read_array(y, "y")) - terms @ self.coef_ - self.intercept_
+            unused = unused_rows(sample_weight)
+            fitted = dummies(read_columns(X, ready.levels, unused), *self._coding) @ self.coef_
+            residuals = np.ravel(read_array(y, "y", unused)) - fitted - self.intercept_
             self.outliers_ = np.abs(residuals) > OUTLYING * self.scale_
         return self
 

@@ -10,7 +10,7 @@ from scipy import stats
 from jaxrank._base.frames import column_names
 from jaxrank._base.inputs import read_array, require_finite, require_share
 from jaxrank._base.sparse import refuse_sparse
-from jaxrank._base.tables import html_table, text_table
+from jaxrank._base.tables import html_table, printable, text_table
 from jaxrank._base.warnings import warn
 from jaxrank.estimators._coding import term_sources
 from jaxrank.estimators._columns import read_terms
@@ -56,7 +56,8 @@ class Summary:
 
     def __repr__(self) -> str:
         tables = [text_table(*cells) for cells in self._tables()]
-        return "\n\n".join([self.title, *tables, "\n".join(self.notes)]).rstrip()
+        notes = "\n".join(map(printable, self.notes))
+        return "\n\n".join([self.title, *tables, notes]).rstrip()
 
     def _repr_html_(self) -> str:
         title, *notes = (f"<p>{html.escape(text)}</p>" for text in (self.title, *self.notes))

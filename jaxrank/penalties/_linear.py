@@ -180,6 +180,10 @@ def differences(p: int, order: int = 1, positions: Any = None) -> np.ndarray:
 
 
 def _read_positions(positions: Any, p: int) -> np.ndarray:
+    if is_traced(positions):
+        raise TypeError(
+            "positions must be concrete: build each matrix outside the transform, and pass it in"
+        )
     if np.shape(positions) != (p,):
         raise ValueError(f"positions has shape {np.shape(positions)}, but p is {p}: give one each")
     if (places := np.asarray(positions)).dtype.kind == "M":  # days since 1970 would be rounded
