@@ -96,7 +96,7 @@ def test_level_names_stay_text(model):
         ),
         ([f"{1 + k % 9} Mar {2000 + k % 11}" for k in range(120)], "looks like dates"),
         ([f"id{k}" for k in range(120)], "looks like an identifier"),
-        (["red", "blue", None] * 40, "row 2, column 'colour': drop such rows"),
+        (["red", "blue", None] * 40, r"row 2, column 'colour' \(40 in .*: drop such rows"),
     ],
 )
 def test_a_false_factor_is_refused(column, message):
