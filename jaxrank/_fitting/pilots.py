@@ -89,6 +89,9 @@ def pilot_fit(data: Data, recipe: Recipe, scope: Scope, unpenalised: bool = Fals
     lasso, tol = Majorant(jnp.where(is_tall | excluded, 0, lam * scales), excluded), None
     if not unpenalised and (rows := _lasso_on_rows(Sum(penalty._terms), scales)) is not None:
         linked = abs(rows.matrix).adjoint(rows.inner.l1, p) > 0
+        if not recipe.fit_intercept:  # a signal's columns stand in for it: its level is not noise
+            centred = recipe._replace(fit_intercept=True).problem(data)
+            lam = lam * centred.score_scale / problem.score_scale
         # Only its neighbours can set the coefficient of an empty column.
         lam = jnp.where(is_tall & ~jnp.any(linked & problem.empty[:p]), 0, lam)
         rows = rows._replace(inner=rows.inner._replace(l1=lam * rows.inner.l1))

@@ -6,7 +6,7 @@ import pytest
 import jaxrank
 from jaxrank._base.data import read_data
 from jaxrank._fitting.entry import pilot_scale
-from jaxrank.losses import LAD, Huber
+from jaxrank.losses import LAD, Huber, LeastSquares
 from jaxrank.penalties import L1, Adaptive, Fused, Linear, differences
 
 N = 60
@@ -20,6 +20,13 @@ STEPS, TREND = np.repeat([0.0, 6, 2, 8], 15), 50 * np.abs(np.linspace(0, 1, N) -
 def test_adaptive_weights_keep_the_jumps(penalty):
     fit = jaxrank.fit(np.eye(N), STEPS + NOISE, LAD(), penalty, fit_intercept=False)
     assert np.abs(fit.coef - STEPS).max() < 0.6
+
+
+def test_adaptive_weights_do_not_depend_on_the_level_of_a_signal():
+    pieces = LeastSquares(), Linear(Adaptive(L1(0.01)), differences(N))
+    for level in 0, 20, 1e4:
+        fit = jaxrank.fit(np.eye(N), STEPS + NOISE + level, *pieces, fit_intercept=False)
+        assert np.flatnonzero(np.abs(np.diff(fit.coef)) > 0.1).tolist() == [14, 29, 44]
 
 
 @pytest.mark.parametrize(
