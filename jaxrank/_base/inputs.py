@@ -230,15 +230,12 @@ def require_finite(values: Numeric, name: str, names: Names = None) -> None:
     place = np.unravel_index(np.argmin(finite), array.shape)
     if array.ndim != 2:
         _refuse_value(array[place], name, place, f" ({np.sum(~finite)} in all)")
-    counts = {
-        repr(names[j]) if names else j: at for j, at in enumerate((~finite).sum(axis=0)) if at
-    }
-    for label, is_empty in zip(
-        names or range(array.shape[1]), np.isnan(array).all(axis=0), strict=True
-    ):
-        if is_empty and len(array) > 1:
-            raise ValueError(f"column {label!r} of {name} is empty, all NaN: drop that column")
-    listed = [f"{count} in column {label}" for label, count in counts.items()]
+    labels = names or range(array.shape[1])
+    if len(array) > 1 and np.any(empty := np.isnan(array).all(axis=0)):
+        label = labels[int(np.argmax(empty))]
+        raise ValueError(f"column {label!r} of {name} is empty, all NaN: drop that column")
+    counts = np.sum(~finite, axis=0)
+    listed = [f"{counts[j]} in column {labels[j]!r}" for j in np.flatnonzero(counts)]
     listed[MOST_NAMED:] = ["others"] if len(listed) > MOST_NAMED else []
     _refuse_value(array[place], name, place, f" ({', '.join(listed)})", names)
 

@@ -113,7 +113,8 @@ def _adjusted(sample: Sample, rows: _Rows, groups: Array | None) -> Equations:
         influence = rows.influence.at[:, -1].set(score) if is_pairwise else rows.influence
         totals = restored_totals(sample, groups, influence, adjustment.curvature)
         if is_pairwise:
-            own, size = sample.group_totals(groups, rows.influence)[:, -1], _sizes(sample, groups)
+            own = sample.group_totals(groups, rows.influence)[:, -1]
+            size = sample.group_sizes(groups)
             totals = totals.at[:, -1].set(own / jnp.sqrt(1 - jnp.minimum(size, MOST_LEVERAGE)))
         meat = totals.T @ totals
     if _is_quantile(problem):
@@ -128,10 +129,6 @@ def _adjusted(sample: Sample, rows: _Rows, groups: Array | None) -> Equations:
         lacking = jnp.maximum(adjustment.borrowed * (problem.row_weights @ squares) - squares, 0)
         meat += weighted_gram(scored, sample.squared_weights * lacking)
     return Equations(hessian, meat)
-
-
-def _sizes(sample: Sample, groups: Array) -> Array:
-    return jax.ops.segment_sum(sample.problem.row_weights, groups, len(groups))
 
 
 def _expected_meat(sample: Sample, score: Array, weights: Array) -> Array:

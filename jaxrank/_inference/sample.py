@@ -47,7 +47,7 @@ class Sample(NamedTuple):
     def t_df(self, groups: Array | None) -> Array:
         """The customary degrees of freedom of Student's t; infinite if no scale is estimated."""
         if groups is not None:
-            sizes = jax.ops.segment_sum(self.problem.row_weights, groups, len(groups))
+            sizes = self.group_sizes(groups)
             return jnp.sum(sizes > 0, dtype=sizes.dtype) - 1
         known = self.problem.offers(Trait.LIKELIHOOD)
         return jnp.full_like(self.residual_df, jnp.inf) if known else self.residual_df
@@ -64,6 +64,10 @@ class Sample(NamedTuple):
         """The diagonal of the hat matrix under those weights, for one observation of each row."""
         sizes = jnp.sum((self.design @ self.inverse_gram(factors)) * self.design, axis=1)
         return self.unit_weights * factors * sizes
+
+    def group_sizes(self, groups: Array) -> Array:
+        """Each group's share of the weight."""
+        return jax.ops.segment_sum(self.problem.row_weights, groups, len(groups))
 
     def group_totals(self, groups: Array, rows: Array) -> Array:
         return jax.ops.segment_sum(rows * self.problem.row_weights[:, None], groups, len(rows))

@@ -58,7 +58,6 @@ def without_missed_effects(fit: Fit, data: Data) -> Fit:
 
     if not fit.penalty._terms:
         return fit
-    fit = fit._named(None)
     first = fit, run(_share_of_lam, data, fit)
     return repeat(lambda state: state[1] < 1, lower, first, RESTARTS)[0]
 
