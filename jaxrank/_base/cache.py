@@ -8,8 +8,7 @@ import os
 import pickle
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -26,8 +25,6 @@ from jaxrank._base.warnings import warn
 VARIABLE = "JAXRANK_CACHE_DIR"
 MOST_BYTES = 480 * 10**6
 OURS, JAXS = "*.jaxrank", "jit_*-cache"  # no other file is ever deleted
-
-_events = ContextVar[list[str]]("events")
 
 
 class Program(NamedTuple):
@@ -160,37 +157,12 @@ def _link_lapack() -> None:
     )
 
 
-def label(file: Path) -> str:
-    """For the program's name in JAX's cache, which then misses whenever ours is new or damaged."""
-    with contextlib.suppress(OSError):
-        return f"_{file.stem[:16]}_{file.stat().st_mtime_ns}"
-    return f"_{file.stem[:16]}"
+def label(file: Path | None) -> str:
+    """An end for the name of a program that will be stored, so that JAX's own cache misses it.
 
-
-@contextlib.contextmanager
-def watching_jax() -> Iterator[Callable[[], bool]]:
-    """Gives a test of whether what was compiled inside it did not come from JAX's own cache.
-
-    A program that did has lost its machine code by the time it is stored, and fails when it is run.
+    A program from that cache has lost its machine code by the time it is stored.
     """
-    events: list[str] = []
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        yield lambda: True
-        return
-    _listen()
-    token = _events.set(events)
-    try:
-        yield lambda: "compile_requests_use_cache" in events and "cache_hits" not in events
-    finally:
-        _events.reset(token)
-
-
-@functools.cache
-def _listen() -> None:
-    def note(event: str, **_: Any) -> None:
-        _events.get([]).append(event.rpartition("/")[2])
-
-    jax.monitoring.register_event_listener(note)
+    return f"_{uuid.uuid4().hex}" if file and os.access(file.parent, os.W_OK) else ""
 
 
 def store(program: Program, file: Path) -> None:

@@ -188,10 +188,10 @@ def _build(function: Callable[..., Any], arguments: tuple, settings: dict[str, A
     file = cache.file_for(function, arguments, settings)
     if file and (program := cache.load(file)):
         return program
-    name = getattr(function, "__name__", "program") + (cache.label(file) if file else "")
-    with progress.compiling(), cache.watching_jax() as is_fresh:
+    name = getattr(function, "__name__", "program") + cache.label(file)
+    with progress.compiling():
         program = _compile(function, arguments, settings, name)
-    if file and is_fresh():
+    if file:
         cache.store(program, file)
     return program
 

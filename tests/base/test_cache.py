@@ -78,9 +78,9 @@ def test_beside_jaxs_cache_a_damaged_or_lost_entry_costs_only_time(tmp_path):
     assert [again(), again()] == [(True, objective, ""), (False, objective, "")]
 
     ours.unlink()
-    assert again() == (True, objective, "") and not ours.exists()
+    assert again() == (True, objective, "")
     theirs.write_bytes(theirs.read_bytes()[:999])
-    assert again() == (True, objective, "") and theirs.stat().st_size > 999
+    assert again() == (False, objective, "") and not theirs.exists()
 
 
 @pytest.fixture
