@@ -22,7 +22,9 @@ import numpy as np
 from harness import clock, make_data
 
 import jaxrank
-from jaxrank._base import flat_loop, workers, xla
+from jaxrank._base import xla
+from jaxrank._batching import flat_loop
+from jaxrank._compiling import workers
 from jaxrank.losses import LAD, Huber, LeastSquares, Rank
 from jaxrank.penalties import L1, MCP, SCAD, Atan, Fused
 from jaxrank.simulation import Design, metrics, run_study

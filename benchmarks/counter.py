@@ -8,7 +8,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxrank import lockstep
-from jaxrank._base.flow_chart import scan_layout
+from jaxrank._batching.flow_chart import scan_layout
 
 
 class Counts(NamedTuple):

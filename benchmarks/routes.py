@@ -18,7 +18,8 @@ from races import RACES
 
 import jaxrank
 from jaxrank import Algorithm
-from jaxrank._base import compiler, xla
+from jaxrank._base import xla
+from jaxrank._compiling import compiler
 from jaxrank.estimators import RobustRegressor
 from jaxrank.solvers import _driver
 from jaxrank.solvers._frame import lla, plan

@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 from jaxrank import _renamed, criteria, losses, methods, penalties, solvers
-from jaxrank._base.cache import use_cache
 from jaxrank._base.public import publish
-from jaxrank._base.schedule import lockstep
+from jaxrank._batching.schedule import lockstep
+from jaxrank._compiling.cache import use_cache
 from jaxrank._fitting.entry import fit, fit_path, residual_scale
 from jaxrank._fitting.objective import Objective
 from jaxrank._fitting.results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
@@ -23,7 +23,7 @@ from jaxrank._inference.leverage import leverage_weights, robust_distances
 from jaxrank._selection.choice import select
 from jaxrank._selection.cross_validation import CrossValidation, cross_validate
 from jaxrank._selection.tuning_free import tuning_free_lam
-from jaxrank.solvers._frame.plan import Algorithm
+from jaxrank.solvers._interface import Algorithm
 
 __version__ = "1.3.0"
 

@@ -8,7 +8,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from jaxrank._fitting.results import Recipe
+from jaxrank._fitting.results import Specification
 from jaxrank.solvers import Solver
 
 NAMES = {
@@ -28,7 +28,7 @@ NAMES = {
 
 def install(public: dict[str, Any]) -> None:
     """Make each old path lead to today's object."""
-    today = public | {"Recipe": Recipe, "Solver": Solver}
+    today = public | {"Recipe": Specification, "Solver": Solver}
     for old, names in NAMES.items():
         module = sys.modules.setdefault(f"jaxrank.{old}", ModuleType(f"jaxrank.{old}"))
         vars(module).update({name: today[name] for name in names.split()})

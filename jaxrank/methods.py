@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank import criteria
-from jaxrank._base.data import count_rows, read_data, refuse_large_counts
-from jaxrank._base.frames import column_names
-from jaxrank._base.inputs import as_key, read_groups, read_vector, require_flag
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._fitting.entry import fit, fit_path, read_lams, read_recipe, report, warn_of_choice
+from jaxrank._compiling.precision import run
+from jaxrank._fitting.entry import fit, fit_path, read_lams, read_spec, report, warn_of_choice
 from jaxrank._fitting.results import Fit
+from jaxrank._high_breakdown.starts import find_start, mm_spec, trimmed_fit
 from jaxrank._inference.leverage import leverage_weights
+from jaxrank._input.data import count_rows, read_data, refuse_large_counts
+from jaxrank._input.frames import column_names
+from jaxrank._input.inputs import as_key, read_groups, read_vector, require_flag
 from jaxrank._selection.choice import Criterion, select
 from jaxrank._selection.folds import read_folds
-from jaxrank._selection.high_breakdown import find_start, mm_recipe, trimmed_fit
 from jaxrank._selection.penalty_choice import search_penalty
 from jaxrank._selection.search import tuning_free_start
 from jaxrank.losses import LAD, Bisquare, Huber, LeastSquares, Loss, Rank, Trait
@@ -80,16 +80,16 @@ def auto(
     """
     data = read_data(X, y, sample_weight, weight_kind)
     is_mm = isinstance(loss, str) and loss == "mm"
-    recipe = read_recipe(Bisquare() if is_mm else loss, SCAD(), None, True)
-    if Trait.LIKELIHOOD in recipe.loss.traits:
+    spec = read_spec(Bisquare() if is_mm else loss, SCAD(), None, True)
+    if Trait.LIKELIHOOD in spec.loss.traits:
         raise ValueError(
             "methods.auto compares penalties by their residuals, so it takes no likelihood: use "
             "jaxrank.select(jaxrank.fit_path(X, y, loss, SCAD()), X, y)"
         )
     if is_mm:
-        recipe = mm_recipe(recipe, find_start(data, recipe, seed))
+        spec = mm_spec(spec, find_start(data, spec, seed))
     groups = read_groups(groups, len(data.y), X)
-    winner = search_penalty(data, recipe, seed, read_folds(folds, X, y, groups), groups)
+    winner = search_penalty(data, spec, seed, read_folds(folds, X, y, groups), groups)
     warn_of_choice(winner.choice.announced().fit, data, column_names(X))
     return winner.summed_fit._named(column_names(X))
 
@@ -129,7 +129,8 @@ def fused_rank_lasso(
     weight_kind: str = "auto",
 ) -> Fit:
     """Fused Rank-LASSO, over a 10 x 10 grid or over `lams` with columns (lasso, fusion)."""
-    loss, penalty = Rank(intercept="hodges-lehmann"), L1() + Fused(edges=edges)
+    loss = Rank(intercept="hodges-lehmann")
+    penalty = L1() + Fused(edges=edges)
     path = fit_path(
         X,
         y,
@@ -249,7 +250,7 @@ def tuning_free(
 ) -> Fit:
     """The rank lasso at `tuning_free_lam`; then, unless `penalty` is `None`, one LLA step on."""
     data = read_data(X, y, sample_weight, weight_kind)
-    lasso, onward = tuning_free_start(data, read_recipe(Rank(), L1(), None, True), seed)
+    lasso, onward = tuning_free_start(data, read_spec(Rank(), L1(), None, True), seed)
     if penalty is None:
         return lasso._named(column_names(X))
     path = fit_path(
@@ -322,16 +323,14 @@ def mm(
     is 0.5, and this is the ordinary MM estimator.
     """
     data = read_data(X, y, sample_weight, weight_kind)
-    recipe = read_recipe(Bisquare(), penalty, None, True, X)
+    spec = read_spec(Bisquare(), penalty, None, True, X)
     keep = None if keep is None else _read_keep(keep)
-    recipe = mm_recipe(recipe, find_start(data, recipe, seed, keep))
-    given = X, y, recipe.loss, recipe.penalty
-    if lams is None and not recipe.penalty._unset._terms:
-        return fit(
-            *given, solver=recipe.solver, sample_weight=sample_weight, weight_kind=weight_kind
-        )
+    spec = mm_spec(spec, find_start(data, spec, seed, keep))
+    given = X, y, spec.loss, spec.penalty
+    if lams is None and not spec.penalty._unset._terms:
+        return fit(*given, solver=spec.solver, sample_weight=sample_weight, weight_kind=weight_kind)
     path = fit_path(
-        *given, lams, solver=recipe.solver, sample_weight=sample_weight, weight_kind=weight_kind
+        *given, lams, solver=spec.solver, sample_weight=sample_weight, weight_kind=weight_kind
     )
     return select(path, X, y, criterion, winsorise=winsorise)
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxrank._base.extras import require_extra
-from jaxrank._base.frames import as_frame
-from jaxrank._base.inputs import read_vector, require_choice
-from jaxrank._base.order import NORMAL_MAD, OUTLYING
 from jaxrank._fitting.results import Path
 from jaxrank._inference.debias import Debiased
 from jaxrank._inference.leverage import measure_leverage
+from jaxrank._input.frames import as_frame
+from jaxrank._input.inputs import read_vector, require_choice
+from jaxrank._numerics.order import NORMAL_MAD, OUTLYING
 from jaxrank._selection.cross_validation import CrossValidation
 from jaxrank.simulation._cells import describe
 from jaxrank.simulation._results import GridResults
@@ -46,7 +46,9 @@ def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
     """
     ax, lams, order = _lam_axes(model, ax)
     if isinstance(model, Path):
-        coef, names, label = np.asarray(model.coef)[order], model._names, "coefficient"
+        coef = np.asarray(model.coef)[order]
+        names = model._names
+        label = "coefficient"
     else:
         coef = model.coef_path_[order] * model._details["x_scale"]
         names = model.get_feature_names_out()
@@ -77,7 +79,8 @@ def criterion_curve(model: Any, scores: Any = None, *, ax: Axes | None = None) -
     if isinstance(scores, CrossValidation):
         scores, errors = scores.mean, scores.standard_error
     elif scores is None and not isinstance(model, Path):
-        scores, errors = model.scores_, model.score_errors_
+        scores = model.scores_
+        errors = model.score_errors_
     if scores is None:
         raise ValueError("there are no scores to plot: pass them, or let a criterion choose lam")
     ax, lams, order = _lam_axes(model, ax)
@@ -112,14 +115,16 @@ def intervals(table: Any, *, ax: Axes | None = None) -> Axes:
         names = list(map(str, range(len(numbers))))
     elif hasattr(table, "rows"):
         rows = [list(row.values()) for row in table.rows if row["term"] != "(intercept)"]
-        names, numbers = [row[0] for row in rows], np.reshape([row[1:5] for row in rows], (-1, 4))
+        names = [row[0] for row in rows]
+        numbers = np.reshape([row[1:5] for row in rows], (-1, 4))
     else:
         raise TypeError(
             f"expected a summary, an estimator or one result of debias, not {type(table).__name__}"
         )
     with np.errstate(invalid="ignore", divide="ignore"):
         shown = np.sort(np.argsort(-np.abs(numbers[:, 0]) / numbers[:, 1])[:_MOST_TERMS])
-    (coef, errors, low, high), places = numbers[shown].T, np.arange(len(shown))
+    (coef, errors, low, high) = numbers[shown].T
+    places = np.arange(len(shown))
     colours = ["C0" if clear else "0.5" for clear in (low > 0) | (high < 0)]
     ax = _axes(ax)
     if (known := errors[errors > 0]).size and known.max() > _MIXED_UNITS * known.min():
@@ -150,7 +155,8 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
         y: The response.
         ax: Where to draw.
     """
-    X, offset = as_frame(X), getattr(model, "_offset", None)
+    X = as_frame(X)
+    offset = getattr(model, "_offset", None)
     fitted = np.asarray(model.predict(X) if offset is None else model.predict(X, offset=offset))
     residuals = np.asarray(read_vector(y, "y", len(fitted))) - fitted
     if factors := getattr(model, "_coding", [{}])[0]:
@@ -161,7 +167,8 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
     flags = getattr(model, "loss_", None) == "mm"
     residuals /= model.scale_ if flags else np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
     distances, _, cutoff = map(np.asarray, measure_leverage(X))
-    outlying, far = np.abs(residuals) > OUTLYING, distances > cutoff
+    outlying = np.abs(residuals) > OUTLYING
+    far = distances > cutoff
     ax = _axes(ax)
     for chosen, label, colour, marker in (
         (~outlying & ~far, "regular", "0.6", "."),
@@ -238,13 +245,15 @@ def study(
     """
     if not isinstance(results, GridResults):
         raise TypeError("this plot needs the results of a study of vary(...) or a dict of designs")
-    table, by = results.table(), results.fields[0] if by is None else by
+    table = results.table()
+    by = results.fields[0] if by is None else by
     require_choice(by, "by", results.fields)
 
     def distinct(column: str) -> tuple[Any, ...]:
         return tuple(dict.fromkeys(row[column] for row in table))
 
-    methods, labels = distinct("method"), distinct(by)
+    methods = distinct("method")
+    labels = distinct(by)
     require_choice(metric, "metric", distinct("metric"))
     require_choice(summary, "summary", ("mean", "median"))
     panels: dict[Any, list[dict[str, Any]]] = {}

@@ -40,7 +40,8 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
 
         def supports(slope: Any, at: Any, others: Any) -> bool:
             terms = (others - at[None, :]) * (weights * slope)[None, :]
-            heights, size = np.array([value(at) for at in others]), abs(terms).sum(axis=1)
+            heights = np.array([value(at) for at in others])
+            size = abs(terms).sum(axis=1)
             return _at_least(heights, value(at) + terms.sum(axis=1), size + unit)
 
         unit = np.abs(value(np.full(size, 0.01) * (-1) ** np.arange(size)))  # of rounding near zero
@@ -134,13 +135,15 @@ def check_penalty(penalty: Penalty, *, size: int | None = None) -> None:
     with jax.enable_x64(True):
         zeros = jnp.zeros(size)
         penalty = penalty._calibrate(zeros + 1)
-        allowed, slopes = ~np.asarray(penalty._structure(zeros).excluded), 0 * zeros
+        allowed = ~np.asarray(penalty._structure(zeros).excluded)
+        slopes = 0 * zeros
         for lam in (0.01, 0.3, 3.0):
             filled = penalty._fill(np.float64(lam))
             value = jax.jit(jax.vmap(filled.value))
             _check_tree(filled, zeros.astype(jnp.float32))
             at_zero = filled.majorant(zeros)
-            before, slopes = slopes, at_zero.l1
+            before = slopes
+            slopes = at_zero.l1
             _require(penalty, at_zero.proxes or filled.value(zeros) == 0, "it must be zero at zero")
             _require(penalty, np.isfinite(slopes).all(), "its slope at zero must be finite")
             _require(penalty, _at_least(slopes, before), "its slope at zero must grow with lam")
@@ -154,7 +157,8 @@ def check_penalty(penalty: Penalty, *, size: int | None = None) -> None:
                 heights = np.append(0, value(np.outer(np.linspace(0, 1, 20), at)))
                 holds = _at_least(heights[1:], heights[:-1], 1e-3)
                 _require(penalty, holds, "it must be finite and rise with abs(b)")
-                majorant, others = filled.majorant(jnp.asarray(at)), at * (1 + nudges)
+                majorant = filled.majorant(jnp.asarray(at))
+                others = at * (1 + nudges)
                 above = jax.vmap(majorant.value)(others) - majorant.value(jnp.asarray(at))
                 holds = _at_least(value(at[None, :]) + above, value(others), abs(above) + 1e-3)
                 _require(penalty, holds, "it must be concave in abs(b), and so below its majorant")

@@ -27,10 +27,15 @@ solvers testing"""
 # Each may import from those before it. A module that is not in a folder comes last, as a front end.
 LAYERS = [
     ["_base"],
+    ["_numerics"],
+    ["_batching"],
+    ["_input"],
+    ["_compiling"],
     ["losses", "penalties"],
     ["solvers"],
     ["_fitting"],
     ["_selection"],
+    ["_high_breakdown"],
     ["_inference"],
 ]
 SOLVER_LAYERS = [["_frame"], ["_steps"]]

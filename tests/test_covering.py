@@ -17,7 +17,7 @@ from scipy import sparse
 
 import jaxrank
 from jaxrank import losses
-from jaxrank._base import sparse as designs
+from jaxrank._numerics import sparse as designs
 from jaxrank.estimators import RobustRegressor
 from jaxrank.penalties import (
     L1,

@@ -1,1 +1,1 @@
-"""Basics that know nothing of regression: pytrees, sorting, input, precision and compiling."""
+"""What every layer stands on: pytrees, devices, public paths and messages."""

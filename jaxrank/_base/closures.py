@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.pytree import Piece, Rules, is_traced
+from jaxrank._base.pytree import Component, Rules, is_traced
 
 
 class UntraceableError(TypeError):
     """A user's function does what JAX cannot trace."""
 
 
-class FromFunctions(Piece):
+class FromFunctions(Component):
     """A piece with a field for each of a user's functions, and `params` for their arguments."""
 
     _forms: ClassVar[dict[str, str]]  # for each function, the arguments before `params`
@@ -86,7 +86,8 @@ def hoist(piece: Any, **arities: int) -> None:
     places = {id(value): place for place, value in enumerate(captured)}
 
     def replay(program: Any, consts: list[Any], *arguments: Any) -> Any:
-        given, hoisted = jax.tree.leaves(arguments[: -len(captured)]), arguments[-len(captured) :]
+        given = jax.tree.leaves(arguments[: -len(captured)])
+        hoisted = arguments[-len(captured) :]
         values = [hoisted[at] if isinstance(at, int) else at[0] for at in consts] + given
         types = [variable.aval.dtype for variable in (*program.constvars, *program.invars)]
         values = [jnp.asarray(value, dtype) for value, dtype in zip(values, types, strict=True)]

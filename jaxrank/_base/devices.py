@@ -142,7 +142,8 @@ def split_batch(
     if not explicit and not 1 < devices <= size:
         return unmarked(for_share(size), arguments)(*arguments)
 
-    share, split = -(-size // devices), PartitionSpec(axes)
+    share = -(-size // devices)
+    split = PartitionSpec(axes)
     specs = tuple(split if has else PartitionSpec() for has in batched)
 
     def lay_out(part: Array, spec: PartitionSpec) -> Array:

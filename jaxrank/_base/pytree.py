@@ -13,6 +13,12 @@ from jaxrank._base.public import register_for_export
 Numeric: TypeAlias = Any
 """A Python number, a NumPy or JAX array, or a tracer."""
 
+Scalar: TypeAlias = float | jax.Array
+"""One number, which may be traced."""
+
+AnyArray: TypeAlias = np.ndarray | jax.Array
+"""An array on the host, on a device, or traced."""
+
 Rules: TypeAlias = Iterator[tuple[str, Numeric]]
 """Pairs of a requirement, in words, and whether it holds."""
 
@@ -60,7 +66,8 @@ class Pytree:
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
-        ours, theirs = jax.tree.flatten(self), jax.tree.flatten(other)
+        ours = jax.tree.flatten(self)
+        theirs = jax.tree.flatten(other)
         return ours[1:] == theirs[1:] and all(map(_same, ours[0], theirs[0]))
 
     def __hash__(self) -> int:
@@ -78,7 +85,7 @@ def _same(left: Numeric, right: Numeric) -> bool:
     return np.array_equal(left, right, equal_nan=True)
 
 
-class Piece(Pytree):
+class Component(Pytree):
     """A loss, penalty or solver: a pytree whose numbers obey rules.
 
     Concrete numbers are checked when the piece is built. Traced ones end in a status.
@@ -105,8 +112,8 @@ class Piece(Pytree):
 
     def _is_valid(self) -> jax.Array:
         held = [jnp.all(holds) for _, holds in self._rules()]
-        parts = jax.tree.leaves(list(vars(self).values()), lambda part: isinstance(part, Piece))
-        held += [part._is_valid() for part in parts if isinstance(part, Piece)]
+        parts = jax.tree.leaves(list(vars(self).values()), lambda part: isinstance(part, Component))
+        held += [part._is_valid() for part in parts if isinstance(part, Component)]
         return jnp.all(jnp.array(held, bool))
 
 
@@ -148,9 +155,9 @@ def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree
 
 
 @jax.custom_batching.custom_vmap
-def for_any_member(flag: jax.Array) -> jax.Array:
+def any_in_batch(flag: jax.Array) -> jax.Array:
     """`flag` or, under `vmap`, whether it holds for any member. A `cond` on it stays a `cond`."""
     return flag
 
 
-for_any_member.def_vmap(lambda size, batched, flag: (for_any_member(flag.any()), False))
+any_in_batch.def_vmap(lambda size, batched, flag: (any_in_batch(flag.any()), False))

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import eps, exact_fit, irregular, resolution, zero_with_derivative
-from jaxrank._base.order import explicit, normalise
+from jaxrank._input.data import Data
+from jaxrank._numerics.columns import centre, fuse, scales_of
+from jaxrank._numerics.elementary import eps, exact_fit, irregular, resolution, zero_with_derivative
+from jaxrank._numerics.order import explicit, normalise
 from jaxrank.penalties._linear import Linear
 from jaxrank.penalties._matrix import Matrix
-from jaxrank.solvers._frame.problem import centre, scales_of
-from jaxrank.solvers._steps.projection import fuse
 
 
 class Basis(NamedTuple):
@@ -44,9 +43,12 @@ class Basis(NamedTuple):
 
 
 def change_basis(data: Data, linear: Linear, centred: bool) -> tuple[Data, Basis]:
-    weights, matrix = normalise(data.sample_weight), linear._map(data.X[0])
+    weights = normalise(data.sample_weight)
+    matrix = linear._map(data.X[0])
     X, means = centre(data.X, weights) if centred else (data.X, jnp.zeros_like(data.X[0]))
-    (n, p), m, row_weights = X.shape, len(matrix), explicit(weights, data.y)
+    (n, p) = X.shape
+    m = len(matrix)
+    row_weights = explicit(weights, data.y)
     scale = lax.stop_gradient(scales_of(row_weights @ X**2, p))
     rows = matrix.to_dense(p) / scale[None, :]
     norms = lax.stop_gradient(jnp.linalg.norm(rows, axis=1))
@@ -64,10 +66,12 @@ def change_basis(data: Data, linear: Linear, centred: bool) -> tuple[Data, Basis
 
     backward /= jnp.pad(norms, (0, p - m), constant_values=1)[None, :]
     vectors = backward / scale[:, None]
-    design, offsets = X @ vectors, means @ vectors
+    design = X @ vectors
+    offsets = means @ vectors
     # A column of rounding alone would be scaled up, and fitted as if it were data.
     flat = row_weights @ design**2 < eps(X) * jnp.sum(backward**2, axis=0)
     has_mean = jnp.abs(offsets) > resolution(X) * (jnp.abs(means) @ jnp.abs(vectors))
-    design, offsets = jnp.where(flat[None, :], 0, design), jnp.where(flat & ~has_mean, 0, offsets)
+    design = jnp.where(flat[None, :], 0, design)
+    offsets = jnp.where(flat & ~has_mean, 0, offsets)
     basis = Basis(matrix, null.T * scale[None, :], vectors, scale, offsets, is_sound)
     return data._replace(X=design), basis

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric, choose
-from jaxrank._base.sparse import map_numbers, refuse_sparse, stays_sparse
 from jaxrank._fitting.feasibility import is_feasible
-from jaxrank._fitting.results import Recipe
+from jaxrank._fitting.results import Specification
+from jaxrank._input.data import Data
+from jaxrank._numerics.sparse import map_numbers, refuse_sparse, stays_sparse
 from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds, Ridge
-from jaxrank.solvers._frame.plan import MAX_ORDER
+from jaxrank.solvers._interface import MAX_ORDER
 
 
-def require_supported(data: Data, recipe: Recipe) -> None:
-    structure = recipe.penalty._structure(data.X[0])
+def require_supported(data: Data, spec: Specification) -> None:
+    structure = spec.penalty._structure(data.X[0])
     if not stays_sparse(data.X):
         order = min(data.X.shape) if structure.separable else data.X.shape[1]
         if order > MAX_ORDER:
@@ -29,24 +29,24 @@ def require_supported(data: Data, recipe: Recipe) -> None:
         return
     if structure.operators:
         refuse_sparse(data.X, "a fused, linear or proximal penalty")
-    terms = [getattr(term, "penalty", term) for term in recipe.penalty._terms]
+    terms = [getattr(term, "penalty", term) for term in spec.penalty._terms]
     if all(isinstance(term, Ridge) for term in terms):
         refuse_sparse(data.X, "a penalty that selects no columns")
-    if Trait.PAIRWISE in recipe.loss.traits and not recipe.fit_intercept:
+    if Trait.PAIRWISE in spec.loss.traits and not spec.fit_intercept:
         refuse_sparse(data.X, "a pairwise loss with fit_intercept=False")
-    start = getattr(recipe.solver, "start", None)
+    start = getattr(spec.solver, "start", None)
     if isinstance(start, str) and start == "unpenalised":
         refuse_sparse(data.X, "an unpenalised start")
 
 
-def is_valid(data: Data, recipe: Recipe, start: Array | None, min_ratio: Numeric) -> Array:
+def is_valid(data: Data, spec: Specification, start: Array | None, min_ratio: Numeric) -> Array:
     holds = [jnp.isfinite(part).all() for part in jax.tree.leaves((data, start))]
-    holds += [recipe._is_valid(), recipe.loss._in_range(data.y).all()]
+    holds += [spec._is_valid(), spec.loss._in_range(data.y).all()]
     if (weights := data.sample_weight) is not None:
         holds += [weights.min() >= 0, weights.max() > 0]
     if min_ratio is not None:
         holds += [min_ratio > 0, min_ratio <= 1]
-    return jnp.array(holds).all() & is_feasible(recipe.penalty, data.X[0])
+    return jnp.array(holds).all() & is_feasible(spec.penalty, data.X[0])
 
 
 def made_harmless(valid: Array, data: Data, *pieces: Any) -> tuple:

@@ -7,26 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base import progress
-from jaxrank._base.compiler import call, is_compiled, is_outermost
-from jaxrank._base.data import Data
-from jaxrank._base.precision import in_precision, run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._base.workers import Pace
+from jaxrank._compiling import progress
+from jaxrank._compiling.compiler import call, is_compiled, is_outermost
+from jaxrank._compiling.precision import in_precision, run
+from jaxrank._compiling.workers import Pace
 from jaxrank._fitting.paths import Route, compute_path, lay_route
-from jaxrank._fitting.results import Path, Recipe
+from jaxrank._fitting.results import Path, Specification
 from jaxrank._fitting.walk import Journey
-from jaxrank.solvers._frame.plan import Scope
+from jaxrank._input.data import Data
+from jaxrank.solvers._interface import Scope
 
 ONE_CHUNK = 2**20  # lams times entries of X, up to which a second call would be felt
 FIRST_CHUNK = 2**28  # iterations times entries of X, which take well under a second
 
 
-def run_path(data: Data, recipe: Recipe, lams: Numeric, *others: Any, **settings: Any) -> Path:
+def run_path(data: Data, spec: Specification, lams: Numeric, *others: Any, **settings: Any) -> Path:
     """As `run(compute_path, ...)`, which also takes a `first_scope`."""
     count = int(np.prod(settings["num_lams"])) if "num_lams" in settings else len(lams)
     is_short = count * math.prod(data.X.shape) <= ONE_CHUNK
-    given: Any = data, recipe, lams, *others
+    given: Any = data, spec, lams, *others
     with progress.bar("path", count, "lam"):
         if not is_short and is_outermost(given):
             return in_precision(_with_fallback, *given, **settings)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special, stats
 
-from jaxrank._base.numerics import bisect, divide, resolution, slope_of, zero_with_derivative
-from jaxrank._base.order import NORMAL_MAD, order, quantile, take
+from jaxrank._numerics.elementary import bisect, divide, resolution, slope_of, zero_with_derivative
+from jaxrank._numerics.order import NORMAL_MAD, order, quantile, take
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem
 
 WINDOW_QUANTILE = 0.8  # Koul, Sievers and McKean's choice for n > 5p
 PAIR_WIDTH = 3**0.5  # a flat window with the variance of a normal kernel of `scale * n**-0.25`
@@ -39,7 +39,8 @@ def find_lattice(problem: Problem, residuals: Array, counts: Array) -> Lattice:
     row_weights, residuals = lax.stop_gradient((problem.row_weights, residuals))
     y = jnp.where(row_weights > 0, lax.stop_gradient(problem.response), jnp.inf)
     index = order(y)
-    ranked, sorted_weights = take(y, index), take(row_weights, index)
+    ranked = take(y, index)
+    sorted_weights = take(row_weights, index)
     starts = jnp.append(True, ranked[1:] != ranked[:-1])
     block = jnp.cumsum(starts) - 1
     sizes = take(jax.ops.segment_sum(take(counts, index), block, len(y)), block)
@@ -62,7 +63,8 @@ def estimate_curvature(
     problem: Problem, residuals: Array, counts: Array, df: Array, lattice: Lattice = Lattice()
 ) -> Array:
     """The curvature, or NaN. `counts` is how many observations each row stands for."""
-    smooth, pairwise = problem.offers(Trait.GRADIENT), problem.offers(Trait.PAIRWISE)
+    smooth = problem.offers(Trait.GRADIENT)
+    pairwise = problem.offers(Trait.PAIRWISE)
     if smooth and not pairwise:
         return problem.row_weights @ score_slopes(problem, residuals)
     if not pairwise:
@@ -84,8 +86,10 @@ def _from_pairs(
 
     Pairs are counted by binary search in the sorted residuals, and never formed.
     """
-    n, index = counts.sum(), jnp.argsort(residuals)
-    ranked, weights = residuals[index], problem.row_weights[index]
+    n = counts.sum()
+    index = jnp.argsort(residuals)
+    ranked = residuals[index]
+    weights = problem.row_weights[index]
     levels = jnp.clip(jnp.append(0, jnp.cumsum(weights)), 1 / (n + 1), n / (n + 1))
     scores = problem.loss._score_function(levels)
     rise = scores[-1] - scores[0]
@@ -124,7 +128,8 @@ def _from_window(
     problem: Problem, residuals: Array, counts: Array, df: Array, lattice: Lattice
 ) -> Array:
     """The rise of the mean score across a window at zero, of Hall and Sheather's width."""
-    n, weights = counts.sum(), problem.row_weights
+    n = counts.sum()
+    weights = problem.row_weights
     zero = is_zero(problem, residuals)
     share = 2 * hall_sheather(share_below(problem, residuals, n), n)
     # The fit puts one residual at zero for each coefficient, and those say nothing of the density.

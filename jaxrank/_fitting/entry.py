@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxrank._base import inputs
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.frames import as_frame, column_names
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._compiling.precision import run
 from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.grid import has_positive_weights
 from jaxrank._fitting.identification import warn_if_hidden, warn_if_mostly_tied
 from jaxrank._fitting.intercept import warn_if_off_centre
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.pilots import penalises_rows, robust_pilot
-from jaxrank._fitting.results import Fit, Path, Recipe, Result, Status, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Path, Result, Specification, Status, warn_if_unconverged
+from jaxrank._input import inputs
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.frames import as_frame, column_names
 from jaxrank.losses import LAD, Loss
 from jaxrank.penalties import Linear, Penalty, Sum
 from jaxrank.solvers import LLA, Solver
-from jaxrank.solvers._frame.plan import Scope, needs_fallback
+from jaxrank.solvers._interface import Scope, needs_fallback
 
 
 def fit(
@@ -66,18 +66,18 @@ def fit(
     """
     X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind, offset, sparse=True)
-    recipe = read_recipe(loss, penalty, solver, fit_intercept, X)
-    recipe.penalty._require_lams()
-    result = fit_to(data, recipe, _read_start(warm_start, data.X.shape[1]))
+    spec = read_spec(loss, penalty, solver, fit_intercept, X)
+    spec.penalty._require_lams()
+    result = fit_to(data, spec, _read_start(warm_start, data.X.shape[1]))
     warn_if_off_centre(result, data)
     warn_if_hidden(result, data, column_names(X))
     return result._named(column_names(X))
 
 
-def fit_to(data: Data, recipe: Recipe, start: Numeric = None) -> Fit:
+def fit_to(data: Data, spec: Specification, start: Numeric = None) -> Fit:
     """`fit`, for input that has been read."""
-    scope = first_scope(data, recipe.loss, is_path=False)
-    result = run(compute_fit, data, recipe, start, first_scope=scope)
+    scope = first_scope(data, spec.loss, is_path=False)
+    result = run(compute_fit, data, spec, start, first_scope=scope)
     report(result, data)
     return result
 
@@ -94,7 +94,7 @@ def refuse_invalid(result: Result, data: Data) -> None:
     """Outside a transform, name the input for which a fit has the status `INVALID_INPUT`."""
     if is_traced(result.status) or Status.INVALID_INPUT not in np.asarray(result.status):
         return
-    for row in np.flatnonzero(~np.asarray(run(_in_range, data, result._recipe.loss))):
+    for row in np.flatnonzero(~np.asarray(run(_in_range, data, result._spec.loss))):
         loss = getattr(result.loss, "loss", result.loss)
         raise ValueError(
             f"y is {data.y[row]:g} in row {row}, but for {type(loss).__name__} it must be "
@@ -118,7 +118,7 @@ def report(result: Result, data: Data) -> None:
     refuse_invalid(result, data)
     status = np.asarray(result.status)
     advice = ""
-    if Status.SEPARATION in status and result._recipe.fit_intercept and not is_traced(data):
+    if Status.SEPARATION in status and result._spec.fit_intercept and not is_traced(data):
         y = np.asarray(data.y, float)[np.asarray(data.weights) > 0]
         if np.ptp(y) == 0:
             advice = f": y is {y[0]:g} in every row, so the best intercept is infinite"
@@ -181,8 +181,8 @@ def fit_path(
     """
     X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind, offset, sparse=True)
-    recipe = read_recipe(loss, penalty, solver, fit_intercept, X)
-    unset = len(recipe.penalty._unset._terms)
+    spec = read_spec(loss, penalty, solver, fit_intercept, X)
+    unset = len(spec.penalty._unset._terms)
     if not unset:
         raise ValueError("fit_path needs a penalty whose lam is left unset, such as L1() or SCAD()")
     if isinstance(num_lams, tuple) and len(num_lams) != unset:
@@ -195,16 +195,18 @@ def fit_path(
         min_ratio = float(min_ratio)
     lams = None if lams is None else read_lams(lams, unset)
     start = _read_start(warm_start, data.X.shape[1])
-    settings: dict[str, Any] = {"first_scope": first_scope(data, recipe.loss)}
+    settings: dict[str, Any] = {"first_scope": first_scope(data, spec.loss)}
     if lams is None:
-        settings.update(num_lams=num_lams, positive_weights=has_positive_weights(recipe.penalty))
-    path = run_path(data, recipe, lams, start, min_ratio, **settings)
+        settings.update(num_lams=num_lams, positive_weights=has_positive_weights(spec.penalty))
+    path = run_path(data, spec, lams, start, min_ratio, **settings)
     report(path, data)
     warn_if_off_centre(path, data)
     return path._named(column_names(X))
 
 
-def read_recipe(loss: Any, penalty: Any, solver: Any, fit_intercept: Any, X: Any = None) -> Recipe:
+def read_spec(
+    loss: Any, penalty: Any, solver: Any, fit_intercept: Any, X: Any = None
+) -> Specification:
     """Given `X`, the penalty's labels are matched to its columns."""
     for name, piece, kind, example in (
         ("loss", loss, Loss, "losses.Rank()"),
@@ -217,7 +219,7 @@ def read_recipe(loss: Any, penalty: Any, solver: Any, fit_intercept: Any, X: Any
         raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}")
     penalty = Sum() if penalty is None else penalty
     penalty = penalty if X is None else penalty._for_columns(column_names(X))
-    return Recipe(loss, penalty, solver, bool(fit_intercept))
+    return Specification(loss, penalty, solver, bool(fit_intercept))
 
 
 def _read_start(start: Any, p: int) -> Numeric:

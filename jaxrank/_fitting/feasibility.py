@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.linalg import add_ridge, cholesky_solve
-from jaxrank._base.numerics import bisect, divide, eps, roundoff, solve_error
+from jaxrank._numerics.elementary import bisect, divide, eps, roundoff, solve_error
+from jaxrank._numerics.linalg import add_ridge, cholesky_solve
 from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
 
@@ -14,7 +14,8 @@ MAX_STEPS = 100  # a few are usual; a set that is still in doubt is left to the 
 
 def is_feasible(penalty: Penalty, like: Array) -> Array:
     structure = penalty._structure(like)
-    linear, feasible = structure.linear, _boxes_overlap(structure)
+    linear = structure.linear
+    feasible = _boxes_overlap(structure)
     if linear is None or linear.inner.box is None:
         return feasible
     feasible &= _boxes_overlap(linear.inner)
@@ -42,13 +43,16 @@ def _is_empty(rows: Array, limits: Array) -> Array:
     p = rows.shape[1]
     rows *= divide(1, jnp.abs(rows[:-p]).max(axis=0), 1)[None, :]
     units = divide(1, jnp.linalg.norm(rows, axis=1), 1)
-    rows, (lower, upper) = rows * units[:, None], limits * units[None, :]
+    rows = rows * units[:, None]
+    (lower, upper) = limits * units[None, :]
 
     def violation(values: Array) -> Array:
         return values - jnp.clip(values, lower, upper)
 
     def state_of(coef: Array) -> tuple[Array, Array]:
-        excess, share, norm = violation(rows @ coef), solve_error(coef), jnp.linalg.norm
+        excess = violation(rows @ coef)
+        share = solve_error(coef)
+        norm = jnp.linalg.norm
         violated = jnp.any(abs(excess) > share * (abs(rows) @ abs(coef) + first))
         return violated, norm(excess @ rows) <= 64 * eps(coef) * norm(coef) + share * norm(excess)
 
@@ -58,7 +62,8 @@ def _is_empty(rows: Array, limits: Array) -> Array:
         binding = jnp.where(((values <= lower) | (values >= upper))[:, None], rows, 0)
         hessian = add_ridge(binding.T @ binding, roundoff(coef))
         move = -cholesky_solve(hessian, violation(values) @ rows)
-        change, ends = rows @ move, jnp.array([0, 2], coef.dtype)
+        change = rows @ move
+        ends = jnp.array([0, 2], coef.dtype)
         _, length = bisect(lambda at: violation(values + at * change) @ change < 0, *ends)
         return count + 1, coef + length * move
 

@@ -8,19 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.numerics import bisect, divide, eps, exact_fit, irregular, resolution
-from jaxrank._base.order import quantile
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.noise import noise_gradient
+from jaxrank._numerics.elementary import bisect, divide, eps, exact_fit, irregular, resolution
+from jaxrank._numerics.order import quantile
 from jaxrank.losses import Trait
 from jaxrank.penalties import Grouped, Penalty
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers import LLA
-from jaxrank.solvers._driver import first_penalty, solve_afresh
-from jaxrank.solvers._frame.plan import SPARSE_IN_USE, Scope, Structure, changes_basis
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import (
+    SPARSE_ACTIVE,
+    Problem,
+    Scope,
+    Structure,
+    changes_basis,
+    first_penalty,
+    solve_afresh,
+)
 
 DEPTH = 1e-3  # of the steepest gradient: where a grid ends, as in scikit-learn
 HUGE = 1e6
@@ -30,8 +36,11 @@ RIDGE_EFFECT = 1e-3  # ridge never empties a model, so effects this small, relat
 
 def _at_infinity(fixed: Majorant, unset: Majorant, unbreakable: Array) -> Majorant:
     """The terms whose lam is set, with those whose lam is not at infinity."""
-    linear, box, zeros = unset.linear, None, jnp.zeros_like(fixed.l1)
-    l1, excluded = zeros, fixed.excluded | unset.excluded | unset.penalised
+    linear = unset.linear
+    box = None
+    zeros = jnp.zeros_like(fixed.l1)
+    l1 = zeros
+    excluded = fixed.excluded | unset.excluded | unset.penalised
     if linear is not None:
         lengths = jnp.sqrt(linear.steps(zeros + 1) / 2)
         weight = jnp.where(linear.inner.penalised, unbreakable / lengths, 0)
@@ -59,8 +68,10 @@ def default_grid(
 
     And whether the empty model was found, with no more of the plan than the problem's scope.
     """
-    p, zeros = len(anchor), jnp.zeros_like(anchor)
-    column_scale, unit = problem.column_scale[:p], jnp.ones_like(n)
+    p = len(anchor)
+    zeros = jnp.zeros_like(anchor)
+    column_scale = problem.column_scale[:p]
+    unit = jnp.ones_like(n)
     fixed = first_penalty(lla, problem, penalty._set, p).majorant(anchor)
 
     def unset(lam: Array, at: Array) -> Majorant:
@@ -68,7 +79,8 @@ def default_grid(
 
     # No multiplier on a row of differences can exceed the sum of all gradients.
     most_multiplier = lax.stop_gradient(1e3 * problem.score_scale * column_scale.sum())
-    endless, huge = unset(unit, zeros), jnp.inf * unit
+    endless = unset(unit, zeros)
+    huge = jnp.inf * unit
     if endless.proxes:
         # A prox needs a finite lam. At this one, any effect costs far more than the whole loss.
         probe = problem.residual_scale / column_scale * irregular(p, n)
@@ -79,7 +91,8 @@ def default_grid(
         )
         huge = lax.stop_gradient(huge)
         endless = endless._replace(proxes=unset(huge, zeros).proxes)
-    null, barred = _at_infinity(fixed, endless, most_multiplier), endless.excluded | fixed.excluded
+    null = _at_infinity(fixed, endless, most_multiplier)
+    barred = endless.excluded | fixed.excluded
     coef, neg_gradient, multiplier, found = _empty_model(problem, null, penalty, positive_weights)
     if (linear := fixed.linear) is not None and fixed.is_constrained:
         bounded = jnp.isfinite(jnp.stack(linear.inner.box)).any(axis=0)  # type: ignore[arg-type]
@@ -99,7 +112,8 @@ def default_grid(
     def past_proxes(own: Majorant, at: Array, gradient: Array) -> Array:
         """What is left of a gradient after the proxes have balanced what they can."""
         for term, lift in zip(own.proxes, lifts, strict=True):
-            steps, dual = term.steps(step), gradient if lift is None else lift @ gradient
+            steps = term.steps(step)
+            dual = gradient if lift is None else lift @ gradient
             gradient = term.adjoint((term.nearest(at, dual, steps) - term.apply(at)) / steps, p)
         return gradient
 
@@ -115,7 +129,8 @@ def default_grid(
             surplus -= RIDGE_EFFECT * steepest
         surplus = jnp.where(barred | endless.penalised | bool(own.proxes), surplus, 0).max()
         if own.linear is not None and majorant.linear is not None:
-            inner, spans = own.linear.inner, own.linear.spans(column_scale)
+            inner = own.linear.inner
+            spans = own.linear.spans(column_scale)
             dual = multiplier[: majorant.linear.size][-own.linear.size :]
             allowed = RIDGE_EFFECT * inner.ridge * problem.residual_scale * spans
             allowed = jnp.where(inner.threshold > 0, 0, allowed)
@@ -135,7 +150,8 @@ def default_grid(
         by_proxes = jnp.abs(neg_gradient - past_proxes(own, zeros, neg_gradient))
         felt = own.threshold + ridge_slope(own) + by_proxes
         if (linear := own.linear) is not None:
-            inner, matrix = linear.inner, abs(linear.matrix)
+            inner = linear.inner
+            matrix = abs(linear.matrix)
             if matrix.is_graph:  # an edge counts at one of its ends
                 matrix = matrix._replace(entries=jnp.maximum(linear.matrix.entries, 0))
             ridge = inner.ridge * problem.residual_scale * linear.spans(column_scale)
@@ -179,7 +195,8 @@ def is_saturated(
     for each row. A concave penalty seeks the sparsest fit, which is unique only up to half as many.
     On a sparse design it also stops while its columns are few enough to gather.
     """
-    majorant, rows = penalty.majorant(coef), jnp.count_nonzero(problem.row_weights)
+    majorant = penalty.majorant(coef)
+    rows = jnp.count_nonzero(problem.row_weights)
     wide = jnp.sum(~majorant.excluded & ~problem.empty[: len(coef)]) >= rows
     counted = (coef != 0) & (majorant.ridge == 0) & ~majorant.at_bound(coef)
     counted &= penalty.majorant(0 * coef).threshold > 0
@@ -187,7 +204,7 @@ def is_saturated(
         counted &= False  # a fused block or a group is less than its coefficients
     most = rows - 1 if penalty.convex else (rows + 1) // 2
     exact = loss <= exact_fit(loss) * problem.least_size  # and not just beside a huge effect
-    too_many = problem.is_sparse & (jnp.count_nonzero(coef) > SPARSE_IN_USE // 2)
+    too_many = problem.is_sparse & (jnp.count_nonzero(coef) > SPARSE_ACTIVE // 2)
     saturated = wide & coef.any() & ((counted.sum() >= most) | exact)
     return too_many | (counted.sum() > limit) | saturated
 
@@ -202,7 +219,8 @@ def _empty_model(
     problem: Problem, majorant: Majorant, penalty: Penalty, positive_weights: bool
 ) -> tuple[Array, Array, Array, Array]:
     """At an infinite lam: the slopes, their negative gradient, the multipliers, and success."""
-    zeros, p = jnp.zeros_like(majorant.l1), len(majorant.l1)
+    zeros = jnp.zeros_like(majorant.l1)
+    p = len(majorant.l1)
 
     def empties_all(term: Any) -> bool:
         known = isinstance(term, Term | Grouped) and (positive_weights or term.weights is None)
@@ -212,7 +230,8 @@ def _empty_model(
     plain = problem.p == p or problem.loss.traits & (Trait.GRADIENT | Trait.PIECEWISE_LINEAR)
     if plain and not confined and any(map(empties_all, penalty._unset._terms)):
         duals = majorant.join(0 * operator.apply(zeros) for operator in majorant.operators)
-        has_intercept, y = problem.p > p, problem.response
+        has_intercept = problem.p > p
+        y = problem.response
         score = at_best_intercept(problem, problem.score) if has_intercept else problem.score(y)
         return zeros, problem.neg_gradient(score)[:p], duals, jnp.array(True)
     is_whole = problem.scope is Scope.WHOLE

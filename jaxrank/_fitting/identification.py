@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.data import Data, refuse_large_counts
-from jaxrank._base.linalg import null_projector, weighted_gram
-from jaxrank._base.numerics import noticeable, resolution
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import is_traced
 from jaxrank._base.warnings import warn
+from jaxrank._compiling.precision import run
 from jaxrank._fitting.results import Fit, Result
 from jaxrank._fitting.support import gather
+from jaxrank._input.data import Data, refuse_large_counts
+from jaxrank._numerics.elementary import noticeable, resolution
+from jaxrank._numerics.linalg import null_projector, weighted_gram
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import Problem, problem_of
+from jaxrank.solvers._interface import Problem, problem_of
 
 NO_EVENTS = (
     "columns {} set apart rows with no events, or outnumber the events. Censoring then only bounds "
@@ -47,7 +47,8 @@ def require_weight_kind(result: Result, y: Any, empirical: bool = False) -> None
         return
     if is_traced((result._sample_weight, y)):
         return
-    weights, y = np.asarray(result._sample_weight), np.asarray(y, float)
+    weights = np.asarray(result._sample_weight)
+    y = np.asarray(y, float)
     is_likelihood = Trait.LIKELIHOOD in result.loss.traits
     if is_likelihood and np.any(weights % 1) and not np.isin(y, [0, 1]).all():
         raise ValueError(EXPOSURES)
@@ -75,10 +76,10 @@ def hides_median(problem: Problem, residuals: Array) -> Array:
 
 def _hidden(data: Data, fit: Fit) -> tuple[Array, Array]:
     problem = problem_of(data, fit.loss, False)[0]
-    used = (fit._slopes != 0) & (fit.penalty.majorant(fit._slopes).ridge == 0)
-    columns, _, design = gather(problem, used, problem.most_in_use)
+    used = (fit._penalised_coef != 0) & (fit.penalty.majorant(fit._penalised_coef).ridge == 0)
+    columns, _, design = gather(problem, used, problem.max_active)
     flat = jnp.diag(undetermined(problem, design, used[columns])) > noticeable(design)
-    no_median = hides_median(problem, problem.residuals(fit.coef)) & fit._recipe.fit_intercept
+    no_median = hides_median(problem, problem.residuals(fit.coef)) & fit._spec.fit_intercept
     return jnp.zeros_like(used).at[columns].set(flat), no_median
 
 
@@ -109,7 +110,8 @@ def warn_if_mostly_tied(fit: Fit, data: Data) -> None:
         return
     # A fit that reaches the rarer values, as that of a tail quantile may, is no victim of the ties.
     fitted = jax.device_get(data.X) @ np.asarray(fit.coef) + np.asarray(fit.intercept)
-    mode, real = values[shares.argmax()], weights > 0
+    mode = values[shares.argmax()]
+    real = weights > 0
     reach = np.average(np.abs(fitted[real] - mode), weights=weights[real])
     if reach < shares @ np.abs(values - mode) / 2:
         warn(

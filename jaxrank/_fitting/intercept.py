@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.linalg import null_projector
-from jaxrank._base.numerics import (
+from jaxrank._base.pytree import is_traced
+from jaxrank._base.warnings import warn
+from jaxrank._fitting.results import Result
+from jaxrank._fitting.support import first_marked
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import (
     divide,
     eps,
     follow_root,
@@ -16,14 +19,11 @@ from jaxrank._base.numerics import (
     roundoff,
     zero_with_derivative,
 )
-from jaxrank._base.order import NORMAL_MAD
-from jaxrank._base.pytree import is_traced
-from jaxrank._base.warnings import warn
-from jaxrank._fitting.results import Result
-from jaxrank._fitting.support import first_marked
+from jaxrank._numerics.linalg import null_projector
+from jaxrank._numerics.order import NORMAL_MAD
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.problem import Origin, Problem, best_shift
+from jaxrank.solvers._interface import Origin, Problem, best_shift
 
 OFF_CENTRE = 5  # standard errors of a median, and at least one scale of the residuals
 UNCENTRED = (
@@ -44,7 +44,8 @@ def at_best_intercept(problem: Problem, function: Callable[[Array], Array]) -> A
     # Of the kink's two sides, this mix does not pull on the intercept.
     reach = 64 * eps(shift) * (jnp.abs(shift) + known.residual_scale)
     low, high = (function(problem.response - shift + way * reach) for way in (1, -1))
-    up, down = mean_score(shift - reach), mean_score(shift + reach)
+    up = mean_score(shift - reach)
+    down = mean_score(shift + reach)
     share = divide(up, up - down)
     share = share if problem.offers(Trait.PIECEWISE_LINEAR) else lax.stop_gradient(share)
     return low + jnp.where((share >= 0) & (share <= 1), share, 0) * (high - low)
@@ -56,7 +57,8 @@ def constant_direction(problem: Problem, origin: Origin, excluded: Array) -> Arr
     constant = problem.empty & ~excluded & (means != 0)
     by_one = divide(constant & (jnp.arange(problem.p) == jnp.argmax(constant)), means)
 
-    usable, columns = ~problem.empty & ~excluded, jnp.arange(problem.p)
+    usable = ~problem.empty & ~excluded
+    columns = jnp.arange(problem.p)
     rows = (problem.row_weights > 0)[:, None]
     top, bottom = (jnp.where(rows, way * problem.design, -jnp.inf).max(axis=0) for way in (1, -1))
     extreme = (problem.design == top[None, :]) | (problem.design == -bottom[None, :])
@@ -68,7 +70,8 @@ def constant_direction(problem: Problem, origin: Origin, excluded: Array) -> Arr
         columns = first_marked(usable, problem.n)
         problem = problem.take(columns)
     standard = jnp.where(usable[columns], means[columns] / problem.column_scale, 0)
-    gram, among = problem.full_gram(), usable[columns]
+    gram = problem.full_gram()
+    among = usable[columns]
     null = null_projector(lax.stop_gradient(gram), among)
     flat = null @ standard
     flat = jnp.where(jnp.abs(flat) > resolution(flat) * jnp.abs(flat).max(), flat, 0)
@@ -86,7 +89,8 @@ def constant_direction(problem: Problem, origin: Origin, excluded: Array) -> Arr
 def intercept_shift(direction: Array, location: Array, coef: Array, majorant: Majorant) -> Array:
     """The move along `direction` that adds `location` to the fit, or as much as bounds allow."""
     if majorant.box is not None:
-        room, along = jnp.stack(majorant.box) - coef[None, :], direction[None, :]
+        room = jnp.stack(majorant.box) - coef[None, :]
+        along = direction[None, :]
         # An infinite bound would give the direction a derivative of NaN.
         along = jnp.where(jnp.isinf(room), lax.stop_gradient(along), along)
         ends = jnp.sort(divide(room, along), axis=0)
@@ -104,10 +108,11 @@ def warn_if_off_centre(result: Result, data: Data) -> None:
 
 def is_off_centre(result: Result, data: Data) -> bool:
     """Whether nothing could stand in for the intercept, and every fit is far off centre."""
-    blind = Trait.PAIRWISE in result.loss.traits and not result._recipe.fit_intercept
+    blind = Trait.PAIRWISE in result.loss.traits and not result._spec.fit_intercept
     if not blind or is_traced((result, data)) or np.any(result._shift):
         return False
-    X, y = np.asarray(data.X, float), np.asarray(data.less_offset(data.y), float)
+    X = np.asarray(data.X, float)
+    y = np.asarray(data.less_offset(data.y), float)
     rows = slice(None) if data.sample_weight is None else np.asarray(data.sample_weight) > 0
     for coef in np.atleast_2d(result.coef)[::-1]:
         residuals = (y - X @ coef)[rows]

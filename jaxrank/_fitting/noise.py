@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.linalg import add_ridge, cholesky_solve
-from jaxrank._base.numerics import divide, eps, roundoff
+from jaxrank._numerics.elementary import divide, eps, roundoff
+from jaxrank._numerics.linalg import add_ridge, cholesky_solve
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem
 
 MOST_PURSUED = 16  # columns of a wide design
 
@@ -23,7 +23,8 @@ def noise_gradient(problem: Problem, n: Array, p: Array, excluded: Array) -> Arr
     is_centred = problem.p > len(excluded) or problem.offers(Trait.PAIRWISE)
     response = problem.response - (problem.row_weights @ problem.response) * is_centred
     # Each column that fits only noise takes `factor**2 / n` of what is left, so few may.
-    factor, tall = jnp.sqrt(2 * jnp.log(p + 1)), (n > p + 1) & (problem.gram is not None)
+    factor = jnp.sqrt(2 * jnp.log(p + 1))
+    tall = (n > p + 1) & (problem.gram is not None)
     residuals = _pursue(problem, response, usable, jnp.where(tall, 0, n / factor**2))
     if problem.gram is not None:
         factor = jnp.where(tall, jnp.sqrt(n / jnp.maximum(n - p, 1)), factor)

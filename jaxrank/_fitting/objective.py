@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.order import normalise
-from jaxrank._base.pytree import Numeric, Piece, Rules
+from jaxrank._base.pytree import Component, Numeric, Rules
+from jaxrank._numerics.order import normalise
 from jaxrank.losses import Loss
 from jaxrank.penalties import Penalty
 
 
-class Objective(Piece):
+class Objective(Component):
     """`loss(y - intercept - X @ coef) + penalty(coef)`: what a fit minimises, as a JAX function.
 
     Attributes:

@@ -6,22 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.data import Data
-from jaxrank._base.order import unsort
 from jaxrank._base.pytree import Numeric, when
-from jaxrank._base.schedule import Schedule
+from jaxrank._batching.schedule import Schedule
 from jaxrank._fitting.basis import change_basis
 from jaxrank._fitting.checks import is_valid, made_harmless, require_supported
 from jaxrank._fitting.grid import default_grid, product_grid
 from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.pilots import calibrate, reweighted
-from jaxrank._fitting.results import Fit, Path, Recipe
+from jaxrank._fitting.results import Fit, Path, Specification
 from jaxrank._fitting.walk import Report, Task, until_stop, walk
+from jaxrank._input.data import Data
+from jaxrank._numerics.order import unsort
 from jaxrank.losses import Trait
 from jaxrank.penalties._linear import Leading
-from jaxrank.solvers._driver import complete
-from jaxrank.solvers._frame.plan import Scope, changes_basis
-from jaxrank.solvers._frame.problem import problem_of
+from jaxrank.solvers._interface import Scope, changes_basis, complete, problem_of
 
 
 class Route(NamedTuple):
@@ -46,11 +44,11 @@ def compute_path(*arguments: Any, **settings: Any) -> Path:
 
 def lay_route(
     data: Data,
-    recipe: Recipe,
+    spec: Specification,
     lams: Numeric,
     start: Array | None = None,
     min_ratio: Numeric = None,
-    most_slopes: Numeric = jnp.inf,
+    max_support: Numeric = jnp.inf,
     least_tol: Numeric = None,
     num_lams: int | tuple[int, ...] = 0,
     positive_weights: bool = False,
@@ -58,51 +56,53 @@ def lay_route(
 ) -> Route:
     """With both `lams` and `num_lams`, the default grid stands in for lams that are all NaN.
 
-    A default grid ends early at a fit that is saturated. Given `most_slopes`, so does one that
+    A default grid ends early at a fit that is saturated. Given `max_support`, so does one that
     stands in for it, and either ends at a fit with more slopes.
     `least_tol` may loosen the solver's tolerance. `positive_weights` promises that no weight of a
     term whose lam is unset is zero.
     """
     if least_tol is not None:
-        solver, lla = complete(recipe.solver, recipe.loss)
+        solver, lla = complete(spec.solver, spec.loss)
         solver = solver._replace(tol=jnp.maximum(solver._tolerance(data.y), least_tol))
-        recipe = recipe._replace(solver=lla._replace(solver=solver))
-    require_supported(data, recipe)
-    valid = is_valid(data, recipe, start, min_ratio)
-    safe_data, safe, start, min_ratio = made_harmless(valid, data, recipe, start, min_ratio)
+        spec = spec._replace(solver=lla._replace(solver=solver))
+    require_supported(data, spec)
+    valid = is_valid(data, spec, start, min_ratio)
+    safe_data, safe, start, min_ratio = made_harmless(valid, data, spec, start, min_ratio)
     pieces, start, anchor, converged = calibrate(safe_data, safe, start, max(scope, Scope.USUAL))
     safe_data, task = _make_task(safe_data, pieces, start, anchor, scope)
 
-    descending, may_stop = None, jnp.array(False)
+    descending = None
+    may_stop = jnp.array(False)
     if num_lams:
-        given = safe_data, task, recipe.fit_intercept, num_lams, min_ratio, positive_weights
+        given = safe_data, task, spec.fit_intercept, num_lams, min_ratio, positive_weights
         is_default = jnp.array(True) if lams is None else jnp.isnan(lams).all()
         if lams is None:
             lams, found = _lay_grid(*given)
         else:
             lams, found = when(is_default, lambda _: _lay_grid(*given), (lams, jnp.array(True)))
-        lams, converged = jnp.where(valid, lams, jnp.nan), converged & found
+        lams = jnp.where(valid, lams, jnp.nan)
+        converged = converged & found
         may_stop = is_default & (min_ratio is None and not isinstance(num_lams, tuple))
-        may_stop |= most_slopes < jnp.inf
+        may_stop |= max_support < jnp.inf
     elif len(lams) > 1:
         descending = jnp.lexsort(-lams.reshape(len(lams), -1).T[::-1])
     task = task._replace(
         lams=lams if descending is None else lams[descending],
         may_stop=may_stop,
-        most_slopes=jnp.asarray(most_slopes),
+        max_support=jnp.asarray(max_support),
         valid=valid,
         pilots_converged=converged,
     )
-    fields = {"loss": pieces.loss, "penalty": pieces.penalty, "_recipe": recipe, "_names": None}
+    fields = {"loss": pieces.loss, "penalty": pieces.penalty, "_spec": spec, "_names": None}
     fields |= {"_sample_weight": data.sample_weight, "_counts": data.counts, "_offset": data.offset}
     return Route(task, descending, fields)
 
 
 def compute_fit(
-    data: Data, recipe: Recipe, start: Array | None = None, scope: Scope = Scope.WHOLE
+    data: Data, spec: Specification, start: Array | None = None, scope: Scope = Scope.WHOLE
 ) -> Fit:
     """A path of one fit, with no lam to fill in."""
-    return compute_path(data, recipe, jnp.zeros((1, 0), data.y.dtype), start, scope=scope)[0]
+    return compute_path(data, spec, jnp.zeros((1, 0), data.y.dtype), start, scope=scope)[0]
 
 
 def _lay_grid(data: Data, task: Task, fit_intercept: bool, count: Any, *rest: Any) -> tuple:
@@ -117,20 +117,22 @@ def _lay_grid(data: Data, task: Task, fit_intercept: bool, count: Any, *rest: An
 
 
 def _make_task(
-    data: Data, recipe: Recipe, start: Array, anchor: Array, scope: Scope
+    data: Data, spec: Specification, start: Array, anchor: Array, scope: Scope
 ) -> tuple[Data, Task]:
-    penalty, pairwise = recipe.penalty, Trait.PAIRWISE in recipe.loss.traits
+    penalty = spec.penalty
+    pairwise = Trait.PAIRWISE in spec.loss.traits
     basis = constant = None
     if changes_basis(penalty):
         linear = penalty._as_basis
-        data, basis = change_basis(data, linear, recipe.fit_intercept or pairwise)
-        start, anchor = basis.coordinates(linear, start), basis.coordinates(linear, anchor)
+        data, basis = change_basis(data, linear, spec.fit_intercept or pairwise)
+        start = basis.coordinates(linear, start)
+        anchor = basis.coordinates(linear, anchor)
         penalty = Leading.of(linear)
-    problem, origin = problem_of(data, recipe.loss, recipe.fit_intercept)
+    problem, origin = problem_of(data, spec.loss, spec.fit_intercept)
     if basis is not None:
         problem = problem._replace(ill_conditioned=not basis.matrix.is_graph)
         origin = origin._replace(columns=origin.columns + basis.offsets)
-    if pairwise and not recipe.fit_intercept:
+    if pairwise and not spec.fit_intercept:
         constant = constant_direction(problem, origin, penalty._structure(anchor).excluded)
     problem = problem._replace(scope=scope)
-    return data, Task(problem, origin, penalty, recipe.solver, anchor, start, constant, basis)
+    return data, Task(problem, origin, penalty, spec.solver, anchor, start, constant, basis)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import (
+from jaxrank._compiling.compiler import runs_once
+from jaxrank._fitting.results import Specification, residuals_of
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import (
     divide,
     eps,
     exact_fit,
@@ -17,15 +18,12 @@ from jaxrank._base.numerics import (
     resolution,
     roundoff,
 )
-from jaxrank._base.order import NORMAL_MAD, normalise, order, quantile, take
-from jaxrank._fitting.results import Recipe, residuals_of
+from jaxrank._numerics.order import NORMAL_MAD, normalise, order, quantile, take
 from jaxrank.losses import LAD, LeastSquares, Loss, Trait
 from jaxrank.penalties import Fused, Linear, Penalty, Sum
 from jaxrank.penalties._majorant import LinearTerm, Majorant
 from jaxrank.solvers import LLA
-from jaxrank.solvers._driver import solve_afresh
-from jaxrank.solvers._frame.plan import Scope
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem, Scope, solve_afresh
 
 # In units of the score times sqrt(log p / n). A pilot had better keep too much than too little.
 PILOT_LAM = 0.75
@@ -42,36 +40,38 @@ class Pilot(NamedTuple):
 
 
 def calibrate(
-    data: Data, recipe: Recipe, start: Array | None, scope: Scope
-) -> tuple[Recipe, Array, Array, Array]:
+    data: Data, spec: Specification, start: Array | None, scope: Scope
+) -> tuple[Specification, Array, Array, Array]:
     """The pieces, the start and the anchor, after any pilot fits; and whether those converged."""
-    loss, penalty, anchor = recipe.loss, recipe.penalty, jnp.zeros_like(data.X[0])
+    loss = spec.loss
+    penalty = spec.penalty
+    anchor = jnp.zeros_like(data.X[0])
     pilots_converged = jnp.array(True)
-    first = recipe.solver.start if isinstance(recipe.solver, LLA) else "lasso"
+    first = spec.solver.start if isinstance(spec.solver, LLA) else "lasso"
     if not isinstance(first, str) and first.shape != anchor.shape:
         raise ValueError(f"LLA's start has {len(first)} entries for {len(anchor)} columns")
     redescends = Trait.REDESCENDING in loss.traits
     if redescends and start is None and not isinstance(first, str):
         start = first
     if loss._needs_scale or (redescends and start is None):
-        slopes, scale, pilots_converged = robust_pilot(data, penalty, recipe.fit_intercept, scope)
+        slopes, scale, pilots_converged = robust_pilot(data, penalty, spec.fit_intercept, scope)
         loss = loss._calibrate(scale) if loss._needs_scale else loss
         start = slopes if redescends and start is None else start
     start = jnp.zeros_like(anchor) if start is None else start
     if penalty._needs_pilot and redescends:
         penalty = penalty._calibrate(start)
     elif penalty._needs_pilot:
-        pilot = pilot_fit(data, recipe._replace(loss=loss), scope)
+        pilot = pilot_fit(data, spec._replace(loss=loss), scope)
         penalty = penalty._calibrate(pilot.coef)
         pilots_converged &= pilot.converged
 
     if not isinstance(first, str):
         anchor = first
     elif first == "unpenalised" and not penalty.convex:
-        pilot = pilot_fit(data, recipe._replace(loss=loss), scope, unpenalised=True)
+        pilot = pilot_fit(data, spec._replace(loss=loss), scope, unpenalised=True)
         anchor = pilot.coef
         pilots_converged &= pilot.converged
-    return recipe._replace(loss=loss, penalty=penalty), start, anchor, pilots_converged
+    return spec._replace(loss=loss, penalty=penalty), start, anchor, pilots_converged
 
 
 def penalises_rows(penalty: Penalty) -> bool:
@@ -79,18 +79,23 @@ def penalises_rows(penalty: Penalty) -> bool:
     return any(isinstance(term, Linear | Fused) for term in penalty._terms)
 
 
-def pilot_fit(data: Data, recipe: Recipe, scope: Scope, unpenalised: bool = False) -> Pilot:
+def pilot_fit(data: Data, spec: Specification, scope: Scope, unpenalised: bool = False) -> Pilot:
     """The unpenalised fit or, if n <= 2p or `X` is sparse, a lasso on what is penalised."""
-    problem, penalty, n, p = recipe.problem(data), recipe.penalty, data.sample_size, data.X.shape[1]
-    excluded, scales = penalty._structure(data.X[0]).excluded, problem.column_scale[:p]
+    problem = spec.problem(data)
+    penalty = spec.penalty
+    n = data.sample_size
+    p = data.X.shape[1]
+    excluded = penalty._structure(data.X[0]).excluded
+    scales = problem.column_scale[:p]
     used = jnp.sum(~excluded & ~problem.empty[:p], dtype=n.dtype)
     lam = PILOT_LAM * problem.score_scale * jnp.sqrt(jnp.log(used + 1) / n)
     is_tall = unpenalised | (n > 2 * used) & (not problem.is_sparse)
-    lasso, tol = Majorant(jnp.where(is_tall | excluded, 0, lam * scales), excluded), None
+    lasso = Majorant(jnp.where(is_tall | excluded, 0, lam * scales), excluded)
+    tol = None
     if not unpenalised and (rows := _lasso_on_rows(Sum(penalty._terms), scales)) is not None:
         linked = abs(rows.matrix).adjoint(rows.inner.l1, p) > 0
-        if not recipe.fit_intercept:  # a signal's columns stand in for it: its level is not noise
-            centred = recipe._replace(fit_intercept=True).problem(data)
+        if not spec.fit_intercept:  # a signal's columns stand in for it: its level is not noise
+            centred = spec._replace(fit_intercept=True).problem(data)
             lam = lam * centred.score_scale / problem.score_scale
         # Only its neighbours can set the coefficient of an empty column.
         lam = jnp.where(is_tall & ~jnp.any(linked & problem.empty[:p]), 0, lam)
@@ -131,9 +136,10 @@ def robust_pilot(
     data: Data, penalty: Penalty, fit_intercept: bool, scope: Scope = Scope.WHOLE
 ) -> RobustPilot:
     """The slopes of a LAD pilot, and the scale of its residuals."""
-    recipe = Recipe(LAD(), penalty, None, fit_intercept)
-    problem, coef, residuals, converged, is_lasso = pilot_fit(data, recipe, scope)
-    sizes, n = magnitude(residuals), data.sample_size
+    spec = Specification(LAD(), penalty, None, fit_intercept)
+    problem, coef, residuals, converged, is_lasso = pilot_fit(data, spec, scope)
+    sizes = magnitude(residuals)
+    n = data.sample_size
     # LAD fits a row exactly for each coefficient, with its copies. The median is that of the rest.
     fitted = sizes < exact_fit(sizes) * problem.residual_scale
     copies = jnp.where(is_lasso, _mean_copies(problem, data.row_counts * fitted), 1)
@@ -158,7 +164,8 @@ def _mean_copies(problem: Problem, counts: Array) -> Array:
 
 def irls_weights(data: Data, loss: Loss, start: Array, fit_intercept: bool) -> Array:
     """How much a redescending loss makes of each row at the slopes `start`."""
-    weights, residuals = normalise(data.sample_weight), residuals_of(data, loss, start)
+    weights = normalise(data.sample_weight)
+    residuals = residuals_of(data, loss, start)
     return loss._irls_weights(residuals - fit_intercept * quantile(residuals, weights), weights)
 
 

@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base import frames
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.inputs import read_array, read_sparse, read_vector, require_finite
-from jaxrank._base.pytree import Numeric, Piece, Pytree, is_traced, static
-from jaxrank._base.sparse import SparseDesign, stays_sparse
+from jaxrank._base.pytree import Component, Numeric, Pytree, is_traced, static
 from jaxrank._base.warnings import warn
+from jaxrank._input import frames
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.inputs import read_array, read_sparse, read_vector, require_finite
+from jaxrank._numerics.sparse import SparseDesign, stays_sparse
 from jaxrank.losses import Loss
 from jaxrank.penalties import Penalty
 from jaxrank.solvers import LLA, Solver
-from jaxrank.solvers._frame.plan import Algorithm
-from jaxrank.solvers._frame.problem import Problem, problem_of
+from jaxrank.solvers._interface import Algorithm, Problem, problem_of
 
 PER_LAM = "coef", "intercept", "objective", "gap", "status", "iterations", "algorithm", "_shift"
 
@@ -51,7 +50,7 @@ class GridEdgeWarning(UserWarning):
     """A criterion chose a lam at the edge of its grid, so a better one may lie beyond."""
 
 
-class Recipe(Piece):
+class Specification(Component):
     """What was asked for, which is enough to fit again on other weights."""
 
     loss: Loss
@@ -73,7 +72,7 @@ class Result(Pytree):
     status: Numeric
     loss: Loss
     penalty: Penalty
-    _recipe: Recipe = dataclasses.field(repr=False)
+    _spec: Specification = dataclasses.field(repr=False)
     _sample_weight: Numeric = dataclasses.field(repr=False)
     _names: frames.Names = static(repr=False)
     iterations: Numeric = dataclasses.field(default=0, repr=False, kw_only=True)
@@ -95,7 +94,7 @@ class Result(Pytree):
         return Status.MAX_ITER in found or Status.NUMERICAL_FAILURE in found
 
     @property
-    def _slopes(self) -> Numeric:
+    def _penalised_coef(self) -> Numeric:
         """The coefficients as the penalty sees them."""
         return self.coef if self._shift is None else self.coef - self._shift
 
@@ -122,7 +121,8 @@ class Result(Pytree):
         return fitted + offset.reshape((1,) * (fitted.ndim - 1) + (-1,))
 
     def _predict_dense(self, X: Any) -> Numeric:
-        names, X = frames.column_names(X), read_array(X, "X")
+        names = frames.column_names(X)
+        X = read_array(X, "X")
         require_finite(X, "X", names)
         intercept = self.intercept[..., None] if X.ndim == 2 else self.intercept
         if isinstance(self.coef, np.ndarray) and not is_traced(X):
@@ -138,20 +138,23 @@ class Result(Pytree):
         return fitted.reshape(*self.coef.shape[:-1], -1) + self.intercept[..., None]
 
     def __getstate__(self) -> dict[str, Any]:
-        # Neither `Recipe` nor `Columns` has a public path.
+        # Neither `Specification` nor `Columns` has a public path.
         kinds = getattr(self._names, "kinds", None)
-        return vars(self) | {"_recipe": vars(self._recipe), "_kinds": kinds}
+        state = vars(self) | {"_recipe": vars(self._spec), "_kinds": kinds}
+        del state["_spec"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        recipe, state = state["_recipe"], dict(state)
+        state = dict(state)
+        spec = state.pop("_recipe")
         if kinds := state.pop("_kinds", None):
             state["_names"] = frames.Columns.of(state["_names"], kinds)
-        if isinstance(recipe, dict):
-            recipe = object.__new__(Recipe)._replace(**recipe)
+        if isinstance(spec, dict):
+            spec = object.__new__(Specification)._replace(**spec)
         newer = {at.name: at.default for at in dataclasses.fields(self) if at.kw_only}
         for name in ("iterations", "algorithm"):
             newer[name] = np.full(np.shape(state["status"]), newer[name], np.int32)
-        vars(self).update(newer | state, _recipe=recipe)
+        vars(self).update(newer | state, _spec=spec)
 
     def _data(self, X: Any, y: Any) -> Data:
         """The rows that it was fitted to, with the weights and offset that it kept."""
@@ -226,8 +229,8 @@ class Path(Result):
         fields = {name: getattr(self, name) for name in Result.__dataclass_fields__}
         fields |= jax.tree.map(at, {name: fields[name] for name in PER_LAM})
         lam = at(self.lams)
-        recipe = self._recipe._replace(penalty=self._recipe.penalty._fill(lam))
-        fields |= {"penalty": self.penalty._fill(lam), "_recipe": recipe}
+        spec = self._spec._replace(penalty=self._spec.penalty._fill(lam))
+        fields |= {"penalty": self.penalty._fill(lam), "_spec": spec}
         return Fit(**fields, at_edge=np.False_)
 
 

@@ -9,14 +9,13 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.linalg import add_ridge, cholesky_solve, null_projector, weighted_gram
-from jaxrank._base.numerics import eps
-from jaxrank._base.pytree import for_any_member
+from jaxrank._base.pytree import any_in_batch
 from jaxrank._fitting.curvature import score_slopes
 from jaxrank._fitting.support import gather
+from jaxrank._numerics.elementary import eps
+from jaxrank._numerics.linalg import add_ridge, cholesky_solve, null_projector, weighted_gram
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.plan import WORKING_SETS
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import WORKING_SETS, Problem
 
 LONG_STEP = 0.1  # in the linear predictor; at a finite minimum the step is rounding
 
@@ -27,15 +26,17 @@ def is_separated(problem: Problem, majorant: Majorant, coef: Array) -> Array:
     problem, majorant, coef = lax.stop_gradient((problem, majorant.pad(problem.p), coef))
     if problem.p > p:  # the null model's intercept, which may be far out, is in the response
         mean = problem.row_weights @ problem.response
-        coef, problem = coef.at[p].add(-mean), problem._replace(response=problem.response - mean)
+        coef = coef.at[p].add(-mean)
+        problem = problem._replace(response=problem.response - mean)
     free = ~majorant.penalised & ~majorant.excluded & ~_is_boxed(majorant, coef)
     for term in majorant.proxes:
         free &= jnp.arange(problem.p) >= (term.size if term.matrix is None else term.matrix.width)
-    test, few = partial(_takes_long_step, problem, majorant, coef, free), WORKING_SETS[0]
+    test = partial(_takes_long_step, problem, majorant, coef, free)
+    few = WORKING_SETS[0]
     if majorant.linear is not None or problem.p <= few:
         return test(problem.p)
-    most = min(problem.p, problem.most_in_use + 1)
-    return lax.cond(for_any_member(free.sum() > few), partial(test, most), partial(test, few))
+    most = min(problem.p, problem.max_active + 1)
+    return lax.cond(any_in_batch(free.sum() > few), partial(test, most), partial(test, few))
 
 
 def _is_boxed(majorant: Majorant, values: Array) -> Array:
@@ -47,16 +48,19 @@ def _is_boxed(majorant: Majorant, values: Array) -> Array:
 def _takes_long_step(
     problem: Problem, majorant: Majorant, coef: Array, free: Array, size: int
 ) -> Array:
-    residuals, weights = problem.residuals(coef), problem.row_weights
+    residuals = problem.residuals(coef)
+    weights = problem.row_weights
     score = problem.loss.score(residuals, problem.weights)
     columns, units, design = gather(problem, free, size)
     effects = (coef * problem.column_scale)[columns]
     if (linear := majorant.linear) is not None:  # the step must leave its penalised rows alone
-        inner, (active, values) = linear.inner, linear.active(coef)
+        inner = linear.inner
+        (active, values) = linear.active(coef)
         held = active | inner.penalised | _is_boxed(inner, values)
         rows = linear.gram(held / linear.spans(problem.column_scale) ** 2, size)
         null = null_projector(rows * jnp.outer(units, units), free)
-        design, effects = design @ null, null @ effects
+        design = design @ null
+        effects = null @ effects
     hessian = weighted_gram(design, weights * score_slopes(problem, residuals))
     typical = jnp.maximum(hessian.max(), problem.score_scale / problem.residual_scale)
     # Where even the curvature has died away, this damping turns the coefficients into the step.

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.linalg import add_ridge
-from jaxrank._base.order import smallest
+from jaxrank._numerics.linalg import add_ridge
+from jaxrank._numerics.order import smallest
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem
 
 
-def in_use(majorant: Majorant, coef: Array, with_free_zeros: bool = False) -> Array:
+def active_set(majorant: Majorant, coef: Array, with_free_zeros: bool = False) -> Array:
     """The coefficients that move with the data. A free zero is one that no threshold holds."""
     free_zeros = with_free_zeros & (majorant.threshold == 0) & ~majorant.excluded
     return ((coef != 0) | free_zeros) & ~majorant.at_bound(coef)

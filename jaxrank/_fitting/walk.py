@@ -7,19 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import off_zero, own_arithmetic, zero_with_derivative
 from jaxrank._base.pytree import Numeric, Pytree, when
-from jaxrank._base.schedule import Schedule
+from jaxrank._batching.schedule import Schedule
 from jaxrank._fitting.basis import Basis
 from jaxrank._fitting.grid import is_saturated
 from jaxrank._fitting.intercept import intercept_shift
 from jaxrank._fitting.results import Status
 from jaxrank._fitting.separation import is_separated
+from jaxrank._numerics.elementary import off_zero, own_arithmetic, zero_with_derivative
 from jaxrank.losses import Trait
 from jaxrank.penalties import Penalty
-from jaxrank.solvers import LLA, Solver, _driver
-from jaxrank.solvers._frame.loop import Solution
-from jaxrank.solvers._frame.problem import Origin, Problem
+from jaxrank.solvers import LLA, Solver
+from jaxrank.solvers._interface import Origin, Problem, Solution, _driver
 
 WORK_AT_LAM = 10  # iterations, that its certificates and its report are worth
 
@@ -64,8 +63,8 @@ class Task(Pytree):
     lams: Numeric = None
     valid: Numeric = None  # whether the input is valid
     pilots_converged: Numeric = None
-    may_stop: Numeric = None  # at a fit that is saturated, or has more than `most_slopes`
-    most_slopes: Numeric = None
+    may_stop: Numeric = None  # at a fit that is saturated, or has more than `max_support`
+    max_support: Numeric = None
 
     def fill(self, lam: Array) -> tuple[Penalty, Array]:
         usable = self.valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
@@ -81,7 +80,8 @@ class Task(Pytree):
         return end.kept, end.repeats
 
     def begin(self, reporting: bool) -> Journey:
-        first, count = self._first(), len(self.lams)
+        first = self._first()
+        count = len(self.lams)
         shapes = jax.eval_shape(partial(self._conclude, reporting=reporting), self.lams[0], first)
         blank = jax.tree.map(jnp.zeros_like, shapes)._replace(lam=jnp.nan * self.lams[0])
         kept = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), blank.kept)
@@ -141,7 +141,7 @@ class Task(Pytree):
         separated = jnp.array(False)
         if problem.offers(Trait.LIKELIHOOD):
             separated = is_separated(problem, penalty.majorant(slopes), coef) & outcome.converged
-        saturated = is_saturated(problem, penalty, slopes, outcome.loss, self.most_slopes)
+        saturated = is_saturated(problem, penalty, slopes, outcome.loss, self.max_support)
         kept = self.report(lam, outcome, separated) if reporting else _Solved(stages, separated)
         return _Stop(lam, stages, self.may_stop & (separated | saturated), kept)
 
@@ -158,7 +158,9 @@ class Task(Pytree):
         return lax.map(replay_one, (until_stop(self.lams, repeats), solved)), repeats
 
     def report(self, lam: Array, outcome: _driver.Outcome, separated: Array) -> Report:
-        problem, origin, p = self.problem, self.origin, len(self.anchor)
+        problem = self.problem
+        origin = self.origin
+        p = len(self.anchor)
         penalty, usable = self.fill(lam)
         # The solvers hold the coefficient of an empty column at zero, whatever its bounds.
         structure = penalty._structure(self.anchor)
@@ -173,13 +175,16 @@ class Task(Pytree):
             location = problem.loss.location(problem.residuals(coef), problem.weights)
         else:
             location = outcome.solution.coef[p:].sum()
-        intercept, shift = location + origin.response - origin.columns @ coef, None
+        intercept = location + origin.response - origin.columns @ coef
+        shift = None
         if self.constant is not None:
             shift = intercept_shift(self.constant, intercept, coef, structure)
-            coef, intercept = structure.clip(coef + shift), jnp.zeros_like(location)
+            coef = structure.clip(coef + shift)
+            intercept = jnp.zeros_like(location)
         sound = jnp.isfinite(objective + outcome.gap)
         if self.basis is not None:
-            coef, sound = self.basis.restore(coef), sound & self.basis.is_sound
+            coef = self.basis.restore(coef)
+            sound = sound & self.basis.is_sound
             shift = None if shift is None else self.basis.vectors @ shift
         converged = outcome.converged & self.pilots_converged
         status = jnp.where(converged, Status.CONVERGED, Status.MAX_ITER)

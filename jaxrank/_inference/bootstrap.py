@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base import progress
-from jaxrank._base.compiler import is_outermost
-from jaxrank._base.data import Data
 from jaxrank._base.devices import on_suitable_device, platform_of
-from jaxrank._base.inputs import as_key, read_groups, require_count
-from jaxrank._base.linalg import null_projector
-from jaxrank._base.numerics import divide, noticeable, resolution
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
-from jaxrank._base.sparse import refuse_sparse
-from jaxrank._base.workers import map_chunks
+from jaxrank._compiling import progress
+from jaxrank._compiling.compiler import is_outermost
+from jaxrank._compiling.precision import run
+from jaxrank._compiling.workers import map_chunks
 from jaxrank._fitting.entry import require_single
 from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, warn_if_unconverged
 from jaxrank._inference.sandwich import require_fit
+from jaxrank._input.data import Data
+from jaxrank._input.inputs import as_key, read_groups, require_count
+from jaxrank._numerics.elementary import divide, noticeable, resolution
+from jaxrank._numerics.linalg import null_projector
+from jaxrank._numerics.sparse import refuse_sparse
 from jaxrank.losses import LeastSquares, Trait
-from jaxrank.solvers._frame.problem import problem_of
+from jaxrank.solvers._interface import problem_of
 
 # For a chunk of draws: entries of X in all, and draws. A CPU takes them in turn, so there a chunk
 # need only outweigh its call. An accelerator wants as many as its memory holds.
@@ -99,15 +99,15 @@ def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, places: Ar
     if groups is not None:
         units = jnp.sign(jax.ops.segment_sum(counts, groups, len(counts)))
     # A redescending loss takes any adaptive weights from its start, which must then be its own.
-    own_start = Trait.REDESCENDING in fit.loss.traits and fit._recipe.penalty._needs_pilot
-    start = None if own_start else fit._slopes
+    own_start = Trait.REDESCENDING in fit.loss.traits and fit._spec.penalty._needs_pilot
+    start = None if own_start else fit._penalised_coef
     find_lost = _unidentified(data, fit)
 
     def refit(key: Array) -> Bootstrap:
         drawn = jax.random.multinomial(key, units.sum(), units / units.sum(), dtype=units.dtype)
         drawn = drawn if groups is None else drawn[groups] * counts
         sample = data._replace(sample_weight=drawn * divide(data.weights, counts), counts=drawn)
-        result = compute_fit(sample, fit._recipe, start)
+        result = compute_fit(sample, fit._spec, start)
         slopes, intercept = find_lost(sample)
         coef = jnp.where(slopes, jnp.nan, result.coef)
         return Bootstrap(coef, jnp.where(intercept, jnp.nan, result.intercept), result.status)
@@ -118,20 +118,22 @@ def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, places: Ar
 def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]:
     """A function that says which slopes, and whether the intercept, a draw cannot identify."""
     data, fit = lax.stop_gradient((data, fit))
-    majorant, p = fit.penalty.majorant(0 * fit.coef), len(fit.coef)
+    majorant = fit.penalty.majorant(0 * fit.coef)
+    p = len(fit.coef)
     asked = ~majorant.excluded
     if (linear := majorant.linear) is not None:  # a fused slope is set by its neighbours
         asked &= abs(linear.matrix).adjoint(linear.inner.threshold + linear.inner.ridge, p) == 0
     penalised = majorant.penalised | bool(majorant.proxes)
     # A loss with no intercept sees the columns as they are, whether or not it is pairwise.
-    centred = fit._recipe.fit_intercept
+    centred = fit._spec.fit_intercept
     # On a CPU a batch of factorisations would let no other chunk run.
     in_turn = jax.custom_batching.sequential_vmap(null_projector)
     project = partial(lax.platform_dependent, cpu=in_turn, default=null_projector)
 
     def flat_directions(sample: Data) -> tuple[Array, Array, Array]:
         problem, origin = problem_of(sample, LeastSquares(), centred)
-        empty, standard = problem.empty[:p] & asked, origin.columns / problem.column_scale[:p]
+        empty = problem.empty[:p] & asked
+        standard = origin.columns / problem.column_scale[:p]
         if problem.gram is None:
             return empty, empty, jnp.any(empty & (standard != 0))
         # With too few rows every column depends on the rest, and only a penalty chooses.

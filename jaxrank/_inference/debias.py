@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.distributions import f_tail, t_critical
-from jaxrank._base.inputs import read_groups, require_share
-from jaxrank._base.numerics import divide, own_arithmetic, root
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._base.sparse import refuse_sparse
 from jaxrank._base.warnings import warn
+from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import require_single, run_on
 from jaxrank._fitting.results import Fit, Status
 from jaxrank._inference.nodewise import nodewise_residuals
 from jaxrank._inference.one_step import Expansion, Moments, expand, moments
 from jaxrank._inference.sandwich import REASONS, analyse, is_robust
 from jaxrank._inference.starts import is_tall, unpenalised, without_missed_effects
+from jaxrank._input.data import Data
+from jaxrank._input.inputs import read_groups, require_share
+from jaxrank._numerics.distributions import f_tail, t_critical
+from jaxrank._numerics.elementary import divide, own_arithmetic, root
+from jaxrank._numerics.sparse import refuse_sparse
 from jaxrank.losses import Trait
 
 CENSORED = (

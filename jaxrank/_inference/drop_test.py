@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.distributions import f_tail
-from jaxrank._base.frames import column_names
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting.entry import fit as fit_model
 from jaxrank._fitting.entry import run_on
@@ -15,6 +12,9 @@ from jaxrank._fitting.results import Fit
 from jaxrank._inference.debias import read_columns
 from jaxrank._inference.errors import defined, require_one_scale
 from jaxrank._inference.sandwich import Analysis
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.frames import column_names
+from jaxrank._numerics.distributions import f_tail
 from jaxrank.losses import Loss, Rank
 from jaxrank.penalties import L1
 

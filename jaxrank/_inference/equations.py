@@ -8,9 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxrank._base.linalg import weighted_gram
-from jaxrank._base.numerics import divide, resolution
-from jaxrank._base.order import order, take, unsort
 from jaxrank._fitting.curvature import (
     MOST_TIES,
     estimate_curvature,
@@ -24,8 +21,11 @@ from jaxrank._fitting.curvature import (
 )
 from jaxrank._inference.sample import Sample
 from jaxrank._inference.small_samples import MOST_LEVERAGE, adjust, restored_totals
+from jaxrank._numerics.elementary import divide, resolution
+from jaxrank._numerics.linalg import weighted_gram
+from jaxrank._numerics.order import order, take, unsort
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem
 
 # Flat windows of these half-widths add up to a bell of standard deviation 0.65. Powell's normal
 # kernel of standard deviation one smooths so much that intervals for a median cover 99%.
@@ -56,7 +56,8 @@ def linearise(sample: Sample, robust: bool, groups: Array | None) -> Equations:
 
 def _iid(sample: Sample) -> Equations:
     """For errors that are independent, alike and unrelated to the columns."""
-    problem, residuals = sample.problem, sample.residuals
+    problem = sample.problem
+    residuals = sample.residuals
     if problem.offers(Trait.LIKELIHOOD):  # each score's variance is its row's curvature
         curvatures = score_slopes(problem, residuals)
         weights = problem.row_weights, sample.squared_weights
@@ -80,7 +81,8 @@ def _iid(sample: Sample) -> Equations:
 
 def _robust(sample: Sample, groups: Array | None) -> Equations:
     """With each row's own score and curvature, and the scores summed within any groups."""
-    problem, n = sample.problem, sample.n
+    problem = sample.problem
+    n = sample.n
     rows = (_pairwise if problem.offers(Trait.PAIRWISE) else _pointwise)(sample)
     if problem.offers(Trait.ROBUST):
         return _adjusted(sample, rows, groups)
@@ -102,7 +104,8 @@ def _adjusted(sample: Sample, rows: _Rows, groups: Array | None) -> Equations:
     is_pairwise = problem.offers(Trait.PAIRWISE)
     # A quantile's curvatures are mostly zero, but its fit passes through a row of every level.
     curvatures = jnp.ones_like(rows.scores) if _is_quantile(problem) else rows.curvatures
-    adjustment, score = adjust(sample, curvatures), rows.scores
+    adjustment = adjust(sample, curvatures)
+    score = rows.scores
     # The intercept of a pairwise loss has an equation of its own.
     scored = sample.design.at[:, -1].multiply(not is_pairwise)
     hessian = rows.hessian + weighted_gram(scored, problem.row_weights * adjustment.added_curvature)
@@ -133,7 +136,8 @@ def _adjusted(sample: Sample, rows: _Rows, groups: Array | None) -> Equations:
 
 def _expected_meat(sample: Sample, score: Array, weights: Array) -> Array:
     """In a tail, a few rows hold nearly all of the squared scores. So each gets its expectation."""
-    problem, squared = sample.problem, sample.squared_weights
+    problem = sample.problem
+    squared = sample.squared_weights
     variances = _quantile_variances(problem)
     shares = jnp.where(is_zero(problem, sample.residuals), 1, divide(score**2, variances))
     # This allows for weights that depend on the response.
@@ -164,7 +168,8 @@ def _with_intercept_row(matrix: Array, row: Array) -> Array:
 
 def row_curvatures(sample: Sample) -> Array:
     """For a loss of single residuals, how fast each row's expected score rises."""
-    problem, residuals = sample.problem, sample.residuals
+    problem = sample.problem
+    residuals = sample.residuals
     if problem.offers(Trait.GRADIENT):
         return score_slopes(problem, residuals)
 
@@ -202,7 +207,8 @@ def _widths_by_level(sample: Sample) -> Array:
 
 def _pointwise(sample: Sample) -> _Rows:
     """A row's influence is its score times its columns."""
-    problem, residuals = sample.problem, sample.residuals
+    problem = sample.problem
+    residuals = sample.residuals
     curvatures = row_curvatures(sample)
     hessian = sample.gram(problem.row_weights * curvatures)
     score = problem.loss.score(residuals, problem.weights)
@@ -217,7 +223,8 @@ def _pointwise(sample: Sample) -> _Rows:
 
 def _pairwise(sample: Sample) -> _Rows:
     """A row's influence is the projection of the gradient, which is a U-statistic."""
-    problem, residuals = sample.problem, sample.residuals
+    problem = sample.problem
+    residuals = sample.residuals
     rows = (_from_ranks if problem.loss._ranks_alone else _from_derivatives)(sample)
     density, on_intercept = location(sample)
     density = jnp.where(density > 0, density, 1)
@@ -229,10 +236,12 @@ def _pairwise(sample: Sample) -> _Rows:
 
 def _from_ranks(sample: Sample) -> _Rows:
     """All are running sums in the order of the residuals, so no pair is formed."""
-    problem, n = sample.problem, sample.n
+    problem = sample.problem
+    n = sample.n
     width = pair_width(problem, sample.residuals, n, sample.lattice)
     index = order(sample.residuals)
-    ranked, weights = take(sample.residuals, index), take(problem.row_weights, index)
+    ranked = take(sample.residuals, index)
+    weights = take(problem.row_weights, index)
     design = take(sample.design, index)
 
     def window(width: Array) -> tuple[Array, Array]:
@@ -252,9 +261,11 @@ def _from_ranks(sample: Sample) -> _Rows:
         before, after = sums_to(same, values)
         return through - below - (sample.lattice.step == 0) * (after - before)
 
-    near, same = window(width), window(resolution(ranked) * problem.residual_scale)
+    near = window(width)
+    same = window(resolution(ranked) * problem.residual_scale)
     # A row's kinks weigh as much as the score function is steep at its rank.
-    (low, high), score_at = map(bounded, sums_to(near, weights)), problem.loss._score_function
+    (low, high) = map(bounded, sums_to(near, weights))
+    score_at = problem.loss._score_function
     kinks = weights * divide(score_at(high) - score_at(low), high - low)
     own_terms = kinks * within(weights) + weights * within(kinks)
     half = design * (own_terms / 2)[:, None] - within(design * weights[:, None]) * kinks[:, None]
@@ -276,7 +287,9 @@ def _from_ranks(sample: Sample) -> _Rows:
 
 def _from_derivatives(sample: Sample) -> _Rows:
     """For any other pairwise loss: the gradient's derivatives in the slopes and in the weights."""
-    problem, residuals, design = sample.problem, sample.residuals, sample.design
+    problem = sample.problem
+    residuals = sample.residuals
+    design = sample.design
     if problem.offers(Trait.GRADIENT):
         rise = jax.linearize(lambda at: problem.loss.score(at, problem.weights), residuals)[1]
     else:
@@ -301,8 +314,11 @@ def _intercept_width(sample: Sample) -> Array:
 
 def location(sample: Sample) -> tuple[Array, Array]:
     """The slope of the equation for a pairwise loss's intercept, and each row's influence on it."""
-    problem, residuals, width = sample.problem, sample.residuals, _intercept_width(sample)
-    equation, weights = problem.loss._location_equation, problem.row_weights
+    problem = sample.problem
+    residuals = sample.residuals
+    width = _intercept_width(sample)
+    equation = problem.loss._location_equation
+    weights = problem.row_weights
     rise = equation(residuals + width, weights) - equation(residuals - width, weights)
     centred = jnp.where(is_zero(problem, residuals), 0, residuals)
     return rise / (2 * width), jax.grad(lambda at: equation(centred, at / at.sum()))(weights)

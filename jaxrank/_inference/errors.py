@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.inputs import require_share
 from jaxrank._base.pytree import Numeric
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.sandwich import Analysis, analyse
+from jaxrank._input.inputs import require_share
 from jaxrank.losses import Trait
 
 
@@ -64,7 +64,8 @@ def covariance(
     analysis = defined(fit, X, y, cov_type, groups)
     xp: Any = np if isinstance(analysis.errors, np.ndarray) else jnp
     matches = analysis.columns[:, None] == xp.arange(len(fit.coef), dtype="int32")[None, :]
-    places, absent = matches.argmax(axis=0), xp.isnan(analysis.errors)
+    places = matches.argmax(axis=0)
+    absent = xp.isnan(analysis.errors)
     found = analysis.covariance[places][:, places]
     return xp.where(absent[:, None] | absent[None, :], xp.nan, found)
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.distributions import chi2_quantile
-from jaxrank._base.inputs import as_key, count_of_rows, require_count
-from jaxrank._base.linalg import weighted_gram
-from jaxrank._base.numerics import divide, eps, resolution
-from jaxrank._base.order import NORMAL_MAD, explicit, median_size, normalise, quantile, smallest
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
+from jaxrank._compiling.precision import run
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.inputs import as_key, count_of_rows, require_count
+from jaxrank._numerics.distributions import chi2_quantile
+from jaxrank._numerics.elementary import divide, eps, resolution
+from jaxrank._numerics.linalg import weighted_gram
+from jaxrank._numerics.order import NORMAL_MAD, explicit, median_size, normalise, quantile, smallest
 
 SEARCH_ROWS = 1000  # or 10 for each column: the most that the search for the ellipsoid sees
 INLIER_LEVEL = 0.975  # rows this far inside the ellipsoid give the final mean and covariance
@@ -87,7 +87,8 @@ def _distances_and_weights(data: Data, key: Array, draws: int) -> Leverage:
     square += jnp.sum((scores - core) ** 2, axis=1)
 
     df = jnp.maximum(jnp.sum(weights @ scores**2 > 0, dtype=weights.dtype), 1)
-    limit, cutoff = chi2_quantile(WEIGHT_LEVEL, df), chi2_quantile(INLIER_LEVEL, df)
+    limit = chi2_quantile(WEIGHT_LEVEL, df)
+    cutoff = chi2_quantile(INLIER_LEVEL, df)
     return Leverage(jnp.sqrt(square), limit / jnp.maximum(square, limit), jnp.sqrt(cutoff))
 
 
@@ -115,7 +116,8 @@ def _mahalanobis(rows: Array, centre: Array, factor: Array) -> Array:
 def _smallest_ellipsoid(
     rows: Array, weights: Array, absent: Array, key: Array, draws: int
 ) -> tuple[Array, Array]:
-    p, dimension = rows.shape[1], jnp.sum(~absent, dtype=rows.dtype)
+    p = rows.shape[1]
+    dimension = jnp.sum(~absent, dtype=rows.dtype)
 
     def draw(key: Array, count: int) -> Array:
         return smallest(jax.random.uniform(key, weights.shape, jnp.float32) + (weights == 0), count)
@@ -123,7 +125,8 @@ def _smallest_ellipsoid(
     sample_key, key = jax.random.split(key)
     if len(rows) > (most := max(SEARCH_ROWS, 10 * p)):
         kept = draw(sample_key, most)
-        rows, weights = rows[kept], weights[kept]
+        rows = rows[kept]
+        weights = weights[kept]
     coverage = 0.5 + (dimension + 1) / (2 * jnp.sum(weights > 0, dtype=rows.dtype))
 
     def through_random_rows(key: Array) -> tuple[Array, Array]:

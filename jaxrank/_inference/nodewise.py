@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base import progress
-from jaxrank._base.data import Data
-from jaxrank._base.linalg import inverse, null_projector, weighted_gram
-from jaxrank._base.numerics import divide, eps, exact_fit, noticeable, root
-from jaxrank._base.order import smallest
-from jaxrank._base.precision import run
-from jaxrank._base.pytree import for_any_member, is_traced, when
-from jaxrank._base.workers import map_chunks
+from jaxrank._base.pytree import any_in_batch, is_traced, when
+from jaxrank._compiling import progress
+from jaxrank._compiling.precision import run
+from jaxrank._compiling.workers import map_chunks
 from jaxrank._fitting.paths import compute_fit
-from jaxrank._fitting.results import Recipe
+from jaxrank._fitting.results import Specification
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import divide, eps, exact_fit, noticeable, root
+from jaxrank._numerics.linalg import inverse, null_projector, weighted_gram
+from jaxrank._numerics.order import smallest
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import L1
 from jaxrank.solvers import ProximalGradient
@@ -56,7 +56,8 @@ def prepare_nodes(
     present = weights @ design**2 > 0
     free &= present
     columns = smallest(-(free + 1.0 * present), min(design.shape))
-    part, among = design[:, columns], free[columns]
+    part = design[:, columns]
+    among = free[columns]
     gram = weighted_gram(part, weights)
     null = null_projector(lax.stop_gradient(gram), among)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
@@ -68,10 +69,8 @@ def prepare_nodes(
     projected = design - part @ ((solved.T * weights[None, :]) @ design)
     projected *= (weights @ projected**2 > eps(gram))[None, :]
     dependent = ~present | jnp.zeros_like(free).at[columns].set(involved)
-    residuals, all_free = (
-        jnp.zeros_like(design).at[:, columns].set(solved),
-        jnp.all(free == present),
-    )
+    residuals = jnp.zeros_like(design).at[:, columns].set(solved)
+    all_free = jnp.all(free == present)
     nodes = Nodes(
         design, weights, lasso_weights, n, free, all_free, dependent, residuals, projected
     )
@@ -121,12 +120,14 @@ def _scaled_lassos(nodes: Nodes, columns: Array) -> Array:
     A lasso shrinks the coefficient of a near copy, so that the residual keeps a part that both
     columns share, and the slope looks well determined. Such a copy is freed of the penalty.
     """
-    (rows, p), roots = nodes.design.shape, root(nodes.lasso_weights)
+    (rows, p) = nodes.design.shape
+    roots = root(nodes.lasso_weights)
     present = jnp.sum(nodes.weights @ nodes.design**2 > 0, dtype=roots.dtype)
     unit = jnp.sqrt(jnp.log(jnp.maximum(present, 2)) / nodes.n)
 
     def refit(column: Array, needed: Array, last: _Lasso) -> _Lasso:
-        itself, own = jnp.arange(p) == column, nodes.least_squares[:, column]
+        itself = jnp.arange(p) == column
+        own = nodes.least_squares[:, column]
         # A free column is not projected out of its own regression.
         loadings = divide((nodes.weights * own) @ nodes.design, nodes.weights @ own**2)
         design = nodes.projected + jnp.outer(own, loadings)
@@ -135,8 +136,8 @@ def _scaled_lassos(nodes: Nodes, columns: Array) -> Array:
         factors = jnp.where(itself | nodes.free, jnp.inf, ~last.copies).astype(unit.dtype)
         # The loss is a mean over the rows, and the weights are in the design already.
         penalty = L1(LAM * unit * last.size / rows, weights=factors)
-        recipe = Recipe(LeastSquares(), penalty, ProximalGradient(GAP, MOST_STEPS), False)
-        fit = compute_fit(Data(rooted, target), recipe, last.coef * needed)
+        spec = Specification(LeastSquares(), penalty, ProximalGradient(GAP, MOST_STEPS), False)
+        fit = compute_fit(Data(rooted, target), spec, last.coef * needed)
 
         residual = design[:, column] - design @ fit.coef
         size = root(nodes.lasso_weights @ residual**2)
@@ -154,7 +155,7 @@ def _scaled_lassos(nodes: Nodes, columns: Array) -> Array:
         needed = (lassos.correlation > jnp.where(saturating, CHANCE, limit)) | ~lassos.settled
         needed &= lassos.size > exact_fit(unit)
         again = partial(jax.vmap(refit), columns, needed)
-        return when(for_any_member(needed.any()), again, lassos), None
+        return when(any_in_batch(needed.any()), again, lassos), None
 
     def begin(column: Array) -> _Lasso:
         size = (~nodes.dependent[column] & ~nodes.all_free).astype(unit.dtype)

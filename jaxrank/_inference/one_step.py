@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.linalg import add_ridge, cholesky_solve, weighted_gram
-from jaxrank._base.numerics import divide, resolution, root
 from jaxrank._fitting.curvature import estimate_curvature, find_lattice, pair_width
 from jaxrank._fitting.results import Fit, residuals_of
-from jaxrank._fitting.support import gather, hat_trace, in_use
+from jaxrank._fitting.support import active_set, gather, hat_trace
 from jaxrank._inference.equations import linearise, row_curvatures
 from jaxrank._inference.nodewise import Nodes, prepare_nodes
 from jaxrank._inference.sample import Sample
 from jaxrank._inference.sandwich import first_flaw
 from jaxrank._inference.satterthwaite import Influence
+from jaxrank._input.data import Data
+from jaxrank._numerics.columns import centre
+from jaxrank._numerics.elementary import divide, resolution, root
+from jaxrank._numerics.linalg import add_ridge, cholesky_solve, weighted_gram
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import centre, problem_of
+from jaxrank.solvers._interface import problem_of
 
 
 class Expansion(NamedTuple):
@@ -46,12 +47,15 @@ class Moments(NamedTuple):
 
 def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Expansion, Nodes]:
     """Linearise the fit's equations, and set up the nodewise regressions in their metric."""
-    problem, p = problem_of(data, fit.loss, fit._recipe.fit_intercept)[0], len(fit.coef)
-    row_weights, counts, n = problem.row_weights, data.row_counts, data.sample_size
-    centred = fit._recipe.fit_intercept or problem.offers(Trait.PAIRWISE)
+    problem = problem_of(data, fit.loss, fit._spec.fit_intercept)[0]
+    p = len(fit.coef)
+    row_weights = problem.row_weights
+    counts = data.row_counts
+    n = data.sample_size
+    centred = fit._spec.fit_intercept or problem.offers(Trait.PAIRWISE)
     residuals = jnp.where(row_weights > 0, residuals_of(data, fit.loss, fit.coef, fit.intercept), 0)
     lattice = find_lattice(problem, residuals, counts)
-    count = jnp.sum(fit._slopes != 0, dtype=n.dtype)
+    count = jnp.sum(fit._penalised_coef != 0, dtype=n.dtype)
     sample = Sample(problem, None, residuals, counts, count, n - count - centred, lattice)  # type: ignore[arg-type]
     kinked = problem.offers(Trait.PIECEWISE_LINEAR)
     score = problem.loss.score(_rounded_residuals(sample) if kinked else residuals, problem.weights)
@@ -73,7 +77,7 @@ def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Ex
     majorant = fit.penalty._structure(fit.coef)
     unpenalised = ~majorant.penalised & ~majorant.excluded
     errors = root((sample.squared_weights * score**2) @ design**2) / curvature
-    beyond_chance = jnp.abs(fit._slopes) * scales > errors * root(2 * jnp.log(present))
+    beyond_chance = jnp.abs(fit._penalised_coef) * scales > errors * root(2 * jnp.log(present))
     free = unpenalised | beyond_chance
     # Curvatures from single residuals are mostly noise, which a lasso would overfit.
     noisy = robust and not (problem.offers(Trait.LIKELIHOOD) or problem.offers(Trait.REDESCENDING))
@@ -110,7 +114,8 @@ def moments(
     data: Data, expansion: Expansion, directions: Array, columns: Array, robust: bool
 ) -> Moments:
     """The estimating equation of each direction, for the slope of its column of `data.X`."""
-    sample, groups = expansion.sample, expansion.groups
+    sample = expansion.sample
+    groups = expansion.groups
     row_weights = sample.problem.row_weights
 
     def along(direction: Array, column: Array) -> Moments:
@@ -148,7 +153,7 @@ def _balance_ties(sample: Sample, score: Array, fit: Fit) -> Array:
     problem = sample.problem
     majorant = fit.penalty.majorant(fit.coef).pad(problem.p)
     coef = jnp.pad(fit.coef, (0, problem.p - len(fit.coef)))
-    moves = in_use(majorant, coef, with_free_zeros=True)
+    moves = active_set(majorant, coef, with_free_zeros=True)
     columns, units, design = gather(problem, moves, problem.n)
     unbalanced = majorant.kkt_residual(coef, problem.neg_gradient(score))[columns] * units
     tied = (_rounded_residuals(sample) == 0) & (problem.row_weights > 0)
@@ -168,7 +173,8 @@ def _count_ties(sample: Sample) -> Array:
 
 def _relative_curvatures(sample: Sample, robust: bool) -> Array:
     """How much each row counts in the Hessian, apart from its weight, at any scale."""
-    problem, residuals = sample.problem, sample.residuals
+    problem = sample.problem
+    residuals = sample.residuals
     if problem.offers(Trait.REDESCENDING):  # whose own curvatures may be negative
         return problem.loss._irls_weights(residuals, problem.weights)
     if not (robust or problem.offers(Trait.LIKELIHOOD)):
@@ -176,7 +182,8 @@ def _relative_curvatures(sample: Sample, robust: bool) -> Array:
     if not problem.offers(Trait.PAIRWISE):
         return jnp.where(problem.row_weights > 0, jnp.maximum(row_curvatures(sample), 0), 0)
     # A row counts as much as the rows that are close to it weigh.
-    width, index = pair_width(problem, residuals, sample.n, sample.lattice), jnp.argsort(residuals)
+    width = pair_width(problem, residuals, sample.n, sample.lattice)
+    index = jnp.argsort(residuals)
     below = jnp.append(0, jnp.cumsum(problem.row_weights[index]))
     low, high = (jnp.searchsorted(residuals[index], residuals + way * width) for way in (-1, 1))
     return below[high] - below[low]
@@ -194,11 +201,12 @@ def _degrees_of_freedom(fit: Fit, rooted: Array, scales: Array) -> Array:
 
     For a lasso that is the rank of the columns in use. A ridge or a group norm lowers it.
     """
-    slopes, majorant = fit._slopes, fit.penalty.majorant(fit._slopes)
+    slopes = fit._penalised_coef
+    majorant = fit.penalty.majorant(fit._penalised_coef)
     stiffness = majorant.ridge
     if (groups := majorant.groups) is not None:
         norms = groups.norms(slopes)
         stiffness += divide(groups.weight, norms) * (1 - divide(slopes, norms) ** 2)
     least = resolution(rooted) * jnp.sum(rooted**2, axis=0)  # which keeps the system regular
-    freedom = divide(in_use(majorant, slopes), root(divide(stiffness, scales**2) + least))
+    freedom = divide(active_set(majorant, slopes), root(divide(stiffness, scales**2) + least))
     return hat_trace(rooted, freedom)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.linalg import add_ridge, inverse, weighted_gram
-from jaxrank._base.numerics import divide, roundoff
 from jaxrank._fitting.curvature import Lattice
+from jaxrank._numerics.elementary import divide, roundoff
+from jaxrank._numerics.linalg import add_ridge, inverse, weighted_gram
 from jaxrank.losses import Trait
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem
 
 
 class Sample(NamedTuple):

@@ -7,11 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.distributions import t_critical
-from jaxrank._base.inputs import read_groups, require_choice
-from jaxrank._base.linalg import null_projector, weighted_gram
-from jaxrank._base.numerics import divide, resolution, root
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._fitting import identification
 from jaxrank._fitting.curvature import find_lattice
@@ -19,14 +14,19 @@ from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.identification import NO_EVENTS, NO_MEDIAN, list_columns, require_weight_kind
 from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.results import Fit, residuals_of
-from jaxrank._fitting.support import first_marked, in_use
+from jaxrank._fitting.support import active_set, first_marked
 from jaxrank._inference import equations
 from jaxrank._inference.sample import Sample
 from jaxrank._inference.satterthwaite import Influence
 from jaxrank._inference.small_samples import lone_directions
+from jaxrank._input.data import Data
+from jaxrank._input.inputs import read_groups, require_choice
+from jaxrank._numerics.distributions import t_critical
+from jaxrank._numerics.elementary import divide, resolution, root
+from jaxrank._numerics.linalg import null_projector, weighted_gram
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.problem import Origin, Problem, problem_of
+from jaxrank.solvers._interface import Origin, Problem, problem_of
 
 COV_TYPES = ("iid", "robust")
 LONE = (
@@ -137,9 +137,11 @@ class _Coordinates(NamedTuple):
 
 
 def _coordinates(problem: Problem, origin: Origin, majorant: Majorant, fit: Fit) -> _Coordinates:
-    p, fit_intercept = len(fit.coef), fit._recipe.fit_intercept
-    pairwise, scales = problem.offers(Trait.PAIRWISE), problem.column_scale[:p]
-    used = in_use(majorant, fit._slopes, with_free_zeros=True) & ~problem.empty[:p]
+    p = len(fit.coef)
+    fit_intercept = fit._spec.fit_intercept
+    pairwise = problem.offers(Trait.PAIRWISE)
+    scales = problem.column_scale[:p]
+    used = active_set(majorant, fit._penalised_coef, with_free_zeros=True) & ~problem.empty[:p]
     constant = jnp.zeros_like(fit.coef)
     if pairwise and not fit_intercept:
         # Of the columns that stand in for the intercept, one adds nothing to the others and it.
@@ -148,7 +150,7 @@ def _coordinates(problem: Problem, origin: Origin, majorant: Majorant, fit: Fit)
         used &= ~(spare_one & (constant != 0) & jnp.all(used | (constant == 0)))
     reported = used | (constant != 0)
 
-    columns = first_marked(reported, problem.most_in_use)
+    columns = first_marked(reported, problem.max_active)
     kept = jnp.append(used[columns], fit_intercept or pairwise)
     units = kept / jnp.append(scales[columns], 1)
     to_intercept = jnp.append(-origin.columns[columns], 1) * units
@@ -158,7 +160,8 @@ def _coordinates(problem: Problem, origin: Origin, majorant: Majorant, fit: Fit)
 
 
 def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: bool) -> Analysis:
-    slopes, fit_intercept = fit._slopes, fit._recipe.fit_intercept
+    slopes = fit._penalised_coef
+    fit_intercept = fit._spec.fit_intercept
     majorant = fit.penalty.majorant(slopes)
     problem, origin = problem_of(data, fit.loss, fit_intercept)
     columns, kept, units, reported, to_data = _coordinates(problem, origin, majorant, fit)
@@ -175,7 +178,8 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
     hessian, meat, curvature, scale = equations.linearise(sample, robust, groups)
 
     known = lax.stop_gradient(sample)
-    flat, no_median = jnp.zeros_like(meat), jnp.array(False)
+    flat = jnp.zeros_like(meat)
+    no_median = jnp.array(False)
     if fit.loss._events is not None:
         flat = identification.undetermined(known.problem, known.design, no_ridge)
         no_median = identification.hides_median(known.problem, known.residuals) & fit_intercept
@@ -245,7 +249,9 @@ def _sandwich(data: Data, fit: Fit, groups: Array | None, level: Array, robust: 
 
 def _allow_for_lattice(covariance: Array, sample: Sample, units: Array, on_lattice: Array) -> Array:
     """A slope on the lattice is off by up to half a step. Two errors must span that."""
-    row_weights, design, lattice = sample.problem.row_weights, sample.design[:, :-1], sample.lattice
+    row_weights = sample.problem.row_weights
+    design = sample.design[:, :-1]
+    lattice = sample.lattice
     # For a column of two values, this is one over the distance between them.
     per_step = divide(row_weights @ jnp.abs(design), 2 * row_weights @ design**2) * units[:-1]
     extra = jnp.where(on_lattice, lattice.coherence * lattice.step / 4 * jnp.append(per_step, 1), 0)

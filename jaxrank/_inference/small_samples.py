@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import divide, irregular, noticeable
 from jaxrank._inference.sample import Sample
+from jaxrank._numerics.elementary import divide, irregular, noticeable
 
 MOST_LEVERAGE = 0.9  # at one a row has no score left, and no factor could restore it
 MOST_BORROWED = 0.5  # of the mean squared score

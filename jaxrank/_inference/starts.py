@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.compiler import repeat, runs_once
-from jaxrank._base.data import Data, count_rows
-from jaxrank._base.numerics import divide, root
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._compiling.compiler import repeat, runs_once
+from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.paths import compute_fit
-from jaxrank._fitting.results import Fit, Recipe, residuals_of
+from jaxrank._fitting.results import Fit, Specification, residuals_of
+from jaxrank._input.data import Data, count_rows
+from jaxrank._numerics.elementary import divide, root
 from jaxrank.losses import Trait
 from jaxrank.penalties import Sum
 
@@ -39,7 +39,7 @@ def unpenalised(fit: Fit, data: Data) -> Fit:
     """The fit of the same loss, with the same delta or c, to all the columns."""
     if not fit.penalty._acting:
         return fit
-    return _refit(fit, data, Recipe(fit.loss, Sum(), None, fit._recipe.fit_intercept))
+    return _refit(fit, data, Specification(fit.loss, Sum(), None, fit._spec.fit_intercept))
 
 
 def without_missed_effects(fit: Fit, data: Data) -> Fit:
@@ -52,8 +52,8 @@ def without_missed_effects(fit: Fit, data: Data) -> Fit:
     def lower(state: tuple[Fit, Numeric]) -> tuple[Fit, Numeric]:
         last, share = state
         penalty = last.penalty._map_terms(lambda term: term._with(lam=term.lam * share))
-        found = _refit(last, data, last._recipe._replace(loss=last.loss, penalty=penalty))
-        found = found._replace(_recipe=last._recipe, at_edge=last.at_edge)
+        found = _refit(last, data, last._spec._replace(loss=last.loss, penalty=penalty))
+        found = found._replace(_spec=last._spec, at_edge=last.at_edge)
         return found, run(_share_of_lam, data, found)
 
     if not fit.penalty._terms:
@@ -62,22 +62,23 @@ def without_missed_effects(fit: Fit, data: Data) -> Fit:
     return repeat(lambda state: state[1] < 1, lower, first, RESTARTS)[0]
 
 
-def _refit(fit: Fit, data: Data, recipe: Recipe) -> Fit:
+def _refit(fit: Fit, data: Data, spec: Specification) -> Fit:
     scope = first_scope(data, fit.loss, is_path=False)
     # Where the minimum is not unique, a start would let the selection choose among them.
-    start = fit._slopes if Trait.REDESCENDING in fit.loss.traits else None
-    return run(compute_fit, data, recipe, start, first_scope=scope)._named(fit._names)
+    start = fit._penalised_coef if Trait.REDESCENDING in fit.loss.traits else None
+    return run(compute_fit, data, spec, start, first_scope=scope)._named(fit._names)
 
 
 @runs_once
 def _share_of_lam(data: Data, fit: Fit) -> Array:
     """By how much lam must fall to the noise, for the clearest of the missed columns; or one."""
-    problem, p = fit._recipe._replace(loss=fit.loss).problem(data), len(fit.coef)
-    majorant = fit.penalty.majorant(fit._slopes)
+    problem = fit._spec._replace(loss=fit.loss).problem(data)
+    p = len(fit.coef)
+    majorant = fit.penalty.majorant(fit._penalised_coef)
     score = problem.score(residuals_of(data, fit.loss, fit.coef, fit.intercept))
     squares = divide((problem.row_weights * score) ** 2, data.row_counts)
     chance = root(2 * jnp.log(p + 1) * squares @ problem.design[:, :p] ** 2)
     clearness = divide(jnp.abs(problem.neg_gradient(score)[:p]), chance)
-    clearness *= (fit._slopes == 0) & ~majorant.excluded & (majorant.threshold > chance)
+    clearness *= (fit._penalised_coef == 0) & ~majorant.excluded & (majorant.threshold > chance)
     share = divide(chance, majorant.threshold)[jnp.argmax(clearness)]
     return lax.stop_gradient(jnp.where(fit.converged & (clearness.max() > MISSED), share, 1))

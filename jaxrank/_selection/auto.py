@@ -8,23 +8,24 @@ from jax import Array
 from jax.scipy import stats
 from jax.scipy.special import gammaln, ndtri
 
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import divide
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.warnings import warn
+from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.results import Path
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import divide
 from jaxrank._selection.profile import Profile, residuals_at, take_profile, without_rejected
 from jaxrank._selection.winsorising import winsorised
 from jaxrank.losses import Trait
 
 NON_EMPTY_COST = 1.25  # times log n; pure noise pays it one time in 20
 PRIOR_ROWS = 100  # the power that normal errors would give counts as much as this many rows
-WILCOXON, MOST_POWER = 6 / math.pi, 8
+WILCOXON = 6 / math.pi
+MOST_POWER = 8
 TAIL_ROWS = 25  # a quantile's loss drops by chance twice as far if half this many lie beyond it
 TAIL, FEW_BEYOND = 0.2, 20  # a quantile this far out needs this many rows beyond it
 
@@ -66,7 +67,9 @@ def auto(path: Path, X: Any, y: Any, *, winsorise: bool = True) -> Numeric:
 def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array]:
     data = without_rejected(data, path)
     profile = take_profile(data, path)
-    n, df, tail = profile.n, profile.df, _tail_share(profile)
+    n = profile.n
+    df = profile.df
+    tail = _tail_share(profile)
     structure = path.penalty._structure(data.X[0])
     dense = profile.wide & jnp.any(structure.ridge > 0)
     too_large = df > jnp.maximum(2 * (n - 1) / 3, jnp.nanmin(df))
@@ -76,7 +79,7 @@ def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array]:
         log_ratio = 2 * (profile.loss - problem.loss.value(problem.response, problem.weights))
     else:
         power = _power(profile, data, residuals_at(data, path, best), best, tail)
-        log_ratio = power * jnp.log(profile.loss / _empty_loss(profile, path._recipe.fit_intercept))
+        log_ratio = power * jnp.log(profile.loss / _empty_loss(profile, path._spec.fit_intercept))
     spare = jnp.maximum(n - df - 1, 0.5)
     log_f = jnp.log(jnp.maximum(divide(jnp.expm1(-log_ratio) * spare, df), 1))
     charge = jnp.maximum(log_f, jnp.minimum(2 * log_f - 2, 2 * jnp.log(n)))
@@ -99,7 +102,10 @@ def _tail_share(profile: Profile) -> Array:
 
 def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: Array) -> Array:
     """`kappa`, from the residuals of one fit."""
-    problem, n, df, loss = profile.problem, profile.n, profile.df[index], profile.loss[index]
+    problem = profile.problem
+    n = profile.n
+    df = profile.df[index]
+    loss = profile.loss[index]
     score = problem.loss._value_and_score(residuals, problem.weights)[1]
     variance = problem.row_weights @ score**2
     if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
@@ -114,7 +120,8 @@ def _power(profile: Profile, data: Data, residuals: Array, index: Array, tail: A
     else:
         # A density is hard to estimate, so it is drawn towards what normal errors would give.
         normal: Numeric = 2 * stats.norm.pdf(ndtri(tail)) ** 2 / (tail * (1 - tail))
-        normal, rows = WILCOXON if problem.offers(Trait.PAIRWISE) else normal, 2 * tail * (n - df)
+        normal = WILCOXON if problem.offers(Trait.PAIRWISE) else normal
+        rows = 2 * tail * (n - df)
         power = normal * jnp.where(known, measured / normal, 1) ** (rows / (rows + PRIOR_ROWS))
     return jnp.minimum(power, MOST_POWER) / (1 + TAIL_ROWS * (0.5 / tail - 1) / n)
 
@@ -134,6 +141,7 @@ def _multiplicity(profile: Profile, path: Path) -> Array:
     shares = profile.candidates.astype(profile.n.dtype)
     if (groups := path.penalty._structure(shares).groups) is not None:
         shares = jnp.where(groups.weight > 0, divide(shares, groups.total(shares)), shares)
-    p, k = shares.sum(), (path._slopes != 0) @ shares
+    p = shares.sum()
+    k = (path._penalised_coef != 0) @ shares
     ways = gammaln(p + 1) - gammaln(k + 1) - gammaln(jnp.maximum(p - k, 0) + 1)
     return 2 * jnp.minimum(profile.p / profile.n, 1) ** 2 * ways

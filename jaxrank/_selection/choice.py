@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data
-from jaxrank._base.inputs import require_flag
-from jaxrank._base.numerics import resolution, roundoff
 from jaxrank._base.pytree import Numeric, is_traced
 from jaxrank._base.warnings import warn
+from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import run_on, warn_of_choice
 from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, residuals_of
+from jaxrank._input.data import Data
+from jaxrank._input.inputs import require_flag
+from jaxrank._numerics.elementary import resolution, roundoff
 from jaxrank._selection.auto import auto
 from jaxrank._selection.cross_validation import FROM_FOLDS, cv, cv_1se, validate
 from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
 from jaxrank._selection.winsorising import winsorised
-from jaxrank.solvers._frame.problem import problem_of
+from jaxrank.solvers._interface import problem_of
 
 Criterion: TypeAlias = str | Callable[[Path, Any, Any], Numeric]
 
@@ -120,7 +120,8 @@ def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
     if np.shape(given) != path.gap.shape or path.gap.ndim != 1:
         raise ValueError(f"the criterion must give {len(path)} scores, not shape {np.shape(given)}")
     xp: Any = jnp if is_traced((given, path)) else np
-    scores, lams = 1.0 * xp.asarray(given), xp.asarray(path.lams).reshape(len(path), -1)
+    scores = 1.0 * xp.asarray(given)
+    lams = xp.asarray(path.lams).reshape(len(path), -1)
     usable = ~xp.isnan(scores) & (scores < xp.inf)
     if xp is np and not usable.any():
         raise ValueError("the criterion is NaN or infinite at every lam")
@@ -130,14 +131,16 @@ def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
     is_lowest = scores <= scores.min() + margin
     index = xp.argmax(xp.where(is_lowest, lams.sum(axis=1), -1))
 
-    lam, best = lams[index], path[index]
-    lowest, highest = xp.where(usable[:, None], lams, xp.inf).min(axis=0), lams.max(axis=0)
-    empty = xp.all(xp.asarray(best._slopes) == 0)
+    lam = lams[index]
+    best = path[index]
+    lowest = xp.where(usable[:, None], lams, xp.inf).min(axis=0)
+    highest = lams.max(axis=0)
+    empty = xp.all(xp.asarray(best._penalised_coef) == 0)
     edges = ((lam == lowest) & (lam > 0)) | (lam == highest)
     at_edge = xp.any(edges & (lams.min(axis=0) < highest)) & ~empty
     # On a plateau that runs to the floor, the choice is the floor's model under a larger lam.
     last = xp.argmin(lams.sum(axis=1))
-    kept = xp.asarray(path._slopes) != 0
+    kept = xp.asarray(path._penalised_coef) != 0
     as_floor = xp.all(kept[index] == kept[last]) & ~xp.all(kept[last]) & (lams[last].sum() > 0)
     as_floor &= ~at_edge & xp.any(lams.min(axis=0) < highest)
     if xp is np and as_floor and isinstance(X, np.ndarray):  # which may spare a compilation
@@ -156,12 +159,15 @@ def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
 def _leaves_signal(data: Data, fit: Fit) -> Array:
     """Whether the penalty holds a column at zero against a gradient that noise cannot explain."""
     data, fit = lax.stop_gradient((data, fit))
-    problem, p = problem_of(data, fit.loss, fit._recipe.fit_intercept)[0], len(fit.coef)
-    majorant = fit.penalty.majorant(fit._slopes)
+    problem = problem_of(data, fit.loss, fit._spec.fit_intercept)[0]
+    p = len(fit.coef)
+    majorant = fit.penalty.majorant(fit._penalised_coef)
     residuals = residuals_of(data, fit.loss, fit.coef, fit.intercept)
     score = problem.loss.score(residuals, problem.weights)
     held = jnp.minimum(jnp.abs(problem.neg_gradient(score)[:p]), majorant.threshold)
-    held = jnp.where((fit._slopes == 0) & ~majorant.excluded, held / problem.column_scale[:p], 0)
+    held = jnp.where(
+        (fit._penalised_coef == 0) & ~majorant.excluded, held / problem.column_scale[:p], 0
+    )
     noise = jnp.sqrt(problem.row_weights @ score**2 / data.sample_size)
     columns = jnp.sum(~problem.empty[:p], dtype=noise.dtype)
     bar = noise * (jnp.sqrt(2 * jnp.log(columns)) + SIGNAL)

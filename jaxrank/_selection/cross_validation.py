@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base import progress
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.inputs import read_groups
-from jaxrank._base.numerics import divide
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._base.workers import map_chunks
+from jaxrank._compiling import progress
+from jaxrank._compiling.compiler import runs_once
+from jaxrank._compiling.precision import run
+from jaxrank._compiling.workers import map_chunks
 from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope, run_on
 from jaxrank._fitting.results import Path, residuals_of, warn_if_unconverged
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.inputs import read_groups
+from jaxrank._numerics.elementary import divide
 from jaxrank._selection.folds import Folds, deal, read_folds, require_rows
 from jaxrank.losses import Trait
 
@@ -97,7 +97,7 @@ def validate(
     if isinstance(folds, int):
         folds = run(deal, data, groups, seed, count=folds)
     scope = first_scope(data, path.loss)
-    refit = refit or (lambda rows, at: run_path(rows, path._recipe, at, first_scope=scope))
+    refit = refit or (lambda rows, at: run_path(rows, path._spec, at, first_scope=scope))
     with progress.bar("folds", len(folds.train) * len(path), "lam"):
         fits = fit_folds(refit, data, folds, path.lams)
     result = run_on(_held_out_losses, path, X, y, folds.test, fits)
@@ -131,7 +131,9 @@ def _held_out_losses(data: Data, path: Path, tests: Array, fits: Fits) -> CrossV
         return lax.map(score, fits)
 
     held = tests * data.weights[None, :]
-    losses, status, sizes = lax.map(in_fold, (held, fits)), fits.status, held.sum(axis=1)
+    losses = lax.map(in_fold, (held, fits))
+    status = fits.status
+    sizes = held.sum(axis=1)
     fractions = sizes / sizes.sum()
     mean = fractions @ losses
     spread = fractions @ (losses - mean[None, :]) ** 2

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.grid import has_positive_weights
-from jaxrank._fitting.results import Path, Recipe
+from jaxrank._fitting.results import Path, Specification
+from jaxrank._input.data import Data
 from jaxrank.losses import Trait
 from jaxrank.penalties import L1, SCAD, Penalty, Ridge
 from jaxrank.penalties._base import Term
@@ -59,8 +59,8 @@ def with_term(penalty: Penalty, term: Penalty) -> Penalty:
 
 
 class PathFitter(NamedTuple):
-    recipe: Recipe  # which its paths carry
-    mixture: Any = None  # a `Mixture` that is fitted in place of the recipe's term
+    spec: Specification  # which its paths carry
+    mixture: Any = None  # a `Mixture` that is fitted in place of the spec's term
 
     def using(self, **numbers: Numeric) -> "PathFitter":
         return self._replace(mixture=self.mixture._replace(**numbers))
@@ -70,33 +70,33 @@ class PathFitter(NamedTuple):
         data: Data,
         lams: Numeric = None,
         start: Numeric = None,
-        most_slopes: Numeric = np.inf,
+        max_support: Numeric = np.inf,
         tol: float = 0.0,
     ) -> Path:
         """The default path, or that at these falling lams, the last repeated to fill the grid.
 
-        It ends early at a fit with over `most_slopes`. `tol` may loosen the solver's own.
+        It ends early at a fit with over `max_support`. `tol` may loosen the solver's own.
         """
         lams = np.full(1, np.nan) if lams is None else lams
         lams = lams[np.minimum(np.arange(NUM_LAMS), len(lams) - 1)]
         start = np.zeros(data.X.shape[1]) if start is None else start
-        if Trait.REDESCENDING in self.recipe.loss.traits:  # whose start is part of its definition
+        if Trait.REDESCENDING in self.spec.loss.traits:  # whose start is part of its definition
             start = None
-        recipe = self.recipe
+        spec = self.spec
         if self.mixture is not None:
-            recipe = recipe._replace(penalty=with_term(recipe.penalty, self.mixture))
+            spec = spec._replace(penalty=with_term(spec.penalty, self.mixture))
         path = run_path(
             data,
-            recipe,
+            spec,
             lams,
             start,
             None,
-            most_slopes,
+            max_support,
             # Under a smooth loss an exact fit costs little more.
-            None if Trait.GRADIENT in recipe.loss.traits else tol,
+            None if Trait.GRADIENT in spec.loss.traits else tol,
             num_lams=NUM_LAMS,
-            positive_weights=has_positive_weights(self.recipe.penalty),
-            first_scope=first_scope(data, recipe.loss),
+            positive_weights=has_positive_weights(self.spec.penalty),
+            first_scope=first_scope(data, spec.loss),
         )
-        penalty = path.penalty if self.mixture is None else self.recipe.penalty
-        return path._replace(_recipe=self.recipe, penalty=penalty)
+        penalty = path.penalty if self.mixture is None else self.spec.penalty
+        return path._replace(_spec=self.spec, penalty=penalty)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data
-from jaxrank._base.inputs import as_key, find_missing
-from jaxrank._base.numerics import irregular, roundoff
-from jaxrank._base.order import unsort
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._compiling.compiler import runs_once
+from jaxrank._input.data import Data
+from jaxrank._input.inputs import as_key, find_missing
+from jaxrank._numerics.elementary import irregular, roundoff
+from jaxrank._numerics.order import unsort
 
 KINDS = (
     "a count from 2, a label for each row, a scikit-learn splitter or a list of (train, test) "
@@ -113,11 +113,14 @@ def stratify(data: Data, count: int) -> Folds:
 
     They need no seed, ignore the order of the rows, and keep copies of a row together.
     """
-    sizes, used = jnp.sum(data.X**2, axis=1), data.weights > 0
+    sizes = jnp.sum(data.X**2, axis=1)
+    used = data.weights > 0
     # The sizes order tied rows whatever the columns' signs, and a projection parts equal sizes.
     places = jnp.sum(data.X * irregular(data.X.shape[1], sizes)[None, :], axis=1)
     index = jnp.lexsort((places, sizes.astype(jnp.bfloat16), data.y, ~used))
-    y, places, rounding = data.y[index], places[index], roundoff(sizes) * jnp.sqrt(sizes[index])
+    y = data.y[index]
+    places = places[index]
+    rounding = roundoff(sizes) * jnp.sqrt(sizes[index])
     differs = (jnp.diff(y) != 0) | (jnp.abs(jnp.diff(places)) > rounding[1:])
     labels = unsort(jnp.cumsum(jnp.append(False, differs)) % count, index)
     test = jax.nn.one_hot(labels, count, dtype=y.dtype).T

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.compiler import loop, runs_once
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import divide
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose, when
+from jaxrank._compiling.compiler import loop, runs_once
+from jaxrank._compiling.precision import run
 from jaxrank._fitting.results import Path, residuals_of
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import divide
 from jaxrank._selection.cross_validation import Fits, fit_folds
 from jaxrank._selection.fitter import FOLD_TOL, NUM_LAMS, PathFitter
 from jaxrank._selection.folds import Folds
@@ -78,13 +78,15 @@ def _extend(data: Data, loss: Loss, folds: Folds, state: _Search, fits: Fits) ->
 
     def judge(index: Array, state: _Search) -> _Search:
         curve, place, stale, last, ahead = state
-        coef, lowest = fits.coef[:, index], curve.errors.min()
+        coef = fits.coef[:, index]
+        lowest = curve.errors.min()
         residuals = held_out_residuals(data, loss, folds, coef, fits.intercept[:, index])
         error = jnp.nan_to_num(loss._value_and_score(residuals, weights)[0], nan=jnp.inf)
         better = curve._replace(residuals=residuals, status=fits.status[:, index])
         errors = curve.errors.at[place].set(error)
         curve = choose(error < lowest, better, curve)._replace(errors=errors)
-        move, size = jnp.linalg.norm(coef - last), jnp.linalg.norm(coef)
+        move = jnp.linalg.norm(coef - last)
+        size = jnp.linalg.norm(coef)
         moving = (error <= lowest * (1 + RISE)) & ((move > SETTLED * size) | (size == 0))
         promising = moving | (error < lowest * (1 - FALL))
         return _Search(curve, place + 1, jnp.where(promising, 0, stale + 1), coef, ahead)

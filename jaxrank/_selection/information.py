@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.results import Path
+from jaxrank._input.data import Data
 from jaxrank._selection.profile import take_profile, without_rejected
 from jaxrank.losses import Trait
 
@@ -61,8 +61,12 @@ def _judge(path: Path, X: Any, y: Any, name: str, curvature: Numeric = None) -> 
 
 def _criterion(data: Data, path: Path, curvature: Numeric, name: str) -> Array:
     profile = take_profile(without_rejected(data, path), path, curvature, by_trace=name == "gcv")
-    n, p, loss, df = profile.n, profile.p, profile.loss, profile.df
-    of_loss, deviance = n * jnp.log(loss), 2 * n * jnp.log(loss) / profile.degree
+    n = profile.n
+    p = profile.p
+    loss = profile.loss
+    df = profile.df
+    of_loss = n * jnp.log(loss)
+    deviance = 2 * n * jnp.log(loss) / profile.degree
     if profile.problem.offers(Trait.LIKELIHOOD):
         of_loss = deviance = 2 * n * loss
     extended = deviance + df * (jnp.log(n) + 2 * jnp.log(jnp.maximum(p, 1)))

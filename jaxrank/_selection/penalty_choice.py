@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base import progress
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data, count_rows
-from jaxrank._base.numerics import divide, root
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose, is_traced
+from jaxrank._compiling import progress
+from jaxrank._compiling.compiler import runs_once
+from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import pilot_scale, report
 from jaxrank._fitting.pilots import reweighted
-from jaxrank._fitting.results import Fit, Path, Recipe, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Path, Specification, warn_if_unconverged
+from jaxrank._input.data import Data, count_rows
+from jaxrank._numerics.elementary import divide, root
 from jaxrank._selection.choice import Choice
 from jaxrank._selection.cross_validation import Fits, fit_folds
 from jaxrank._selection.fitter import FOLD_TOL, NUM_LAMS, Mixture, PathFitter, with_term
@@ -49,7 +49,7 @@ class Comparison(NamedTuple):
 
 
 class Winner(NamedTuple):
-    """What a search of the penalties found. Its fits carry the recipe's SCAD, whichever won."""
+    """What a search of the penalties found. Its fits carry the spec's SCAD, whichever won."""
 
     choice: Choice
     shares: Numeric  # one for the winner, among the `PENALTIES`
@@ -73,21 +73,21 @@ class Winner(NamedTuple):
 
 
 def _carrying(fit: Fit, penalty: Penalty) -> Fit:
-    return fit._replace(penalty=penalty, _recipe=fit._recipe._replace(penalty=penalty))
+    return fit._replace(penalty=penalty, _spec=fit._spec._replace(penalty=penalty))
 
 
 def search_penalty(
-    data: Data, recipe: Recipe, seed: Numeric, folds: Any, groups: Numeric
+    data: Data, spec: Specification, seed: Numeric, folds: Any, groups: Numeric
 ) -> Winner:
     """SCAD at the lam of the criterion `auto`, or the lasso or ridge if that predicts better."""
-    if recipe.loss._needs_scale:  # once, for all the folds and penalties
-        scale = pilot_scale(data, recipe.fit_intercept)
-        recipe = recipe._replace(loss=recipe.loss._calibrate(scale))
+    if spec.loss._needs_scale:  # once, for all the folds and penalties
+        scale = pilot_scale(data, spec.fit_intercept)
+        spec = spec._replace(loss=spec.loss._calibrate(scale))
     only_scad = _shares(0)
     may_gain = _has_few_rows(data)
     compares = is_traced(may_gain) or may_gain
     mixture = Mixture(shares=only_scad, weights=np.ones(data.X.shape[1]))
-    fitter = PathFitter(recipe, mixture if compares else None)
+    fitter = PathFitter(spec, mixture if compares else None)
     scad = search_grid(data, fitter, "auto")
     winner = Winner(scad, only_scad)
     if compares:
@@ -122,7 +122,8 @@ def _take_better(data: Data, fitter: PathFitter, scad: Choice, comparison: Compa
         return Winner(scad, shares, comparison)
 
     # The path goes one lam past the best. In a batch, a member that keeps SCAD fits only the first.
-    lams, errors = comparison.curve.lams, comparison.curve.errors
+    lams = comparison.curve.lams
+    errors = comparison.curve.errors
     best = xp.argmin(errors) * comparison.is_better
     shown = xp.minimum(np.arange(NUM_LAMS), xp.minimum(best + 1, xp.sum(errors < xp.inf) - 1))
     path = fitter.using(shares=shares).path(data, xp.nan_to_num(lams[shown]))
@@ -145,17 +146,19 @@ def _compare(
     else:
         dealing = (stratify, data) if groups is None else (deal, data, groups, seed)
         folds = run(*dealing, count=int(folds))
-    recipe, loss = fitter.recipe, fitter.recipe.loss
-    start: Any = getattr(recipe.solver, "start", None)
+    spec = fitter.spec
+    loss = fitter.spec.loss
+    start: Any = getattr(spec.solver, "start", None)
     start = start if len(np.shape(start)) else fit.coef
     refit = partial(fitter.path, start=fit.coef, tol=FOLD_TOL)
     sparse = fit_folds(refit, data, folds, _mid_plateau(path, fit))
 
-    fitted, convex = data, fitter
+    fitted = data
+    convex = fitter
     if Trait.REDESCENDING in loss.traits:
-        fitted, stand_in = run(reweighted, data, loss, start, fit_intercept=recipe.fit_intercept)
-        convex = fitter._replace(recipe=recipe._replace(loss=stand_in, solver=None))
-    tops, scales = run(_tops_and_scales, fitted, convex.recipe, folds)
+        fitted, stand_in = run(reweighted, data, loss, start, fit_intercept=spec.fit_intercept)
+        convex = fitter._replace(spec=spec._replace(loss=stand_in, solver=None))
+    tops, scales = run(_tops_and_scales, fitted, convex.spec, folds)
     curves = [
         held_out_curve(data, loss, folds, fitted, convex.using(shares=_shares(place)), top, scales)
         for place, top in enumerate(tops, 1)
@@ -164,23 +167,25 @@ def _compare(
 
 
 @runs_once
-def _tops_and_scales(data: Data, recipe: Recipe, folds: Folds) -> tuple[Array, Array]:
+def _tops_and_scales(data: Data, spec: Specification, folds: Folds) -> tuple[Array, Array]:
     """The lams from which the lasso and ridge are followed down; and each fold's column scales.
 
     A fold scales the columns by its own rows, as a fit does. Only so can it see what a column that
     is nearly constant in training does to the predictions of a dense fit.
     """
-    problem, p = recipe.problem(data), data.X.shape[1]
-    design, weights = problem.design[:, :p], problem.row_weights
+    problem = spec.problem(data)
+    p = data.X.shape[1]
+    design = problem.design[:, :p]
+    weights = problem.row_weights
     gradient = problem.neg_gradient(problem.loss.score(problem.response, problem.weights))[:p]
     variance = divide(weights @ (design @ gradient) ** 2, gradient @ gradient)
     curvature = variance * problem.score_scale / problem.residual_scale
     shares = folds.train * weights[None, :]
     shares = divide(shares, shares.sum(axis=1, keepdims=True))
-    centred = recipe.fit_intercept or problem.offers(Trait.PAIRWISE)
+    centred = spec.fit_intercept or problem.offers(Trait.PAIRWISE)
     scales = root(shares @ design**2 - centred * (shares @ design) ** 2)
     scales /= problem.column_scale[None, :p]
-    if (groups := recipe.penalty._structure(design[0]).groups) is not None:
+    if (groups := spec.penalty._structure(design[0]).groups) is not None:
         scales = jnp.where(groups.weight[None, :] > 0, 1, scales)
     tops = jnp.stack([LASSO_TOP * jnp.abs(gradient).max(), RIDGE_TOP * curvature])
     return tops, jnp.where(scales > 0, scales, 1)
@@ -194,17 +199,21 @@ def _mid_plateau(path: Path, fit: Fit) -> Numeric:
     """
     xp: Any = jnp if is_traced(path) else np
     lams = xp.asarray(path.lams)
-    same = xp.all((xp.asarray(path._slopes) != 0) == (xp.asarray(fit._slopes) != 0)[None], axis=1)
+    same = xp.all(
+        (xp.asarray(path._penalised_coef) != 0) == (xp.asarray(fit._penalised_coef) != 0)[None],
+        axis=1,
+    )
     ends = xp.where(same, lams, 0).max(), xp.where(same, lams, xp.inf).min()
     middle = xp.sqrt(ends[0] * ends[1])
-    return xp.full(1, xp.where(xp.any(xp.asarray(fit._slopes)), middle, 100 * middle))
+    return xp.full(1, xp.where(xp.any(xp.asarray(fit._penalised_coef)), middle, 100 * middle))
 
 
 @runs_once
 def _judge(
     data: Data, loss: Loss, folds: Folds, scad: Fits, lasso: Curve, ridge: Curve
 ) -> Comparison:
-    weights, is_ridge = held_out_weights(data, folds), ridge.errors.min() < lasso.errors.min()
+    weights = held_out_weights(data, folds)
+    is_ridge = ridge.errors.min() < lasso.errors.min()
     curve = choose(is_ridge, ridge, lasso)
     sparse = held_out_residuals(data, loss, folds, scad.coef[:, 0], scad.intercept[:, 0])
     # A row's share of the gain is the mean score times its move, so a wild one counts for little.

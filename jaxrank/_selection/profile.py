@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import divide, eps, resolution, root, solve_error, tiny
 from jaxrank._base.pytree import Numeric
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.pilots import irls_weights
 from jaxrank._fitting.results import Path, Status, residuals_of
-from jaxrank._fitting.support import first_marked, hat_trace, in_use
+from jaxrank._fitting.support import active_set, first_marked, hat_trace
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import divide, eps, resolution, root, solve_error, tiny
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.plan import changes_basis
-from jaxrank.solvers._frame.problem import Problem, problem_of
+from jaxrank.solvers._interface import Problem, changes_basis, problem_of
 
 WIDE = 0.9  # columns for each row, beyond which a design can be interpolated
 
@@ -50,10 +49,10 @@ class Profile(NamedTuple):
 
 def without_rejected(data: Data, path: Path) -> Data:
     """Drop the rows that a redescending loss rejects at its start, so no fit gains by them."""
-    start = getattr(path._recipe.solver, "start", "")
+    start = getattr(path._spec.solver, "start", "")
     if Trait.REDESCENDING not in path.loss.traits or isinstance(start, str):
         return data
-    return data.repeated(irls_weights(data, path.loss, start, path._recipe.fit_intercept) > 0)
+    return data.repeated(irls_weights(data, path.loss, start, path._spec.fit_intercept) > 0)
 
 
 def residuals_at(data: Data, path: Path, index: Array) -> Array:
@@ -64,11 +63,13 @@ def take_profile(
     data: Data, path: Path, curvature: Numeric = None, by_trace: bool = False
 ) -> Profile:
     """A ridge term or, without operators, `by_trace` makes `df` a trace in place of a count."""
-    problem, n = problem_of(data, path.loss, path._recipe.fit_intercept)[0], data.sample_size
-    structure, members = path.penalty._structure(data.X[0]), jnp.arange(len(path))
+    problem = problem_of(data, path.loss, path._spec.fit_intercept)[0]
+    n = data.sample_size
+    structure = path.penalty._structure(data.X[0])
+    members = jnp.arange(len(path))
 
     def majorant(index: Array) -> Majorant:
-        return path.penalty._fill(path.lams[index]).majorant(path._slopes[index])
+        return path.penalty._fill(path.lams[index]).majorant(path._penalised_coef[index])
 
     def loss_at(index: Array) -> Array:
         return problem.loss._value_and_score(residuals_at(data, path, index), problem.weights)[0]
@@ -79,7 +80,7 @@ def take_profile(
     loss = jnp.maximum(lax.map(loss_at, members), least)
 
     def count(index: Array) -> Array:
-        return _count(majorant(index), path._slopes[index], changes_basis(path.penalty))
+        return _count(majorant(index), path._penalised_coef[index], changes_basis(path.penalty))
 
     linear = structure.linear
     df = jax.vmap(count)(members) if linear is None else lax.map(count, members)
@@ -88,17 +89,19 @@ def take_profile(
     if not structure.proxes and (shrunk or (by_trace and linear is None)):
         if curvature is None:
             best = jnp.argmin(jnp.where(2 * df <= n, loss, jnp.inf))
-            at, slopes_fitted = residuals_at(data, path, best), jnp.minimum(df[best], n / 2)
+            at = residuals_at(data, path, best)
+            slopes_fitted = jnp.minimum(df[best], n / 2)
             curvature = estimate_curvature(problem, at, data.row_counts, slopes_fitted)
             typical = problem.score_scale / problem.residual_scale
             curvature = jnp.where(curvature > 0, curvature, typical)
 
         def trace(index: Array) -> Array:
-            own, slopes = majorant(index), path._slopes[index]
+            own = majorant(index)
+            slopes = path._penalised_coef[index]
             if own.linear is not None:
                 return _trace_with_rows(problem, own, slopes, curvature)
             shrinkage = own.quadratic_weights(slopes) if by_trace else own.ridge
-            return _trace(problem, in_use(own, slopes), shrinkage / curvature)
+            return _trace(problem, active_set(own, slopes), shrinkage / curvature)
 
         df = lax.map(trace, members)
     candidates = ~structure.excluded & ~problem.empty[: data.X.shape[1]]
@@ -108,13 +111,15 @@ def take_profile(
 
 def _count(majorant: Majorant, coef: Array, independent: bool) -> Array:
     """The dimension of the space in which the fit can move and keep its zeros, ties and bounds."""
-    counted, lost = in_use(majorant, coef), jnp.int32(0)
+    counted = active_set(majorant, coef)
+    lost = jnp.int32(0)
     if (linear := majorant.linear) is not None:
         active = linear.active(coef)[0]
         if linear.matrix.is_graph and linear.is_lasso:
             counted &= linear.matrix.components(active, len(coef)) == jnp.arange(len(coef))
         elif independent:
-            counted, lost = jnp.ones_like(counted), active.sum()
+            counted = jnp.ones_like(counted)
+            lost = active.sum()
         else:
             rows = linear.matrix.to_dense(len(coef)) * jnp.outer(active, counted)
             rows = divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
@@ -136,11 +141,13 @@ def _distinct(values: Array, rounding: Array) -> Array:
 
 def _trace_with_rows(problem: Problem, majorant: Majorant, coef: Array, curvature: Array) -> Array:
     """The trace of the hat matrix, in which active rows and held coefficients are very stiff."""
-    p, linear = len(coef), majorant.linear
+    p = len(coef)
+    linear = majorant.linear
     assert linear is not None
-    scale, stiff = problem.column_scale[:p], 1 / resolution(coef)
+    scale = problem.column_scale[:p]
+    stiff = 1 / resolution(coef)
     on_coef = root(majorant.ridge / curvature) / scale + 1 / stiff
-    on_coef = jnp.where(in_use(majorant, coef), on_coef, stiff)
+    on_coef = jnp.where(active_set(majorant, coef), on_coef, stiff)
     on_rows = root(linear.inner.ridge / curvature)
     on_rows = jnp.where(linear.active(coef)[0], stiff / linear.spans(scale), on_rows)
     design = jnp.sqrt(problem.row_weights)[:, None] * problem.design[:, :p]
@@ -151,11 +158,12 @@ def _trace_with_rows(problem: Problem, majorant: Majorant, coef: Array, curvatur
 def _trace(problem: Problem, used: Array, shrinkage: Array) -> Array:
     """The trace of the hat matrix on the columns in use."""
     if problem.is_sparse:
-        columns = first_marked(used, problem.most_in_use)
+        columns = first_marked(used, problem.max_active)
         part = problem.take(columns)
         trace = _trace(part._replace(gram=part.full_gram()), used[columns], shrinkage[columns])
         return jnp.where(used.sum() <= len(columns), trace, used.sum())
-    p, scale = len(used), problem.column_scale[: len(used)]
+    p = len(used)
+    scale = problem.column_scale[: len(used)]
     freedom = used / jnp.sqrt(shrinkage / scale**2 + resolution(scale))
     rooted = jnp.sqrt(problem.row_weights)[:, None] * problem.design[:, :p] / scale[None, :]
     return hat_trace(rooted, freedom, None if problem.gram is None else problem.gram[:p, :p])

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.compiler import repeat
-from jaxrank._base.data import Data
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._compiling.compiler import repeat
 from jaxrank._fitting.entry import fit_to, refuse_invalid, report
 from jaxrank._fitting.grid import DEPTH
-from jaxrank._fitting.results import Fit, Recipe
+from jaxrank._fitting.results import Fit, Specification
+from jaxrank._input.data import Data
 from jaxrank._selection.choice import CRITERIA, Choice, Criterion, choose_fit
 from jaxrank._selection.cross_validation import FROM_FOLDS
 from jaxrank._selection.fitter import NUM_LAMS, PathFitter, with_term
@@ -32,7 +32,7 @@ class _Reach(NamedTuple):
     """How far a path goes."""
 
     lams: Numeric  # or None, for the default grid
-    most_slopes: Numeric
+    max_support: Numeric
 
 
 class _Attempt(NamedTuple):
@@ -41,23 +41,25 @@ class _Attempt(NamedTuple):
     further: _Reach
 
 
-def search(data: Data, recipe: Recipe, rule: Any, seed: Numeric = 0, **cv_options: Any) -> Choice:
+def search(
+    data: Data, spec: Specification, rule: Any, seed: Numeric = 0, **cv_options: Any
+) -> Choice:
     """Fill the unset lams by a number, a criterion or the tuning-free rule."""
-    penalty = recipe.penalty
+    penalty = spec.penalty
     if isinstance(rule, Real) or not penalty._unset._terms:
         filled = penalty._fill(np.float64(rule if isinstance(rule, Real) else 0))
-        return Choice(fit_to(data, recipe._replace(penalty=filled)))
+        return Choice(fit_to(data, spec._replace(penalty=filled)))
 
     lasso = None
     if rule == TUNING_FREE:
         if not _is_folded(penalty) or penalty._terms[0].weights is not None or penalty._needs_pilot:
             raise ValueError("the tuning-free rule needs one unweighted lasso or concave penalty")
-        lasso, recipe = tuning_free_start(data, recipe, seed)
+        lasso, spec = tuning_free_start(data, spec, seed)
         if penalty.convex:
             return Choice(lasso)
         rule = "ebic"
 
-    fitter = PathFitter(recipe)
+    fitter = PathFitter(spec)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
         rule = partial(CRITERIA[rule], seed=seed, refit=fitter.path, **cv_options)
     elif isinstance(rule, partial) and any(rule.func is known for known in FROM_FOLDS):
@@ -71,16 +73,16 @@ def search_grid(data: Data, fitter: PathFitter, rule: Criterion) -> Choice:
     """The best fit on the default grid, which is extended while a better one may lie beyond."""
 
     def attempt(reach: _Reach) -> _Attempt:
-        path = fitter.path(data, reach.lams, most_slopes=reach.most_slopes)
+        path = fitter.path(data, reach.lams, max_support=reach.max_support)
         refuse_invalid(path, data)
         return _review(choose_fit(path, data.X, data.y, rule), reach)
 
-    most_slopes: Numeric = float(data.X.shape[1])
+    max_support: Numeric = float(data.X.shape[1])
     if rule == "auto":  # the last fits are by far the dearest, and it seldom takes them
         xp: Any = jnp if is_traced(data) else np
         n = len(data.y) if data.sample_weight is None else xp.count_nonzero(data.sample_weight)
-        most_slopes = xp.maximum(FEW_SLOPES, n / xp.log(n + 1) / 2)
-    first = attempt(_Reach(None, most_slopes))
+        max_support = xp.maximum(FEW_SLOPES, n / xp.log(n + 1) / 2)
+    first = attempt(_Reach(None, max_support))
     last = repeat(lambda at: at.falls_short, lambda at: attempt(at.further), first, EXTENSIONS)
     return last.choice
 
@@ -89,11 +91,13 @@ def _review(choice: Choice, reach: _Reach) -> _Attempt:
     """Whether the path ended too soon for this choice, and how far the next should go."""
     xp: Any = jnp if is_traced(choice) else np
     choice = choice if xp is jnp else jax.device_get(choice)
-    fit, path, scores = choice.fit, choice.path, choice.scores
-    size = xp.count_nonzero(fit._slopes)
-    last_size = xp.count_nonzero(path._slopes[-1])
+    fit = choice.fit
+    path = choice.path
+    scores = choice.scores
+    size = xp.count_nonzero(fit._penalised_coef)
+    last_size = xp.count_nonzero(path._penalised_coef[-1])
     eligible = scores[-1] < xp.inf
-    too_sparse = path.stopped_early & (last_size > reach.most_slopes) & (2 * size > last_size)
+    too_sparse = path.stopped_early & (last_size > reach.max_support) & (2 * size > last_size)
 
     # Nothing lies above the default grid, nor below one along which the scores have levelled off.
     at_top = choice.place == 0
@@ -105,20 +109,20 @@ def _review(choice: Choice, reach: _Reach) -> _Attempt:
     deeper = path.lams * DEPTH ** np.linspace(0, 1, NUM_LAMS, dtype=path.lams.dtype)
     # A path that stopped early does not show its whole grid, which is evenly spaced.
     whole = path.lams[0] * (path.lams[1] / path.lams[0]) ** np.arange(NUM_LAMS, dtype=deeper.dtype)
-    most_slopes = xp.maximum(reach.most_slopes, 3 * last_size * too_sparse).astype(deeper.dtype)
-    further = _Reach(xp.where(too_shallow, deeper, whole), most_slopes)
+    max_support = xp.maximum(reach.max_support, 3 * last_size * too_sparse).astype(deeper.dtype)
+    further = _Reach(xp.where(too_shallow, deeper, whole), max_support)
     choice = choice._replace(fit=fit._replace(at_edge=at_edge))
     return _Attempt(choice, eligible & (too_sparse | too_shallow), further)
 
 
-def tuning_free_start(data: Data, recipe: Recipe, seed: Numeric) -> tuple[Fit, Recipe]:
-    """The lasso at the tuning-free lam, and the recipe for one LLA step from it."""
-    options = {"sample_weight": data.sample_weight, "fit_intercept": recipe.fit_intercept}
-    lam = tuning_free_lam(data.X, recipe.loss, seed=seed, **options)
-    inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
-    penalty = with_term(recipe.penalty, L1(lam))
-    lasso = fit_to(data, recipe._replace(penalty=penalty, solver=inner))
-    return lasso, recipe._replace(solver=LLA(inner, steps=1, start=lasso._slopes))
+def tuning_free_start(data: Data, spec: Specification, seed: Numeric) -> tuple[Fit, Specification]:
+    """The lasso at the tuning-free lam, and the spec for one LLA step from it."""
+    options = {"sample_weight": data.sample_weight, "fit_intercept": spec.fit_intercept}
+    lam = tuning_free_lam(data.X, spec.loss, seed=seed, **options)
+    inner = spec.solver.solver if isinstance(spec.solver, LLA) else spec.solver
+    penalty = with_term(spec.penalty, L1(lam))
+    lasso = fit_to(data, spec._replace(penalty=penalty, solver=inner))
+    return lasso, spec._replace(solver=LLA(inner, steps=1, start=lasso._penalised_coef))
 
 
 def _is_folded(penalty: Penalty) -> bool:

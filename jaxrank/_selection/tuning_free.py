@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.inputs import as_key, count_of_rows, require_count, require_flag, require_share
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric
+from jaxrank._compiling.precision import run
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.inputs import as_key, count_of_rows, require_count, require_flag, require_share
 from jaxrank.losses import Loss, Rank, Trait
-from jaxrank.solvers._frame.problem import problem_of
+from jaxrank.solvers._interface import problem_of
 
 SAFETY_FACTOR = 1.01  # Wang, Peng, Bradic, Li and Wu (2020)
 

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.compiler import runs_once
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import resolution
-from jaxrank._base.order import NORMAL_MAD, explicit, median_size, normalise, quantile
 from jaxrank._base.pytree import Numeric
+from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Path
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import resolution
+from jaxrank._numerics.order import NORMAL_MAD, explicit, median_size, normalise, quantile
 from jaxrank.losses import Trait
 
 GROSS = 10  # scales of the residuals
@@ -33,10 +33,13 @@ def winsorised(path: Path, X: Any, y: Any) -> Numeric:
 def _winsorise(data: Data, path: Path) -> Array:
     if data.offset is not None:
         return data.offset + _winsorise(data._replace(y=data.y - data.offset, offset=None), path)
-    X, y, weights, n = data.X, data.y, normalise(data.sample_weight), data.sample_size
+    X = data.X
+    y = data.y
+    weights = normalise(data.sample_weight)
+    n = data.sample_size
     row_weights = explicit(weights, y)
     # The reference is the least penalised fit that is far from interpolating the rows.
-    sizes = jnp.sum(path._slopes != 0, axis=1, dtype=n.dtype)
+    sizes = jnp.sum(path._penalised_coef != 0, axis=1, dtype=n.dtype)
     sizes = jnp.where(jnp.isfinite(path.objective), sizes, jnp.inf)
     eligible = sizes <= jnp.maximum(n / jnp.log(n), sizes.min())
     best = jnp.argmin(jnp.where(eligible, path.lams.reshape(len(path), -1).sum(axis=1), jnp.inf))

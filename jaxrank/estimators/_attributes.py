@@ -15,7 +15,8 @@ from jaxrank.estimators._prepare import Prepared
 def fitted_attributes(
     model: Any, ready: Prepared, choice: Choice, winner: Winner | None, sources: list[Any]
 ) -> dict[str, Any]:
-    fit, groups = choice.fit, ready.cv_options["groups"]
+    fit = choice.fit
+    groups = ready.cv_options["groups"]
     restored = ready.restore(fit)
     lam = np.asarray(fit.lam, float)[()]
     lams = np.asarray([lam] if choice.path is None else choice.path.lams, float)
@@ -25,7 +26,8 @@ def fitted_attributes(
     details = ready.details | {"assumes": kind if groups is None else "groups"}
     penalty = "scad" if is_auto(model.penalty) else model.penalty
     if winner is not None:
-        fit, penalty = winner.named_fit, winner.name
+        fit = winner.named_fit
+        penalty = winner.name
     if winner is not None and (rival := winner.comparison) is not None:
         details["comparison"] = rival.name, float(rival.gain), float(rival.standard_error)
     # The standard errors come later, by when the user may have reused an array of weights.

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrank._base.data import Data
-from jaxrank._base.sparse import stays_sparse
-from jaxrank._fitting.results import Recipe
+from jaxrank._fitting.results import Specification
+from jaxrank._input.data import Data
+from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.search import TUNING_FREE
 from jaxrank.estimators._factors import Levels
 from jaxrank.estimators._pilot import spread
 from jaxrank.estimators._screening import screen
 from jaxrank.losses import Huber
-from jaxrank.solvers._driver import complete
+from jaxrank.solvers._interface import complete
 
 # The rank estimate is a median of pairwise slopes, which ties hold at zero. On real ratings and
 # counts, Huber's loss predicts as well or better from this share of tied pairs.
@@ -45,12 +45,12 @@ def set_aside(data: Data, levels: Levels, kept: np.ndarray, names: Any) -> SetAs
     return SetAside(rows, tuple(evidence.most_common()))
 
 
-def loss_for_ties(data: Data, recipe: Recipe, rule: Any) -> Huber | None:
+def loss_for_ties(data: Data, spec: Specification, rule: Any) -> Huber | None:
     """Huber's loss if much of `y` is tied, unless the rule or the solver needs the rank loss."""
     totals = np.bincount(np.unique(data.y, return_inverse=True)[1], data.counts)
     n = totals.sum()
     if np.count_nonzero(totals) < 2 or totals @ (totals - 1) < TIED_PAIRS * n * (n - 1):
         return None
     loss = Huber(DELTA * spread(data.y, data.counts))
-    solver = complete(recipe.solver, loss)[0]
+    solver = complete(spec.solver, loss)[0]
     return None if rule == TUNING_FREE or solver._needs not in loss.traits else loss

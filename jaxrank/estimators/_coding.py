@@ -64,7 +64,10 @@ def code(
     p = X.shape[1]
     if not levels:
         return Coding(X, np.arange(p), sparse.eye_array(p + 1, format="csr"))
-    shown, columns, blocks, base = reported_levels(levels, fit_intercept), [], [], []
+    shown = reported_levels(levels, fit_intercept)
+    columns = []
+    blocks = []
+    base = []
     for place, x in enumerate(X.T):
         table = np.array([[0.0], [1.0]])
         if place in levels:
@@ -92,7 +95,8 @@ def _contrasts(codes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     shares = np.full(len(order), 2.0)
     if weights is not None:
         shares = np.bincount(codes, weights)[order] / weights.sum()
-    before, own = np.cumsum(shares)[:-1], shares[1:]
+    before = np.cumsum(shares)[:-1]
+    own = shares[1:]
     table = np.eye(len(order), len(own), -1) / own - np.tri(len(own), len(order)).T / before
     return (table / np.sqrt(1 / own + 1 / before))[np.argsort(order)]
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array, validate_data
 
-from jaxrank._base.frames import as_frame, column_names, require_same_columns, require_same_kinds
-from jaxrank._base.inputs import (
+from jaxrank._input.frames import as_frame, column_names, require_same_columns, require_same_kinds
+from jaxrank._input.inputs import (
     filled,
     read_array,
     read_matrix,
@@ -14,7 +14,7 @@ from jaxrank._base.inputs import (
     refuse_too_large,
     require_finite,
 )
-from jaxrank._base.sparse import stays_sparse
+from jaxrank._numerics.sparse import stays_sparse
 from jaxrank.estimators._coding import dummies_of_new_rows
 from jaxrank.estimators._factors import Levels, read_frame
 
@@ -51,7 +51,8 @@ def read_terms(model: Any, X: Any) -> Any:
 
 
 def _read_new_rows(model: Any, X: Any) -> Any:
-    levels, given = model._coding[0], column_names(X := as_frame(X))
+    levels = model._coding[0]
+    given = column_names(X := as_frame(X))
     # Tools such as MAPIE try a model on a row of zeros, which stands for the first levels.
     is_array = isinstance(X, np.ndarray) and X.dtype == float
     if levels and is_array and X.shape == (1, model.n_features_in_) and not X.any():

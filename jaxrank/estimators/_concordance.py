@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrank._base.data import read_data
-from jaxrank._base.inputs import read_vector
+from jaxrank._input.data import read_data
+from jaxrank._input.inputs import read_vector
 from jaxrank.losses import Gehan
 
 UNCENSORED = (
@@ -30,7 +30,8 @@ def concordance(
     """
     # At equal times, a censored row is known to have outlasted an event.
     places = 2 * np.unique(times, return_inverse=True)[1] + (event == 0)
-    ranks, span = np.unique(predicted, return_inverse=True)[1], 2 * len(times)
+    ranks = np.unique(predicted, return_inverse=True)[1]
+    span = 2 * len(times)
 
     def pairs(labels: np.ndarray, early: np.ndarray | bool, late: np.ndarray | bool) -> float:
         """The weight of an `early` event paired with a `late` row of its label that outlasts it."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from jaxrank._base.numerics import resolution
 from jaxrank._inference.sandwich import is_unknown
 from jaxrank._inference.satterthwaite import Influence
+from jaxrank._numerics.elementary import resolution
 
 BLOCK = 2**22  # entries, of the rows that were fitted by the contrasts that are taken at once
 UNKNOWN = (
@@ -84,7 +84,8 @@ class Joint(NamedTuple):
             axes = axes[:, is_real] / np.sqrt(spans[is_real])
             shares, turns = np.linalg.eigh(axes.T @ rows @ lost @ rows.T @ axes)
             kept = (axes @ turns[:, shares < resolution(shares)]).T
-            rows, contrasts = kept @ rows, kept @ contrasts
+            rows = kept @ rows
+            contrasts = kept @ contrasts
         return contrasts
 
     def wald_test(self, contrasts: np.ndarray, subject: str) -> WaldTest:
@@ -96,7 +97,8 @@ class Joint(NamedTuple):
                 f"a joint test of {subject} has {count} degrees of freedom, and so needs more than "
                 f"the {self.influence.customary + 1:.0f} groups"
             )
-        rows, estimates = contrasts @ self.report, contrasts @ self.estimates
+        rows = contrasts @ self.report
+        estimates = contrasts @ self.estimates
         df, factor = self.influence.f_df(rows)
         distance = estimates @ linalg.pinvh(rows @ self.covariance @ rows.T) @ estimates
         statistic = float(factor * distance / count)

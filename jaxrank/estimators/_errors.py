@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxrank._base.data import Data
-from jaxrank._base.sparse import stays_sparse
 from jaxrank._fitting.identification import list_columns
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.debias import DEPENDENT, LONE, Refusal, find_steps, obstacle
 from jaxrank._inference.sandwich import Analysis, analyse
 from jaxrank._inference.starts import is_tall, unpenalised
+from jaxrank._input.data import Data
+from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.search import search
 from jaxrank.estimators._contrasts import Joint
 from jaxrank.penalties import SCAD
@@ -110,7 +110,7 @@ class Training(NamedTuple):
         return np.append(-1, np.flatnonzero(marks[:-1]))
 
     def _touched(self, columns: Any) -> np.ndarray:
-        return abs(self.report) @ np.append(columns, self.fit._recipe.fit_intercept) > 0
+        return abs(self.report) @ np.append(columns, self.fit._spec.fit_intercept) > 0
 
     def _table(self, analysis: Analysis, estimates: np.ndarray, places: np.ndarray) -> Table:
         joint = self._joint(analysis, estimates, places)
@@ -124,7 +124,7 @@ class Training(NamedTuple):
         used = ~np.isnan(analysis.errors) | analysis.dependent | analysis.lone | analysis.censored
         is_fixed = ~self._touched(used)[places]
         unknown = np.asarray(analysis.unknown)
-        if self.fit._recipe.fit_intercept and not analysis.has_intercept:
+        if self.fit._spec.fit_intercept and not analysis.has_intercept:
             unlocated = np.zeros_like(unknown[:1])
             unlocated[0, 1] = unknown[0, 1]
             unlocated[0, 0, -1, -1] = unknown[0, 1, -1, -1]
@@ -140,7 +140,8 @@ class Training(NamedTuple):
         found = jax.device_get(found)
         rates = jax.device_get(found.moments(found.directions).curvature)
         rates = rates * found.expansion.scales[columns]
-        report, lost = self.report[:-1, columns], ~(rates > 0)
+        report = self.report[:-1, columns]
+        lost = ~(rates > 0)
         size = np.maximum(abs(report).max(axis=1).toarray().ravel(), np.finfo(float).tiny)
         report = sparse.diags_array(1 / size) @ report  # as a square in these units may overflow
         intercepts = self.report[:-1, [-1]].toarray().ravel() != 0
@@ -166,5 +167,5 @@ class Training(NamedTuple):
         dense = 2 * np.count_nonzero(self.fit.coef) > self.data.counts.sum()
         if not dense or not np.any(self.fit.lam) or obstacle(self.fit):
             return self.fit
-        recipe = self.fit._recipe._replace(loss=self.fit.loss, penalty=SCAD())
-        return jax.device_get(search(self.data, recipe, "auto", 0).fit)
+        spec = self.fit._spec._replace(loss=self.fit.loss, penalty=SCAD())
+        return jax.device_get(search(self.data, spec, "auto", 0).fit)

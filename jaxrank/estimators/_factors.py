@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxrank._base.frames import columns_of
-from jaxrank._base.inputs import find_missing, label_key, read_column, tidy
 from jaxrank._base.warnings import warn
+from jaxrank._input.frames import columns_of
+from jaxrank._input.inputs import find_missing, label_key, read_column, tidy
 
 Levels: TypeAlias = dict[int, list[Any]]
 """For each factor, by its place in the frame: its levels, with the reference first."""

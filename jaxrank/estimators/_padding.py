@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrank._fitting.results import Recipe
+from jaxrank._fitting.results import Specification
 from jaxrank.penalties import Adaptive, Grouped, Penalty, Sum
 from jaxrank.penalties._base import Term
 from jaxrank.solvers import LLA
-from jaxrank.solvers._frame.plan import MAX_ORDER, SMALL_GRAM
+from jaxrank.solvers._interface import MAX_ORDER, SMALL_GRAM
 
 # Small data are fitted in a blink at any size, so they get few. Others get eight to each doubling.
 SMALL_SHAPES = tuple(itertools.product((128, 256, 512, 1024), (16, 32)))
@@ -35,20 +35,22 @@ class Layout(NamedTuple):
     columns: int
 
     @classmethod
-    def of(cls, kept: np.ndarray, rows_read: int, p: int, recipe: Recipe, rule: Any) -> "Layout":
+    def of(
+        cls, kept: np.ndarray, rows_read: int, p: int, spec: Specification, rule: Any
+    ) -> "Layout":
         """The shape follows from the rows that were read, however many are then set aside."""
         n = int(kept.sum())
         if callable(rule):  # it would see the padding
             return cls(kept, n, p)
-        by_row = [np.shape(leaf)[:1] == kept.shape for leaf in jax.tree.leaves(recipe.loss)]
-        if sum(by_row) > len(recipe.loss._rows_given) and not kept.all():
+        by_row = [np.shape(leaf)[:1] == kept.shape for leaf in jax.tree.leaves(spec.loss)]
+        if sum(by_row) > len(spec.loss._rows_given) and not kept.all():
             raise ValueError(
-                f"{type(recipe.loss).__name__} seems to hold a number for each row, and rows of "
+                f"{type(spec.loss).__name__} seems to hold a number for each row, and rows of "
                 "weight zero are dropped: name its field in `row_fields`"
             )
         rows, columns = _shape(rows_read, p)
         rows = n if any(by_row) else rows  # so would a loss that has numbers for each row
-        return cls(kept, rows, columns if _ignores_added_columns(recipe, p) else p)
+        return cls(kept, rows, columns if _ignores_added_columns(spec, p) else p)
 
     def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
         sizes = zip((self.rows, self.columns), values.shape, strict=False)
@@ -62,7 +64,7 @@ class Layout(NamedTuple):
     def widen(self, values: np.ndarray, fill: Any = 0) -> np.ndarray:
         return np.append(values, np.broadcast_to(fill, self.columns - len(values)))
 
-    def lay_out_recipe(self, recipe: Recipe, p: int) -> Recipe:
+    def lay_out_spec(self, spec: Specification, p: int) -> Specification:
         def widen(term: Any) -> Any:
             if getattr(term, "weights", None) is not None:
                 term = term._with(weights=self.widen(term.weights, np.inf))
@@ -71,20 +73,20 @@ class Layout(NamedTuple):
                 term = term._replace(groups=self.widen(term.groups, singles))
             return term
 
-        recipe.loss._require_rows(len(self.kept))
-        loss = recipe.loss._map_rows(lambda values: self.lay_out(np.asarray(values)))
-        penalty = recipe.penalty if p == self.columns else recipe.penalty._map_terms(widen)
-        return recipe._replace(loss=loss, penalty=penalty)
+        spec.loss._require_rows(len(self.kept))
+        loss = spec.loss._map_rows(lambda values: self.lay_out(np.asarray(values)))
+        penalty = spec.penalty if p == self.columns else spec.penalty._map_terms(widen)
+        return spec._replace(loss=loss, penalty=penalty)
 
 
-def _ignores_added_columns(recipe: Recipe, p: int) -> bool:
+def _ignores_added_columns(spec: Specification, p: int) -> bool:
     """Vectors of the wrong length are not padded either, so that the error gives the user's p."""
 
     def is_innermost(part: Any) -> bool:
         return isinstance(part, Penalty) and not isinstance(part, Sum | Adaptive | Grouped)
 
-    parts = filter(is_innermost, jax.tree.leaves(recipe.penalty, is_innermost))
+    parts = filter(is_innermost, jax.tree.leaves(spec.penalty, is_innermost))
     plain = [isinstance(x, Term) and x._separable and not getattr(x, "params", ()) for x in parts]
-    started = isinstance(recipe.solver, LLA) and not isinstance(recipe.solver.start, str)
-    shapes = {np.shape(leaf) for leaf in jax.tree.leaves(recipe.penalty)}
+    started = isinstance(spec.solver, LLA) and not isinstance(spec.solver.start, str)
+    shapes = {np.shape(leaf) for leaf in jax.tree.leaves(spec.penalty)}
     return all(plain) and not started and shapes <= {(), (p,)}

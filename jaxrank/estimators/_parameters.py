@@ -7,12 +7,12 @@ from typing import Any
 from sklearn.utils import check_random_state
 
 from jaxrank import criteria, losses, penalties
-from jaxrank._base.data import WEIGHT_KINDS
-from jaxrank._base.inputs import require_choice, require_flag
-from jaxrank._base.pytree import Piece
-from jaxrank._fitting.entry import read_recipe
-from jaxrank._fitting.results import Recipe
+from jaxrank._base.pytree import Component
+from jaxrank._fitting.entry import read_spec
+from jaxrank._fitting.results import Specification
 from jaxrank._inference.sandwich import COV_TYPES
+from jaxrank._input.data import WEIGHT_KINDS
+from jaxrank._input.inputs import require_choice, require_flag
 from jaxrank._selection.choice import CRITERIA
 from jaxrank._selection.folds import require_folds
 from jaxrank._selection.search import TUNING_FREE
@@ -46,7 +46,7 @@ NAMED: dict[str, dict[str, Any]] = {
 }
 
 
-def read_parameters(model: Any) -> Recipe:
+def read_parameters(model: Any) -> Specification:
     """Check every parameter of an estimator, and gather those that say what to fit."""
     for name, table in NAMED.items():
         if isinstance(given := getattr(model, name), str) and given not in table:
@@ -56,8 +56,9 @@ def read_parameters(model: Any) -> Recipe:
     require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
     require_choice(model.cov_type, "cov_type", COV_TYPES)
     require_folds(model.folds)
-    loss, penalty = piece_of("loss", model.loss), piece_of("penalty", model.penalty)
-    recipe = read_recipe(loss, penalty, model.solver, model.fit_intercept)
+    loss = piece_of("loss", model.loss)
+    penalty = piece_of("penalty", model.penalty)
+    spec = read_spec(loss, penalty, model.solver, model.fit_intercept)
     if losses.Trait.LIKELIHOOD in loss.traits:
         raise ValueError(
             "RobustRegressor rescales y, which a likelihood does not allow: use jaxrank.fit, or "
@@ -65,19 +66,20 @@ def read_parameters(model: Any) -> Recipe:
         )
     if model.intercept is not None:
         require_choice(model.intercept, "intercept", tuple(LOCATIONS))
-        recipe = recipe._replace(loss=loss._with_intercept(model.intercept))
+        spec = spec._replace(loss=loss._with_intercept(model.intercept))
 
     if model.positive:
-        recipe = recipe._replace(penalty=recipe.penalty + penalties.Bounds(0.0))
+        spec = spec._replace(penalty=spec.penalty + penalties.Bounds(0.0))
 
-    lam, rules = model.lam, [*criteria.__all__, TUNING_FREE]
+    lam = model.lam
+    rules = [*criteria.__all__, TUNING_FREE]
     if isinstance(lam, Real) and not isinstance(lam, bool):
         penalties.L1(lam)
-        if recipe.penalty._terms and not recipe.penalty._unset._terms:
+        if spec.penalty._terms and not spec.penalty._unset._terms:
             raise ValueError("lam is given twice: as an argument, and inside the penalty")
     elif not callable(lam) and not (isinstance(lam, str) and lam in rules):
         raise ValueError(f"lam must be a number, a function or one of {rules}, not {lam!r}")
-    return recipe
+    return spec
 
 
 def rule_of(model: Any) -> Any:
@@ -148,7 +150,8 @@ def without_nested(model: Any, params: dict[str, Any]) -> dict[str, Any]:
 
 def with_nested(name: str, value: Any, path: str, new: Any) -> Any:
     """`value`, with the field at this path replaced. A name stays a name if nothing changes."""
-    piece, (key, _, rest) = piece_of(name, value), path.partition("__")
+    piece = piece_of(name, value)
+    (key, _, rest) = path.partition("__")
     if key not in (fields := _fields(piece)):
         raise ValueError(
             f"Invalid parameter {key!r} for {name}={value!r}. Valid parameters are: {list(fields)}"
@@ -167,7 +170,7 @@ def with_nested(name: str, value: Any, path: str, new: Any) -> Any:
 def _fields(piece: Any) -> dict[str, Any]:
     if isinstance(piece, penalties.Sum):
         return {str(place): part for place, part in enumerate(piece.parts)}
-    if not isinstance(piece, Piece):
+    if not isinstance(piece, Component):
         return {}
     names = [field.name for field in dataclasses.fields(piece) if field.init]
     hidden = "_labels", *getattr(piece, "row_fields", ())

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrank._base.order import NORMAL_MAD
+from jaxrank._numerics.order import NORMAL_MAD
 from jaxrank.losses._huber import EFFICIENT_DELTA
 
 ROWS_PER_COLUMN = 3
@@ -88,7 +88,8 @@ def _resolution(values: np.ndarray, counts: np.ndarray) -> float:
 
 def fit_pilot(Z: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Pilot:
     """Huber's regression, by reweighted least squares from the median."""
-    unit, used = spread(y, counts), counts > 0
+    unit = spread(y, counts)
+    used = counts > 0
     with np.errstate(over="ignore"):
         response = np.clip((y - median(y, counts)) / unit, -1e100, 1e100)
     design = np.column_stack([np.ones(len(y)), Z])
@@ -113,7 +114,8 @@ def fit_pilot(Z: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Pilot:
         sizes = np.abs(response - fitted) / scale
         weighted = design.T * (counts / np.maximum(sizes, EFFICIENT_DELTA))
         coef = np.linalg.lstsq(weighted @ design, weighted @ response)[0]
-        last, fitted = fitted, design @ coef
+        last = fitted
+        fitted = design @ coef
         if np.abs(fitted - last)[used].max() < SETTLED * scale:
             break
     residuals = response - fitted

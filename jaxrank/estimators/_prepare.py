@@ -7,21 +7,21 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import column_or_1d
 
-from jaxrank._base.data import Data, count_rows, read_data, refuse_large_counts, unused_rows
-from jaxrank._base.frames import column_names
-from jaxrank._base.inputs import read_array, read_groups, read_vector, require_one_response
-from jaxrank._base.sparse import (
+from jaxrank._fitting.entry import pilot_scale
+from jaxrank._fitting.results import Result, Specification
+from jaxrank._high_breakdown.starts import find_start, mm_spec
+from jaxrank._inference.leverage import leverage_weights
+from jaxrank._input.data import Data, count_rows, read_data, refuse_large_counts, unused_rows
+from jaxrank._input.frames import column_names
+from jaxrank._input.inputs import read_array, read_groups, read_vector, require_one_response
+from jaxrank._numerics.sparse import (
     SparseDesign,
     dense_bytes,
     physical_memory,
     refuse_sparse,
     stays_sparse,
 )
-from jaxrank._fitting.entry import pilot_scale
-from jaxrank._fitting.results import Recipe, Result
-from jaxrank._inference.leverage import leverage_weights
 from jaxrank._selection.folds import Folds, read_folds
-from jaxrank._selection.high_breakdown import find_start, mm_recipe
 from jaxrank.estimators._auto_loss import SetAside, loss_for_ties, set_aside
 from jaxrank.estimators._bounds import Box, in_fitted_units, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, term_names, term_sources
@@ -32,14 +32,14 @@ from jaxrank.estimators._parameters import chooses_penalty, is_auto, is_mm, rule
 from jaxrank.estimators._units import Units, robust_units, share_scales, standard_units
 from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds
-from jaxrank.solvers._frame.plan import MAX_ORDER
+from jaxrank.solvers._interface import MAX_ORDER
 
 ROUNDING = 8  # units in the last place, to either side, that a long sum may be off
 
 
 class Prepared(NamedTuple):
     data: Data
-    recipe: Recipe
+    spec: Specification
     cv_options: dict[str, Any]  # the folds and the groups, on the padded rows
     units: Units
     levels: Levels
@@ -61,13 +61,14 @@ class Prepared(NamedTuple):
     @property
     def report(self) -> Any:
         """The linear part of `restore`, from the padded slopes and then the intercept."""
-        p, padded = len(self.coding.sources), self.data.X.shape[1]
+        p = len(self.coding.sources)
+        padded = self.data.X.shape[1]
         real = sparse.eye_array(padded + 1, format="csr")[np.append(np.arange(p), padded)]
         return self.coding.report @ self.units.matrix @ real
 
 
 def prepare(
-    model: Any, recipe: Recipe, seed: int, X: Any, y: Any, sample_weight: Any, groups: Any
+    model: Any, spec: Specification, seed: int, X: Any, y: Any, sample_weight: Any, groups: Any
 ) -> Prepared:
     if is_mm(model) or model.leverage:
         refuse_sparse(X, 'loss="mm" or leverage=True')
@@ -87,46 +88,48 @@ def prepare(
     terms = ~np.isin(term_sources(data.X.shape[1], levels, model.fit_intercept), list(levels))
     names = column_names(X)
     choices = names, names and tuple(term_names(names, levels, model.fit_intercept))
-    penalty, limits = split_bounds(recipe.penalty._for_columns(*choices), terms, numeric)
-    recipe = recipe._replace(
+    penalty, limits = split_bounds(spec.penalty._for_columns(*choices), terms, numeric)
+    spec = spec._replace(
         penalty=by_factor(penalty, coding.sources, data.X.shape[1]) if levels else penalty,
-        fit_intercept=recipe.fit_intercept or bool(levels),
+        fit_intercept=spec.fit_intercept or bool(levels),
     )
 
-    layout = Layout.of(kept, rows_read, len(numeric), recipe, rule_of(model))
+    layout = Layout.of(kept, rows_read, len(numeric), spec, rule_of(model))
     if stays_sparse(X):  # whose data would rarely share a program
         layout = Layout(kept, *data.X.shape)
     cv_options = _lay_out_folds(model, layout, X, y, groups)
-    recipe = layout.lay_out_recipe(recipe, len(numeric))
-    data, units = _standardise(model, data._replace(X=coding.design), recipe, numeric, seed)
+    spec = layout.lay_out_spec(spec, len(numeric))
+    data, units = _standardise(model, data._replace(X=coding.design), spec, numeric, seed)
     data = data if stays_sparse(X) else Data(*map(layout.pad, data[:4]))
 
-    def bounded(recipe: Recipe, per_unit: np.ndarray) -> Recipe:
+    def bounded(spec: Specification, per_unit: np.ndarray) -> Specification:
         if limits is None:
-            return recipe
+            return spec
         lower, upper = limits * per_unit
         bounds = Bounds(layout.widen(lower, -np.inf), layout.widen(upper, np.inf))
-        return recipe._replace(penalty=recipe.penalty + bounds)
+        return spec._replace(penalty=spec.penalty + bounds)
 
     if is_mm(model):
-        start = jax.device_get(find_start(data, bounded(recipe, units.x_scale), seed))
+        start = jax.device_get(find_start(data, bounded(spec, units.x_scale), seed))
         scale = float(start.scale)
-        recipe = mm_recipe(recipe, start, scale if model.standardise else 1.0)
+        spec = mm_spec(spec, start, scale if model.standardise else 1.0)
     else:
-        centred = recipe.fit_intercept or Trait.PAIRWISE in recipe.loss.traits
+        centred = spec.fit_intercept or Trait.PAIRWISE in spec.loss.traits
         too_large = stays_sparse(X) or layout.columns > MAX_ORDER  # for a linear map, as `fit` says
-        scale = float(pilot_scale(data, centred, None if too_large else recipe.penalty))
+        scale = float(pilot_scale(data, centred, None if too_large else spec.penalty))
     if model.standardise:
-        units, data = units._replace(y_scale=scale), data._replace(y=data.y / scale)
+        units = units._replace(y_scale=scale)
+        data = data._replace(y=data.y / scale)
     loss = "rank" if is_auto(model.loss) else model.loss
-    if is_auto(model.loss) and (huber := loss_for_ties(data, recipe, rule_of(model))):
-        loss, recipe = "huber", recipe._replace(loss=huber)
+    if is_auto(model.loss) and (huber := loss_for_ties(data, spec, rule_of(model))):
+        loss = "huber"
+        spec = spec._replace(loss=huber)
     box = None if limits is None else Box(limits, units.x_scale / units.y_scale)
-    recipe = bounded(recipe, units.x_scale / units.y_scale)
+    spec = bounded(spec, units.x_scale / units.y_scale)
     to_terms = (coding.report @ units.matrix)[:-1]
-    recipe = recipe._replace(penalty=in_fitted_units(recipe.penalty, to_terms))
+    spec = spec._replace(penalty=in_fitted_units(spec.penalty, to_terms))
     return Prepared(
-        data, recipe, cv_options, units, levels, coding, box, scale, loss, aside.rows, details
+        data, spec, cv_options, units, levels, coding, box, scale, loss, aside.rows, details
     )
 
 
@@ -144,7 +147,8 @@ def _describe(model: Any, data: Data, levels: Levels, weighted: bool) -> dict[st
 
 def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> dict[str, Any]:
     """Folds are read on the user's own rows, before any are dropped or added."""
-    groups, folds = read_groups(groups, len(layout.kept), X), model.folds
+    groups = read_groups(groups, len(layout.kept), X)
+    folds = model.folds
     if rule_of(model) in ("cv", "cv_1se") or chooses_penalty(model):
         try:
             folds = read_folds(folds, X, np.asarray(y), groups)
@@ -158,12 +162,12 @@ def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> d
 
 
 def _standardise(
-    model: Any, data: Data, recipe: Recipe, numeric: np.ndarray, seed: int
+    model: Any, data: Data, spec: Specification, numeric: np.ndarray, seed: int
 ) -> tuple[Data, Units]:
-    units = standard_units(data, recipe.fit_intercept, model.standardise)
+    units = standard_units(data, spec.fit_intercept, model.standardise)
     if is_mm(model) and model.standardise:
-        units = robust_units(data, recipe.fit_intercept, numeric, units)
-    units = share_scales(units, data.X, recipe.penalty)
+        units = robust_units(data, spec.fit_intercept, numeric, units)
+    units = share_scales(units, data.X, spec.penalty)
     data = units.apply(data)
     if model.leverage and numeric.any():
         leverage = leverage_weights(data.X[:, numeric], sample_weight=data.sample_weight, seed=seed)
@@ -177,7 +181,8 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
         raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
     require_one_response(X, y)
     unused = unused_rows(sample_weight)
-    y, levels = column_or_1d(read_array(y, "y", unused), warn=True), {}
+    y = column_or_1d(read_array(y, "y", unused), warn=True)
+    levels = {}
     if (names := column_names(X)) is not None:
         if sample_weight is not None:
             read_vector(sample_weight, "sample_weight", len(X))
@@ -186,7 +191,8 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     data = read_data(read_columns(X, levels, unused), y, sample_weight, weight_kind, sparse=True)
     y = data.y
     weights = np.ones(len(y)) if sample_weight is None else np.asarray(data.sample_weight, float)
-    parts, kept = (y, weights, count_rows(weights, weight_kind)), weights > 0
+    parts = (y, weights, count_rows(weights, weight_kind))
+    kept = weights > 0
     if stays_sparse(data.X):
         X = SparseDesign.of(data.X.to_scipy()[kept])
     else:
@@ -214,8 +220,10 @@ def _without_mere_rounding(X: np.ndarray) -> np.ndarray:
     Scaled to variance one, its noise would get a huge slope. A column is taken to have been
     computed in float32 if that holds it exactly, unless it is of whole numbers.
     """
-    low, high = X.min(axis=0), X.max(axis=0)
-    spread, size = high / 2 - low / 2, np.maximum(np.abs(low), np.abs(high))
+    low = X.min(axis=0)
+    high = X.max(axis=0)
+    spread = high / 2 - low / 2
+    size = np.maximum(np.abs(low), np.abs(high))
     is_flat = spread <= ROUNDING * np.finfo(float).eps * size
     for j in np.flatnonzero(~is_flat & (spread <= ROUNDING / 4 * np.finfo("f4").eps * size)):
         with np.errstate(over="ignore"):

@@ -12,15 +12,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from jaxrank._base import progress
-from jaxrank._base.data import unused_rows
-from jaxrank._base.frames import as_frame, column_names, require_same_order
-from jaxrank._base.inputs import read_array, require_flag, require_share
-from jaxrank._base.order import OUTLYING
-from jaxrank._base.sparse import stays_sparse
+from jaxrank._compiling import progress
 from jaxrank._fitting.entry import warn_of_choice
 from jaxrank._fitting.intercept import UNCENTRED, is_off_centre
 from jaxrank._fitting.results import CONVERGENCE_CATEGORY
+from jaxrank._input.data import unused_rows
+from jaxrank._input.frames import as_frame, column_names, require_same_order
+from jaxrank._input.inputs import read_array, require_flag, require_share
+from jaxrank._numerics.order import OUTLYING
+from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.penalty_choice import search_penalty
 from jaxrank._selection.search import search
 from jaxrank.estimators import _parameters as parameters
@@ -189,13 +189,15 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             event: For `loss="gehan"`: 1 where `y` is the log time of the event, and 0 where it is
                 censored.
         """
-        recipe, seed = parameters.read_parameters(self), parameters.read_seed(self.random_state)
+        spec = parameters.read_parameters(self)
+        seed = parameters.read_seed(self.random_state)
         X = as_frame(X)
         require_same_order(X, y=y, sample_weight=sample_weight, event=event)
-        recipe = recipe._replace(loss=parameters.with_event(recipe.loss, self.loss, event))
+        spec = spec._replace(loss=parameters.with_event(spec.loss, self.loss, event))
         with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
-            ready = prepare(self, recipe, seed, X, y, sample_weight, groups)
-            given, winner = (ready.data, ready.recipe), None
+            ready = prepare(self, spec, seed, X, y, sample_weight, groups)
+            given = (ready.data, ready.spec)
+            winner = None
             if parameters.chooses_penalty(self) and not stays_sparse(X):  # as a ridge is dense
                 winner = jax.device_get(search_penalty(*given, seed, **ready.cv_options))
                 choice = winner.choice

@@ -113,7 +113,8 @@ def _beyond(gap: Gap, sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     In a Cauchy tail, the k-th largest is over r times the next with probability `r**-k` (Renyi).
     """
     order = np.argsort(-sizes)
-    falling, k = sizes[order], np.cumsum(counts[order])[:-1]
+    falling = sizes[order]
+    k = np.cumsum(counts[order])[:-1]
     ratios = np.maximum(falling[:-1] / np.maximum(falling[1:], 1), 1)
     parted = (ratios > gap.ratio) & (k * np.log(ratios) > np.log(gap.odds))
     parted &= (falling[:-1] > gap.least) & (k < gap.share * counts.sum())
@@ -138,7 +139,8 @@ def _fits_better_without(
     rows: np.ndarray, Z: np.ndarray, y: np.ndarray, counts: np.ndarray
 ) -> bool:
     """By a bounded loss over all rows, these too, in which Mallows's weights discount the far."""
-    with_them, without = fit_pilot(Z, y, counts), fit_pilot(Z, y, counts * ~rows)
+    with_them = fit_pilot(Z, y, counts)
+    without = fit_pilot(Z, y, counts * ~rows)
     remoteness = np.abs(Z).mean(axis=1)
     usual = 2 * median(remoteness, counts)
     weights = counts * (usual / np.maximum(remoteness, usual)) ** 2 if usual else counts

@@ -73,7 +73,8 @@ def estimates_alone(model: Any, level: float, reason: str) -> Summary:
 
 def holm(p_values: np.ndarray) -> np.ndarray:
     """Holm's adjustment, in the family of those that are not NaN."""
-    order, count = np.argsort(p_values), np.sum(~np.isnan(p_values))
+    order = np.argsort(p_values)
+    count = np.sum(~np.isnan(p_values))
     adjusted = np.maximum.accumulate((count - np.arange(len(order))) * p_values[order])
     return np.minimum(adjusted, 1)[np.argsort(order)]
 
@@ -110,12 +111,14 @@ def _with_factors(summary: Summary, model: Any) -> Summary:
     """With a joint test for each factor: that its levels do not differ."""
     levels, fit_intercept = model._coding
     sources = np.append(term_sources(model.n_features_in_, levels, fit_intercept), -1)
-    joint, tests = summary._law("joint test"), []
+    joint = summary._law("joint test")
+    tests = []
     for place in (place for place in levels if len(levels[place]) > 1):
         contrasts = np.eye(len(joint.places))[sources[joint.places] == place]
         if len(contrasts) == len(levels[place]):  # it carries the intercept
             contrasts = np.diff(contrasts, axis=0)
-        name, numbers = model._column_names[place], [np.nan] * 4
+        name = model._column_names[place]
+        numbers = [np.nan] * 4
         with contextlib.suppress(ValueError):
             statistic, p_value, df = joint.wald_test(contrasts, name)
             numbers = [statistic, *df, p_value]

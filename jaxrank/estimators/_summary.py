@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from jaxrank._base.frames import column_names
-from jaxrank._base.inputs import read_array, require_finite, require_share
-from jaxrank._base.sparse import refuse_sparse
 from jaxrank._base.tables import html_table, printable, text_table
 from jaxrank._base.warnings import warn
+from jaxrank._input.frames import column_names
+from jaxrank._input.inputs import read_array, require_finite, require_share
+from jaxrank._numerics.sparse import refuse_sparse
 from jaxrank.estimators._coding import term_sources
 from jaxrank.estimators._columns import read_terms
 from jaxrank.estimators._contrasts import UNKNOWN, Joint, WaldTest
@@ -84,7 +84,8 @@ class Summary:
             The test. Of named terms, it leaves out any combinations that have no error, such as a
             level of one row, and `df` counts the rest.
         """
-        joint, names = self._law("joint test"), column_names(terms)
+        joint = self._law("joint test")
+        names = column_names(terms)
         listed = np.ravel(np.asarray(terms, object)).tolist()
         if names is None and listed and all(isinstance(term, str) for term in listed):
             marks = np.any([self._marks(term) for term in listed], axis=0)
@@ -135,7 +136,8 @@ class Summary:
 
     def _marks(self, name: str, whole: bool = True) -> np.ndarray:
         """The rows of a term or, if `whole`, of a column."""
-        model, places = self._model, self._joint["places"]
+        model = self._model
+        places = self._joint["places"]
         terms = np.append(model.get_feature_names_out(), INTERCEPT)
         marks = terms == name
         if whole and not marks.any():

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxrank._base.data import Data
-from jaxrank._base.order import normalise, quantile, robust_scale
-from jaxrank._base.precision import run
-from jaxrank._base.sparse import SparseDesign
+from jaxrank._compiling.precision import run
+from jaxrank._input.data import Data
+from jaxrank._numerics.order import normalise, quantile, robust_scale
+from jaxrank._numerics.sparse import SparseDesign
 from jaxrank.penalties import Fused, Linear, Penalty, grid_edges
 
 
@@ -45,7 +45,8 @@ class Units(NamedTuple):
 def standard_units(data: Data, centre: bool, standardise: bool) -> Units:
     """Columns of mean zero and variance one, or of mean square one if they are not centred."""
     X, y, weights = data[:3]
-    x_centre, y_centre = np.zeros(X.shape[1]), 0.0
+    x_centre = np.zeros(X.shape[1])
+    y_centre = 0.0
     if not standardise:
         return Units(x_centre, x_centre + 1, y_centre, 1.0)
     if isinstance(X, SparseDesign):  # which the fit centres for itself
@@ -53,7 +54,8 @@ def standard_units(data: Data, centre: bool, standardise: bool) -> Units:
         return Units(x_centre, np.where(scale > 0, scale, 1), centre * float(np.median(y)), 1.0)
     if centre:
         # Measuring from a row makes a constant column exactly zero.
-        x_centre, y_centre = X[0] + np.average(X - X[0], 0, weights), float(np.median(y))
+        x_centre = X[0] + np.average(X - X[0], 0, weights)
+        y_centre = float(np.median(y))
     largest = np.abs(X - x_centre).max(axis=0)
     largest[largest == 0] = 1
     scale = largest * np.sqrt(np.average(((X - x_centre) / largest) ** 2, 0, weights))

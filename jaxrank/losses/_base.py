@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.devices import with_automatic_axes
-from jaxrank._base.numerics import divide, linearise_rows, slope_of, tiny
-from jaxrank._base.order import Weights, explicit, normalise, quantile
-from jaxrank._base.pytree import Numeric, Piece, Rules, above
+from jaxrank._base.pytree import Component, Numeric, Rules, above
+from jaxrank._numerics.elementary import divide, linearise_rows, slope_of, tiny
+from jaxrank._numerics.order import Weights, explicit, normalise, quantile
 
 
 class Trait(enum.Flag):
@@ -58,7 +58,7 @@ class Kinks(NamedTuple):
     score: Array
 
 
-class Loss(Piece):
+class Loss(Component):
     """The base of all losses. A loss can be called on residuals, and multiplied by a number.
 
     For a function of one residual, use `Smooth` or `Nonsmooth`. A subclass lists its numbers as

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.order import order, running_sum, take, unsort
+from jaxrank._numerics.order import order, running_sum, take, unsort
 
 
 class ClosePairs(NamedTuple):
@@ -18,7 +18,8 @@ class ClosePairs(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, width: Array) -> "ClosePairs":
-        n, index = len(values), order(values)
+        n = len(values)
+        index = order(values)
         ranked = take(values, index)
         position = running_sum(jnp.minimum(jnp.diff(ranked, prepend=ranked[:1]) / width, 2))
         position -= position[n // 2]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.order import Weights, order, ranked_weights, take, unsort
 from jaxrank._base.pytree import Numeric, Rules
+from jaxrank._numerics.order import Weights, order, ranked_weights, take, unsort
 from jaxrank.losses._base import Kinks, Trait
 from jaxrank.losses._quantile import as_levels
 from jaxrank.losses._rank import RankDispersion
@@ -48,20 +48,25 @@ class CompositeQuantile(RankDispersion):
         """For each level, the rows that rank nearest to the one at its intercept."""
         if weights is not None:
             residuals = jnp.where(weights > 0, residuals, jnp.inf)
-        index, n, levels = order(residuals), len(residuals), len(self.taus)
+        index = order(residuals)
+        n = len(residuals)
+        levels = len(self.taus)
         weights, upper = ranked_weights(weights, index, residuals)
-        above, size = self._shares_above(upper), min(n, count // levels + 3)
+        above = self._shares_above(upper)
+        size = min(n, count // levels + 3)
         middle = jnp.argmax(above > 0, axis=1, keepdims=True).astype(jnp.int32)
         places = jnp.clip(middle - size // 2, 0, n - size) + np.arange(size, dtype=np.int32)[None]
         sign = 2 * jnp.take_along_axis(above, places, axis=1) - 1
-        first, second = take(index, places), take(index, middle + 0 * places)
+        first = take(index, places)
+        second = take(index, middle + 0 * places)
         score = unsort(self._mean_scores(weights, upper), index)
         return Kinks(first, second, take(weights, places) / (2 * levels), sign, score)
 
     def _shares_above(self, upper: Array) -> Array:
         """Each level cuts one row's share of (0, 1), of which it leaves a part above it."""
         taus = jnp.asarray(self.taus, upper.dtype)[:, None]
-        lower, upper = jnp.pad(upper[:-1], (1, 0))[None, :], upper[None, :]
+        lower = jnp.pad(upper[:-1], (1, 0))[None, :]
+        upper = upper[None, :]
         cut = (lower <= taus) & (taus < upper)
         return jnp.where(cut, (upper - taus) / jnp.where(cut, upper - lower, 1), taus < upper)
 

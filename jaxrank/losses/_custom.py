@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.closures import FromFunctions, on_each
-from jaxrank._base.numerics import eps
-from jaxrank._base.order import Weights
 from jaxrank._base.pytree import Numeric, static
+from jaxrank._numerics.elementary import eps
+from jaxrank._numerics.order import Weights
 from jaxrank.losses._base import Pointwise, Trait
 
 

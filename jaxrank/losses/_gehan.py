@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.inputs import read_array
-from jaxrank._base.numerics import divide, eps, resolution, roundoff, tiny
-from jaxrank._base.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
 from jaxrank._base.pytree import Numeric, Rules, afresh
+from jaxrank._input.inputs import read_array
+from jaxrank._numerics.elementary import divide, eps, resolution, roundoff, tiny
+from jaxrank._numerics.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
 from jaxrank.losses._base import Kinks, Trait
 from jaxrank.losses._close_pairs import ClosePairs
 from jaxrank.losses._isotonic import block_mean, isotonic_blocks, tie_heads
@@ -109,7 +109,8 @@ class Gehan(Pooling):
     def _smoothed(
         self, values: Array, width: Array, weights: Weights
     ) -> tuple[Array, Callable[[Array], Array]]:
-        pairs, (_, _, weights, event) = ClosePairs.of(values, width), self._rows(values, weights)
+        pairs = ClosePairs.of(values, width)
+        (_, _, weights, event) = self._rows(values, weights)
 
         def hessian_times(columns: Array) -> Array:
             own = event[:, None] * pairs.differences(weights, columns)
@@ -142,7 +143,8 @@ class Gehan(Pooling):
         return rows.values, rows.weights, survival
 
     def _rows(self, values: Array, weights: Weights) -> _Ranked:
-        rows, event = jnp.arange(len(values), dtype=jnp.int32), afresh(self.event)
+        rows = jnp.arange(len(values), dtype=jnp.int32)
+        event = afresh(self.event)
         return _Ranked(rows, values, explicit(weights, values), jnp.asarray(event, values.dtype))
 
 
@@ -158,7 +160,8 @@ def _settle_order(rows: _Ranked, step: Array) -> tuple[Array, Array]:
     def improve(state: tuple) -> tuple:
         sorts, rows, _, key, before, _ = state
         rows = rows.sorted_by(key)
-        targets, row_weights = rows.values - step * rows.scores, rows.weights + tiny(step)
+        targets = rows.values - step * rows.scores
+        row_weights = rows.weights + tiny(step)
         heads = isotonic_blocks(targets, row_weights)
         places = block_mean(targets, row_weights, heads)
         key = jnp.where(rows.event > 0.5, places + step * rows.events_below, rows.values)

@@ -5,8 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.order import Weights
 from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._numerics.order import Weights
 from jaxrank.losses._base import Pointwise, Trait
 
 EFFICIENT_DELTA = 1.345  # in standard deviations: 95% efficiency under normal errors

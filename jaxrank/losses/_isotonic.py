@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.order import take
+from jaxrank._numerics.order import take
 
 
 @jax.jit

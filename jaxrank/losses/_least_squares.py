@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxrank._base.order import Weights
+from jaxrank._numerics.order import Weights
 from jaxrank.losses._base import Pointwise, Trait
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.closures import FromFunctions, call_given
-from jaxrank._base.numerics import FARTHEST, lowest_point, slope_of
-from jaxrank._base.order import Weights, explicit
 from jaxrank._base.pytree import Numeric, static
+from jaxrank._numerics.elementary import FARTHEST, lowest_point, slope_of
+from jaxrank._numerics.order import Weights, explicit
 from jaxrank.losses._base import Loss, Trait
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.closures import FromFunctions, call_given
-from jaxrank._base.order import Weights, explicit
 from jaxrank._base.pytree import Numeric, static
+from jaxrank._numerics.order import Weights, explicit
 from jaxrank.losses._base import Trait
 from jaxrank.losses._rank import Dispersion
 
@@ -36,7 +36,8 @@ class Pairwise(FromFunctions, Dispersion):
     _forms: ClassVar = {"function": "difference"}
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
-        n, row_weights = len(residuals), explicit(weights, residuals)
+        n = len(residuals)
+        row_weights = explicit(weights, residuals)
 
         def cost(difference: Array) -> Array:
             return call_given(self, "function", (), difference, *self.params)

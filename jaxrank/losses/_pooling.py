@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import tiny
-from jaxrank._base.order import Weights, explicit, order, quantile, take, unsort
+from jaxrank._numerics.elementary import tiny
+from jaxrank._numerics.order import Weights, explicit, order, quantile, take, unsort
 from jaxrank.losses._base import Loss, Trait
 from jaxrank.losses._isotonic import tie_heads
 
@@ -62,6 +62,7 @@ class Pooling(Loss):
         self, values: Array, step: Array, weights: Weights
     ) -> tuple[Array, Callable[[Array], Array]]:
         index, heads, scores = self._order_of_prox(values, step, weights)
-        pools, scores = Pools.of(index, heads, explicit(weights, values)), unsort(scores, index)
+        pools = Pools.of(index, heads, explicit(weights, values))
+        scores = unsort(scores, index)
         score = scores - pools.centre(scores) + pools.centre(values) / step
         return score, lambda columns: pools.centre(columns) / step

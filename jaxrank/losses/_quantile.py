@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.order import Weights, explicit, smallest, take
 from jaxrank._base.pytree import Numeric, Rules, above, is_traced
+from jaxrank._numerics.order import Weights, explicit, smallest, take
 from jaxrank.losses._base import Kinks, Pointwise, Trait
 
 
@@ -27,19 +27,19 @@ class Hinged(Pointwise):
     traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.ROBUST
 
     @property
-    def _slopes(self) -> tuple[Numeric, Numeric]:
+    def _penalised_coef(self) -> tuple[Numeric, Numeric]:
         raise NotImplementedError
 
     def _pointwise(self, residuals: Array) -> Array:
-        low, high = self._slopes
+        low, high = self._penalised_coef
         below = jnp.where(residuals < 0, low * residuals, 0)
         return jnp.where(residuals > 0, high * residuals, below)
 
     def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
-        return jnp.clip(values / step, *self._slopes)
+        return jnp.clip(values / step, *self._penalised_coef)
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
-        low, high = self._slopes
+        low, high = self._penalised_coef
         weights = explicit(weights, residuals)
         rows = jnp.arange(count, dtype=jnp.int32)
         if count < len(residuals):
@@ -52,7 +52,7 @@ class Hinged(Pointwise):
 class LAD(Hinged):
     """Least absolute deviations: the weighted mean of `abs(r)`."""
 
-    _slopes = (-1.0, 1.0)
+    _penalised_coef = (-1.0, 1.0)
 
 
 class Quantile(Hinged):
@@ -87,5 +87,5 @@ class Quantile(Hinged):
             )
 
     @property
-    def _slopes(self) -> tuple[Numeric, Numeric]:
+    def _penalised_coef(self) -> tuple[Numeric, Numeric]:
         return self.tau - 1, self.tau

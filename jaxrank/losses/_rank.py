@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.closures import refuse_closure
-from jaxrank._base.numerics import tiny
-from jaxrank._base.order import (
+from jaxrank._base.pytree import Rules, static
+from jaxrank._numerics.elementary import tiny
+from jaxrank._numerics.order import (
     Weights,
     explicit,
     hodges_lehmann,
@@ -21,7 +22,6 @@ from jaxrank._base.order import (
     take,
     unsort,
 )
-from jaxrank._base.pytree import Rules, static
 from jaxrank.losses._base import Kinks, Loss, Trait
 from jaxrank.losses._close_pairs import ClosePairs
 from jaxrank.losses._isotonic import block_mean, isotonic_blocks, tie_heads
@@ -136,7 +136,8 @@ class Rank(RankDispersion):
     def _smoothed(
         self, values: Array, width: Array, weights: Weights
     ) -> tuple[Array, Callable[[Array], Array]]:
-        pairs, weights = ClosePairs.of(values, width), explicit(weights, values)
+        pairs = ClosePairs.of(values, width)
+        weights = explicit(weights, values)
         return pairs.slopes(weights), lambda columns: pairs.differences(weights, columns) / width
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
@@ -145,5 +146,6 @@ class Rank(RankDispersion):
         index, ranked, weights, scores = self._ranked(residuals, weights)
         lower, upper = nearest_pairs(ranked, count)
         weight = take(weights, upper) * take(weights, lower)
-        first, second = take(index, upper), take(index, lower)
+        first = take(index, upper)
+        second = take(index, lower)
         return Kinks(first, second, weight, jnp.ones_like(weight), unsort(scores, index))

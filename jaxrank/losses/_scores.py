@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special, stats
 
-from jaxrank._base.numerics import eps, resolution
 from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import eps, resolution
 
 Scores: TypeAlias = str | Callable[[Numeric], Numeric]
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.order import Weights, explicit, order, take, unsort
 from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._numerics.order import Weights, explicit, order, take, unsort
 from jaxrank.losses._base import Pointwise, Trait
 from jaxrank.losses._quantile import tau_rules
 from jaxrank.losses._rank import Dispersion
@@ -75,7 +75,8 @@ class SmoothedRank(Dispersion):
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
         index = order(residuals)
-        ranked, weights = take(residuals, index), take(explicit(weights, residuals), index)
+        ranked = take(residuals, index)
+        weights = take(explicit(weights, residuals), index)
         gaps = jnp.diff(ranked)
         weight_below = jnp.cumsum(weights)[:-1]
         weight_above = jnp.cumsum(weights[::-1])[:-1]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxrank._base.compiler import call
-from jaxrank._base.numerics import bisect, follow_root
 from jaxrank._base.pytree import Numeric
+from jaxrank._compiling.compiler import call
 from jaxrank._fitting.entry import fit
+from jaxrank._numerics.elementary import bisect, follow_root
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import Penalty
 from jaxrank.penalties._base import Term
@@ -32,7 +32,8 @@ def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
 
 
 def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
-    majorant, step = penalty.majorant(values), jnp.asarray(step, values.dtype)
+    majorant = penalty.majorant(values)
+    step = jnp.asarray(step, values.dtype)
     if penalty.convex and not majorant.operators:
         return majorant.shrink(values, step)
     if type(penalty).proximal is not Penalty.proximal:
@@ -48,7 +49,8 @@ def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
 def _best_of_few(penalty: Penalty, values: Array, step: Array) -> Array:
     """The best of zero and the stationary points between zero and `values`, within any bounds."""
     sign = jnp.where(values < 0, -1, 1).astype(values.dtype)
-    target, clip = sign * values, penalty.majorant(values).clip
+    target = sign * values
+    clip = penalty.majorant(values).clip
 
     @jax.vmap
     def slope(size: Array) -> Array:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrank._base.data import Data, read_data
-from jaxrank._base.frames import column_names, require_same_columns
-from jaxrank._base.inputs import require_count, require_flag
-from jaxrank._base.order import normalise
-from jaxrank._base.precision import run
 from jaxrank._base.pytree import Numeric, choose
-from jaxrank._fitting.entry import read_recipe
+from jaxrank._compiling.precision import run
+from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.paths import compute_fit
-from jaxrank._fitting.results import Fit, Recipe, residuals_of, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Specification, residuals_of, warn_if_unconverged
+from jaxrank._input.data import Data, read_data
+from jaxrank._input.frames import column_names, require_same_columns
+from jaxrank._input.inputs import require_count, require_flag
+from jaxrank._numerics.order import normalise
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._base import Penalty, Term
 
@@ -64,21 +64,22 @@ def tune(
         sample_weight: For the training rows.
         fit_intercept: As in `jaxrank.fit`.
     """
-    data, test = read_data(X, y, sample_weight), read_data(*held_out)
+    data = read_data(X, y, sample_weight)
+    test = read_data(*held_out)
     require_same_columns(held_out[0], column_names(X), data.X.shape[1])
     require_count(steps, "steps")
     require_flag(per_feature, "per_feature")
-    recipe = read_recipe(loss, penalty, None, fit_intercept, X)
-    recipe.penalty._require_lams()
+    spec = read_spec(loss, penalty, None, fit_intercept, X)
+    spec.penalty._require_lams()
     if loss._rows_given:
         raise ValueError(
             f"tune cannot score held-out rows by {type(loss).__name__}, which holds data for the "
             "training rows: use jaxrank.cross_validate"
         )
-    if not recipe.penalty._terms:
+    if not spec.penalty._terms:
         raise ValueError("tune needs a penalty")
     result = run(
-        _descend, data, recipe, test, per_feature=per_feature, optimiser=optimiser, steps=steps
+        _descend, data, spec, test, per_feature=per_feature, optimiser=optimiser, steps=steps
     )
     warn_if_unconverged(result.status)
     return result._replace(fit=result.fit._named(column_names(X)))
@@ -86,20 +87,20 @@ def tune(
 
 def _descend(
     data: Data,
-    recipe: Recipe,
+    spec: Specification,
     test: Data,
     per_feature: bool,
     optimiser: optax.GradientTransformation,
     steps: int,
 ) -> Tuning:
     zeros = jnp.zeros_like(data.X[0])
-    structure = recipe.penalty._structure(zeros)
+    structure = spec.penalty._structure(zeros)
     test = jax.tree.map(lambda a: a.astype(zeros.dtype), test)
     on_rows = structure if structure.linear is None else structure.linear.inner
     curved = any(term is not None for term in (structure.l2, structure.groups, on_rows.l2))
-    if Trait.PIECEWISE_LINEAR in recipe.loss.traits and not (curved or structure.proxes):
+    if Trait.PIECEWISE_LINEAR in spec.loss.traits and not (curved or structure.proxes):
         raise ValueError(
-            f"with {type(recipe.loss).__name__} the fit is piecewise constant in lam, so its "
+            f"with {type(spec.loss).__name__} the fit is piecewise constant in lam, so its "
             "gradient is zero: use SmoothedRank, SmoothedLAD or SmoothedQuantile"
         )
 
@@ -113,7 +114,7 @@ def _descend(
             weights, excluded = term._factors(zeros)
             return term._with(weights=jnp.where(excluded, jnp.inf, weights * jnp.exp(logs)))
 
-        fit = compute_fit(data, recipe._replace(penalty=recipe.penalty._map_terms(rescale)), start)
+        fit = compute_fit(data, spec._replace(penalty=spec.penalty._map_terms(rescale)), start)
         residuals = residuals_of(test, fit.loss, fit.coef, fit.intercept)
         return fit.loss._given(test.y).value(residuals, normalise(test.sample_weight)), fit
 
@@ -136,7 +137,7 @@ def _descend(
         kept = choose(first | (fit.converged & (value < lowest)), (value, fit), (lowest, best))
         return (*moved, *kept), (value, fit.status)
 
-    terms = recipe.penalty._terms
+    terms = spec.penalty._terms
     logs = 0 * terms[0]._factors(zeros)[0] if per_feature else jnp.zeros(len(terms), zeros.dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(held_out_loss, logs, zeros)[1])
     memory = jax.tree.map(jnp.asarray, optimiser.init(logs))

@@ -49,7 +49,8 @@ class Adaptive(Penalty):
 
     def _calibrate(self, pilot: Array) -> Penalty:
         def reweight(term: Term) -> Term:
-            (factors, excluded), sizes = term._factors(pilot), term._sizes(pilot)
+            (factors, excluded) = term._factors(pilot)
+            sizes = term._sizes(pilot)
             boost = jnp.where(sizes == 0, 1, sizes) ** -self.power
             excluded = excluded | ((sizes == 0) & (factors > 0))
             return term._with(weights=jnp.where(excluded, jnp.inf, factors * boost))

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.frames import Names, match_labels, row_names
-from jaxrank._base.numerics import magnitude
-from jaxrank._base.pytree import Numeric, Piece, Rules, above, afresh, is_traced, static
+from jaxrank._base.pytree import Component, Numeric, Rules, above, afresh, is_traced, static
+from jaxrank._input.frames import Names, match_labels, row_names
+from jaxrank._numerics.elementary import magnitude
 from jaxrank.penalties._majorant import Majorant, tangent
 from jaxrank.penalties._prox_term import ProxTerm
 
 
-class Penalty(Piece):
+class Penalty(Component):
     """The base of all penalties. A penalty can be called on coefficients, and added to another.
 
     A built-in penalty takes `lam` first, which a path fills in where it is left unset. By keyword

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.frames import match_labels, row_names
-from jaxrank._base.inputs import read_array
 from jaxrank._base.pytree import Numeric, Rules
+from jaxrank._input.frames import match_labels, row_names
+from jaxrank._input.inputs import read_array
 from jaxrank.penalties._base import Labelled
 from jaxrank.penalties._majorant import Majorant, tangent
 

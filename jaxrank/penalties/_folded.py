@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.numerics import divide, magnitude, slope_of
 from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import divide, magnitude, slope_of
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.numerics import divide, root
 from jaxrank._base.pytree import Numeric, Rules, afresh
+from jaxrank._numerics.elementary import divide, root
 from jaxrank.penalties._base import Nested, Term
 from jaxrank.penalties._groups import Groups, require_labels
 from jaxrank.penalties._majorant import Majorant
@@ -73,7 +73,8 @@ class Grouped(Nested):
         return self._shared(coef).value(self._sizes(coef))
 
     def majorant(self, coef: Array) -> Majorant:
-        members, tangent = self._members(coef), self._shared(coef).majorant(self._sizes(coef))
+        members = self._members(coef)
+        tangent = self._shared(coef).majorant(self._sizes(coef))
         count = members.total(jnp.ones_like(coef))
         weight = jnp.where(count > 1, tangent.l1 * root(count), 0)
         l1 = jnp.where(count > 1, 0, tangent.l1)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.numerics import bisect, divide, follow_root, resolution, root
+from jaxrank._numerics.elementary import bisect, divide, follow_root, resolution, root
 
 NEWTON_STEPS = 50  # at most; two or three are usual
 
@@ -40,7 +40,8 @@ class Groups(NamedTuple):
 
     def take(self, columns: Array) -> "Groups":
         """The groups among these columns, each labelled by its last member."""
-        label, places = self.label[columns], jnp.arange(len(columns), dtype=self.label.dtype)
+        label = self.label[columns]
+        places = jnp.arange(len(columns), dtype=self.label.dtype)
         last = jnp.zeros_like(self.label).at[label].max(places)[label]
         return Groups(last, self.member[columns], self.weight[columns])
 
@@ -64,7 +65,8 @@ class Groups(NamedTuple):
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps, norm, _ = state
             squares = divide(members, norm + threshold) ** 2
-            total, slope = self.total(squares), self.total(divide(squares, norm + threshold))
+            total = self.total(squares)
+            slope = self.total(divide(squares, norm + threshold))
             return steps + 1, jnp.maximum(norm + divide(total * (root(total) - 1), slope), 0), norm
 
         def is_moving(state: tuple[Array, Array, Array]) -> Array:

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxrank._base.frames import Names, column_names, match_labels, row_names
-from jaxrank._base.inputs import read_array, read_column, require_count, require_finite
-from jaxrank._base.numerics import zero_with_derivative
-from jaxrank._base.pytree import Numeric, Piece, Rules, is_traced, static
-from jaxrank._base.sparse import physical_memory
+from jaxrank._base.pytree import Component, Numeric, Rules, is_traced, static
+from jaxrank._input.frames import Names, column_names, match_labels, row_names
+from jaxrank._input.inputs import read_array, read_column, require_count, require_finite
+from jaxrank._numerics.elementary import zero_with_derivative
+from jaxrank._numerics.sparse import physical_memory
 from jaxrank.penalties._base import Nested, Penalty, Sum
 from jaxrank.penalties._bounds import Bounds
 from jaxrank.penalties._majorant import LinearTerm, Majorant
@@ -72,7 +72,7 @@ class Linear(Nested):
         if is_traced(stored):
             matrix = stored.like(stored.entries).to_dense(stored.width)
         else:
-            Piece.__post_init__(self._replace(matrix=stored))
+            Component.__post_init__(self._replace(matrix=stored))
             matrix = stored.to_scipy()
         return type(self)(self.penalty, matrix if order is None else matrix[:, order])
 
@@ -225,7 +225,8 @@ def _read_matrix(matrix: Any) -> dict[str, Any]:
     rows.eliminate_zeros()
     if not np.isfinite(rows.data).all():
         require_finite(rows.toarray(), "matrix")
-    (m, p), counts = rows.shape, np.diff(rows.indptr)
+    (m, p) = rows.shape
+    counts = np.diff(rows.indptr)
     is_graph = bool(np.all(counts == 2) and not rows.sum(axis=1).any())
     few = m * p > SPARSE_FROM and 10 * counts.max() <= p
     if not few and 8 * m * p > physical_memory() / 2:
@@ -238,7 +239,8 @@ def _read_matrix(matrix: Any) -> dict[str, Any]:
 
 
 def _has_independent_rows(rows: Any) -> bool:
-    (m, p), counts = rows.shape, np.diff(rows.indptr)
+    (m, p) = rows.shape
+    counts = np.diff(rows.indptr)
     if not m <= p <= MOST_COLUMNS or not counts.all():
         return False
     ends = rows.indices[rows.indptr[:-1]], rows.indices[rows.indptr[1:] - 1]

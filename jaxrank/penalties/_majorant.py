@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import divide, eps, magnitude, roundoff, soft_threshold
 from jaxrank._base.pytree import Numeric, Pytree, afresh, choose, static
+from jaxrank._numerics.elementary import divide, eps, magnitude, roundoff, soft_threshold
 from jaxrank.penalties._groups import Groups
 from jaxrank.penalties._matrix import Matrix
 from jaxrank.penalties._prox_term import ProxTerm
@@ -70,13 +70,15 @@ class Majorant(Pytree):
         box = self.box or other.box
         if self.box and other.box:
             box = jnp.maximum(self.box[0], other.box[0]), jnp.minimum(self.box[1], other.box[1])
-        groups, proxes = self.groups or other.groups, self.proxes + other.proxes
+        groups = self.groups or other.groups
+        proxes = self.proxes + other.proxes
         vanishes = self.l2_may_vanish or other.l2_may_vanish
         return Majorant(self.l1 + other.l1, excluded, l2, linear, groups, proxes, box, vanishes)
 
     def followed_by(self, other: "Majorant") -> "Majorant":
         """Two majorants without operators, as one on their vectors laid end to end."""
-        start, size = len(self.l1), len(self.l1) + len(other.l1)
+        start = len(self.l1)
+        size = len(self.l1) + len(other.l1)
         first = self.pad(size)
         second = jax.tree.map(lambda values: jnp.roll(values, start), other.pad(size))
         groups = first.groups or second.groups
@@ -157,7 +159,8 @@ class Majorant(Pytree):
         values = jnp.where(self.excluded, 0, soft_threshold(values, step * self.l1))
         if self.l2 is not None:
             damping = 1 + step * self.l2
-            values, step = values / damping, step / damping
+            values = values / damping
+            step = step / damping
         if self.groups is None:
             return self.clip(values)
         if self.box is None:
@@ -179,7 +182,8 @@ class Majorant(Pytree):
         neg_gradient = jnp.where(coef == 0, on_kink, neg_gradient - self.l1 * jnp.sign(coef))
         neg_gradient = jnp.where(self.excluded, 0, neg_gradient)
         if self.groups is not None:
-            norms, weight = self.groups.norms(coef), self.groups.weight
+            norms = self.groups.norms(coef)
+            weight = self.groups.weight
             free = self.unblocked(coef, neg_gradient)
             at_zero = free * (1 - jnp.minimum(divide(weight, self.groups.norms(free)), 1))
             slope = jnp.where(self.excluded, 0, weight * divide(coef, norms))
@@ -240,10 +244,12 @@ class LinearTerm(Pytree):
         """Which values are that near a kink or a bound, and all with those moved onto it."""
         inner = self.inner
         at_zero = (jnp.abs(values) <= within) & ((inner.threshold > 0) | inner.excluded)
-        marks, values = at_zero, jnp.where(at_zero, 0, values)
+        marks = at_zero
+        values = jnp.where(at_zero, 0, values)
         for bound in inner.box or ():
             near = jnp.abs(values - bound) <= within
-            marks, values = marks | near, jnp.where(near, bound, values)
+            marks = marks | near
+            values = jnp.where(near, bound, values)
         return marks, values
 
     def active(self, coef: Array) -> tuple[Array, Array]:
@@ -270,7 +276,8 @@ class LinearTerm(Pytree):
 
     def certify(self, coef: Array, multiplier: Array, steps: Array) -> tuple[Array, Array]:
         """A feasible multiplier, and by how much it misses being a subgradient at `coef`."""
-        values, inner = self.values(coef), self.inner
+        values = self.values(coef)
+        inner = self.inner
         nearest, multiplier = inner.update_dual(values, multiplier, steps)
         miss = inner.value(values) - inner.value(nearest) - multiplier @ (values - nearest)
         return multiplier, jnp.abs(miss)
@@ -301,7 +308,8 @@ def tangent(
 
     box = None
     if lower is not None or upper is not None:
-        lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+        lower = -jnp.inf if lower is None else lower
+        upper = jnp.inf if upper is None else upper
         box = for_each(lower, "lower"), for_each(upper, "upper")
     ridge = None if l2 is None else for_each(l2, "l2")
     return Majorant(for_each(l1, "l1"), jnp.zeros(coef.shape, bool), ridge, box=box)

@@ -32,7 +32,8 @@ class Matrix(Pytree):
         counts = np.diff(rows.indptr)
         filled = np.arange(max(counts.max(), 1))[None, :] < counts[:, None]
         entries, columns = np.zeros((2, *filled.shape))
-        entries[filled], columns[filled] = rows.data, rows.indices
+        entries[filled] = rows.data
+        columns[filled] = rows.indices
         return cls(entries, columns, rows.shape[1], is_graph)
 
     def to_scipy(self) -> Any:
@@ -102,7 +103,8 @@ class Matrix(Pytree):
 
     def _accumulate(self, add: Callable[..., Array], shape: tuple[int, ...], like: Array) -> Array:
         """Long rows go an entry at a time, or a Jacobian would hold them all for each column."""
-        total, rows = jnp.zeros(shape, like.dtype), (self.entries, self.columns)
+        total = jnp.zeros(shape, like.dtype)
+        rows = (self.entries, self.columns)
         if self.entries.shape[1] <= SHORT_ROWS:
             return add(total, *rows)
         step = jax.checkpoint(lambda total, entry: (add(total, *entry), None))
@@ -116,7 +118,8 @@ class Matrix(Pytree):
         return blank.at[rows, self.columns].add(self.entries)
 
     def above(self, other: "Matrix") -> "Matrix":
-        parts, is_graph = (self, other), self.is_graph and other.is_graph
+        parts = (self, other)
+        is_graph = self.is_graph and other.is_graph
         width = max(self.width, other.width)
         if self.columns is None or other.columns is None:
             return Matrix.dense(jnp.vstack([part.to_dense(width) for part in parts]), is_graph)
@@ -125,7 +128,8 @@ class Matrix(Pytree):
         def stack(*blocks: Array) -> Array:
             return jnp.vstack([jnp.pad(at, ((0, 0), (0, most - at.shape[1]))) for at in blocks])
 
-        entries, columns = stack(self.entries, other.entries), stack(self.columns, other.columns)
+        entries = stack(self.entries, other.entries)
+        columns = stack(self.columns, other.columns)
         return Matrix(entries, columns, width, is_graph)
 
     def after(self, first: "Matrix") -> "Matrix":

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import off_zero, tiny
 from jaxrank._base.pytree import Pytree, static
+from jaxrank._numerics.elementary import off_zero, tiny
 from jaxrank.penalties._matrix import Matrix
 
 

@@ -23,7 +23,8 @@ class SCAD(Folded):
         yield from above("a", self.a, 2)
 
     def _curve(self, size: Array) -> Array:
-        lam, a = self.lam, self.a
+        lam = self.lam
+        a = self.a
         bent = lam * size - (size - lam) ** 2 / (2 * (a - 1))
         beyond = jnp.where(size < a * lam, bent, (a + 1) * lam**2 / 2)
         return jnp.where(size <= lam, lam * size, beyond)

@@ -25,7 +25,8 @@ VERSIONS = 1, 2
 ARRAYS = "values", "status", "signatures"
 # Replicates that are fitted again. All but 1 time in 100, they show a change to a twentieth of a
 # study's fits, or to a third of one cell's.
-CHECKS, LEAST_IN_CELL = 100, 12
+CHECKS = 100
+LEAST_IN_CELL = 12
 TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 JITTERS = 12  # tries at changing, by rounding alone, a fit that differs from its checkpoint
 ABSENT, UNUSABLE = -1, -2  # in place of the file's length
@@ -73,9 +74,11 @@ def parse(path: Path, content: bytes) -> tuple[dict[str, Any], dict[Cell, Record
     try:
         archive = dict(np.load(io.BytesIO(content), allow_pickle=False))
         header = json.loads(str(archive["header"]))
-        kind, version = header["format"], header["version"]
+        kind = header["format"]
+        version = header["version"]
         if known := kind == FORMAT and version in VERSIONS:
-            study, arrays = header["study"], [archive[name] for name in ARRAYS]
+            study = header["study"]
+            arrays = [archive[name] for name in ARRAYS]
             intact = (header["sha256"], version) == (_digest(study, arrays), _version(study))
     # What a broken archive raises depends on where it is broken.
     except Exception as error:
@@ -90,7 +93,8 @@ def parse(path: Path, content: bytes) -> tuple[dict[str, Any], dict[Cell, Record
             f"{path} is damaged: its contents do not match their checksum, or version {version}"
         )
     whole = {"labels": (), "replicates": [len(arrays[0])] * len(study["methods"])}
-    records, start = {}, 0
+    records = {}
+    start = 0
     for cell in study.pop("cells", [whole]):
         if count := max(cell["replicates"]):
             values, status, signatures = (part[start : start + count] for part in arrays)
@@ -136,7 +140,9 @@ def resume(path: Path | None, study: Study) -> dict[Cell, Record]:
 
 def _read_for_all(path: Path) -> bytes | None:
     """The file as the first process finds it, in every process."""
-    content, problem, leads = None, None, jax.process_index() == 0
+    content = None
+    problem = None
+    leads = jax.process_index() == 0
     try:
         if leads and path.exists():
             content = path.read_bytes()
@@ -198,7 +204,8 @@ def _what_changed(study: Study, cell: Cell, stored: Record) -> str | None:
         return _differ(record.outcomes, fresh.outcomes, study.dtype) & fresh.done[..., None]
 
     checked = _to_check(study, cell, stored)
-    fresh, rows = refit(study.blank(len(checked)), checked), checked.any(axis=1)
+    fresh = refit(study.blank(len(checked)), checked)
+    rows = checked.any(axis=1)
     if _differ(stored.signatures[rows, 0], fresh.signatures[rows, 0], study.dtype).any():
         return "design"
     refit(fresh, study.failed(fresh))
@@ -215,6 +222,7 @@ def _what_changed(study: Study, cell: Cell, stored: Record) -> str | None:
 
 def _differ(theirs: np.ndarray, ours: np.ndarray, dtype: str) -> np.ndarray:
     """Where numbers differ by more than rounding, beside their mean size over the replicates."""
-    finite, tolerance = np.isfinite(ours), TOLERANCE[dtype]
+    finite = np.isfinite(ours)
+    tolerance = TOLERANCE[dtype]
     size = np.abs(ours).sum(axis=0, where=finite) / np.maximum(finite.sum(axis=0), 1)
     return ~np.isclose(theirs, ours, tolerance, tolerance * size, equal_nan=True)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrank._base.numerics import eps, own_arithmetic
-from jaxrank._base.schedule import ALWAYS_LOCKSTEP
+from jaxrank._batching.schedule import ALWAYS_LOCKSTEP
 from jaxrank._fitting.results import Result
+from jaxrank._numerics.elementary import eps, own_arithmetic
 from jaxrank.simulation._designs import Sample
 
 AXIS = "replicates"
@@ -108,7 +108,8 @@ def pad(samples: Sample, rows: int, mesh: Mesh) -> Sample:
     def pad_one(sample: Sample) -> Sample:
         n = len(sample.y)
         weights = jnp.ones(n) if sample.sample_weight is None else sample.sample_weight
-        index, weights = jnp.minimum(jnp.arange(rows), n - 1), jnp.pad(weights, (0, rows - n))
+        index = jnp.minimum(jnp.arange(rows), n - 1)
+        weights = jnp.pad(weights, (0, rows - n))
         return Sample(sample.X[index], sample.y[index], sample_weight=weights)
 
     return _over_devices(pad_one, mesh, samples)

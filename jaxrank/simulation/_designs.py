@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.inputs import require_count
-from jaxrank._base.numerics import own_arithmetic
-from jaxrank._base.pytree import Numeric, Piece, Rules, above, afresh, static
+from jaxrank._base.pytree import Component, Numeric, Rules, above, afresh, static
+from jaxrank._input.inputs import require_count
+from jaxrank._numerics.elementary import own_arithmetic
 from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
 
 
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     sample_weight: Numeric = None
 
 
-class Design(Piece):
+class Design(Component):
     """`y = X @ coef + sigma * errors`, with normal columns. Call it on a key to get a `Sample`.
 
     All but `n` and `coef` are given by keyword.

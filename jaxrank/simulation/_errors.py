@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Piece, Pytree, Rules, above
+from jaxrank._base.pytree import Component, Numeric, Pytree, Rules, above
 
 Errors: TypeAlias = Callable[[Array, int], Array]
 
@@ -23,14 +23,14 @@ def share_rules(name: str, share: Numeric) -> Rules:
     yield f"{name} must be at most 1", share <= 1
 
 
-class Normal(Piece):
+class Normal(Component):
     """Standard normal errors."""
 
     def __call__(self, key: Array, n: int) -> Array:
         return jax.random.normal(key, (n,))
 
 
-class StudentT(Piece):
+class StudentT(Component):
     """Student's t errors.
 
     Attributes:
@@ -46,21 +46,21 @@ class StudentT(Piece):
         return jax.random.t(key, self.df, (n,))
 
 
-class Laplace(Piece):
+class Laplace(Component):
     """Errors with density `exp(-abs(e)) / 2`."""
 
     def __call__(self, key: Array, n: int) -> Array:
         return jax.random.laplace(key, (n,))
 
 
-class Cauchy(Piece):
+class Cauchy(Component):
     """Standard Cauchy errors."""
 
     def __call__(self, key: Array, n: int) -> Array:
         return jax.random.cauchy(key, (n,))
 
 
-class Mixture(Piece):
+class Mixture(Component):
     """Errors from `other` with probability `share`, and otherwise from `base`."""
 
     base: Errors

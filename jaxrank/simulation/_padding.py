@@ -8,11 +8,11 @@ from typing import Any
 import jax
 
 from jaxrank import methods
-from jaxrank._base.fingerprint import fingerprint
+from jaxrank._compiling.fingerprint import fingerprint
 from jaxrank._inference.leverage import SEARCH_ROWS
 from jaxrank.simulation._cells import Cell
 from jaxrank.simulation._designs import Design, Sample
-from jaxrank.solvers._frame.plan import SMALL_GRAM
+from jaxrank.solvers._interface import SMALL_GRAM
 
 # Compiling a method takes as long as fitting so many more entries of X (measured: 0.6 to 15e6).
 SPARE_ENTRIES = 3 * 10**6

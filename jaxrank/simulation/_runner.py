@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrank._base.compiler import room_for
-from jaxrank._base.inputs import require_count, require_flag
-from jaxrank._base.progress import bar, tick
 from jaxrank._base.warnings import warn
-from jaxrank._base.workers import count_threads
+from jaxrank._compiling.compiler import room_for
+from jaxrank._compiling.progress import bar, tick
+from jaxrank._compiling.workers import count_threads
 from jaxrank._fitting.results import ConvergenceWarning, warn_if_unconverged
+from jaxrank._input.inputs import require_count, require_flag
 from jaxrank.simulation._cells import Cell, describe, read_designs
 from jaxrank.simulation._checkpoint import resume, write
 from jaxrank.simulation._chunks import AXIS, usual_size
@@ -78,7 +78,8 @@ def run_study(
         >>> results["least_squares", "mse"].shape
         (20,)
     """
-    methods, metrics = _named(methods, "methods"), _named(metrics, "metrics")
+    methods = _named(methods, "methods")
+    metrics = _named(metrics, "metrics")
     require_count(replicates, "replicates")
     require_flag(progress, "progress")
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
@@ -86,7 +87,8 @@ def run_study(
     if (dtype := np.dtype(dtype).name) not in ("float32", "float64"):
         raise ValueError(f"dtype must be float32 or float64, not {dtype}")
     designs = {cell: as_argument(each) for cell, each in read_designs(design).items()}
-    path, leads = None if checkpoint is None else Path(checkpoint), jax.process_index() == 0
+    path = None if checkpoint is None else Path(checkpoint)
+    leads = jax.process_index() == 0
 
     mesh = Mesh(np.array(_usual_devices() if devices is None else devices), (AXIS,))
     chunk_size = usual_size(designs.values(), mesh) if chunk_size is None else chunk_size
@@ -121,7 +123,8 @@ def _usual_devices() -> Sequence[Any]:
 
 def _finish(study: Study, records: dict[Cell, Record], path: Path | None) -> None:
     """Run the fits that are missing or failed. Save them as that goes on, and however it ends."""
-    unsaved, next_save = False, 0.0
+    unsaved = False
+    next_save = 0.0
     tick(sum(int(at.first(study.replicates).counts.min()) for at in records.values()), "replicate")
     try:
         for cell, record in records.items():
@@ -130,7 +133,8 @@ def _finish(study: Study, records: dict[Cell, Record], path: Path | None) -> Non
                 unsaved = True
                 if path and (began := time.monotonic()) >= next_save:
                     write(path, study.settings, records)
-                    unsaved, next_save = False, began + (time.monotonic() - began) / WRITING_SHARE
+                    unsaved = False
+                    next_save = began + (time.monotonic() - began) / WRITING_SHARE
                 tick(added, "replicate")
     except Exception as error:
         if cell:

@@ -36,7 +36,8 @@ def slopes_and_intercept(model: Any, X: np.ndarray) -> tuple[np.ndarray, Any]:
     if not hasattr(model, "predict"):
         return model.coef_, getattr(model, "intercept_", 0.0)
     X, p = X.astype(float), X.shape[1]
-    fitted, intercept = _linear_predictor(model, X), _linear_predictor(model, np.zeros((1, p)))[0]
+    fitted = _linear_predictor(model, X)
+    intercept = _linear_predictor(model, np.zeros((1, p)))[0]
     if np.size(coef := getattr(model, "coef_", ())) != p:
         steps = np.where(X.any(axis=0), np.abs(X).max(axis=0), 1)
         # One row at a time, so that a slope of zero leaves the very same sum.

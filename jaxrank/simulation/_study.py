@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxrank._base.compiler import call
-from jaxrank._base.workers import Pace, count_threads, in_parallel
+from jaxrank._compiling.compiler import call
+from jaxrank._compiling.workers import Pace, count_threads, in_parallel
 from jaxrank.simulation import _chunks
 from jaxrank.simulation._cells import Cell
 from jaxrank.simulation._designs import Sample
@@ -108,7 +108,8 @@ class Study:
 
     def _fit(self, name: str, cell: Cell, samples: Sample, wanted: np.ndarray) -> np.ndarray:
         """For each wanted replicate: the status, the fit's signature and the metrics."""
-        method, mesh = self.methods[name], self.mesh
+        method = self.methods[name]
+        mesh = self.mesh
         rows = len(self.designs) > 1 and ignores_padding(method) and self._padded_rows.get(cell)
         seen = Sample(samples.X, samples.y, sample_weight=samples.sample_weight)
         if isinstance(method, External):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import divide
 from jaxrank._fitting.results import Fit
+from jaxrank._numerics.elementary import divide
 from jaxrank.simulation._designs import Sample
 
 __all__ = [

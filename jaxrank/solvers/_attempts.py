@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import divide, eps
 from jaxrank._base.pytree import Numeric, choose
+from jaxrank._numerics.elementary import divide, eps
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
@@ -86,7 +86,8 @@ def _at_vertex(point: Point) -> float:
 
 
 def _by_quasi_newton(now: Situation, _: None = None) -> Proposal:
-    problem, point = now.problem, now.point
+    problem = now.problem
+    point = now.point
     negligible = now.negligible_gradient
     limit = now.most_steps(Algorithm.QUASI_NEWTON)
     kinked = not problem.offers(Trait.GRADIENT)
@@ -115,7 +116,9 @@ class _Programme(NamedTuple):
 
 
 def _by_simplex(now: Situation, last: _Programme) -> Proposal:
-    problem, majorant, point = now.problem, now.majorant, now.point
+    problem = now.problem
+    majorant = now.majorant
+    point = now.point
     if now.plan.by_blocks:
         limit = now.most_steps(Algorithm.SIMPLEX)
         return Proposal(*rank_simplex.descend(problem, majorant, point, limit), last)
@@ -154,7 +157,9 @@ def _begin_smoothing(problem: Problem, majorant: Majorant, point: Point) -> _Smo
 
 
 def _by_smoothed_newton(now: Situation, state: _Smoothing) -> Proposal:
-    problem, majorant, point = now.problem, now.majorant, now.point
+    problem = now.problem
+    majorant = now.majorant
+    point = now.point
     stage = state.stage
     is_first = (now.attempts == 0) & ~now.is_return
     here = _begin_smoothing(problem, majorant, point)
@@ -180,7 +185,9 @@ def _by_smoothed_newton(now: Situation, state: _Smoothing) -> Proposal:
 
 
 def _by_admm(now: Situation, _: None) -> Proposal:
-    problem, majorant, point = now.problem, now.majorant, now.point
+    problem = now.problem
+    majorant = now.majorant
+    point = now.point
     wanted = now.negligible_gradient * jnp.where(now.attempts, 0.03, 1)
     # Once a move is small enough to show which kinks tie, a few Newton steps gain what thousands
     # of these iterations would.

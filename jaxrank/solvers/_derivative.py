@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, exact_fit, own_arithmetic, zero_with_derivative
-from jaxrank._base.order import smallest
-from jaxrank._base.pytree import for_any_member, subtract, when
+from jaxrank._base.pytree import any_in_batch, subtract, when
+from jaxrank._numerics.elementary import eps, exact_fit, own_arithmetic, zero_with_derivative
+from jaxrank._numerics.order import smallest
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, size_and_radius
@@ -56,7 +56,8 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     given, point, converged = primals
 
     def with_loss(solution: Callable[[Given], Unknowns], given: Given) -> tuple[Unknowns, Array]:
-        at, problem = solution(given), given[0]
+        at = solution(given)
+        problem = given[0]
         return at, problem.loss._value_and_score(problem.residuals(at.coef), problem.weights)[0]
 
     def differentiate(size: int) -> tuple[tuple, tuple]:
@@ -73,11 +74,11 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         lasso = few and majorant.l2 is None
         most = min(problem.p, problem.n + 1) if lasso else problem.p
         if problem.is_sparse:
-            most = min(most, problem.most_in_use + 1)
+            most = min(most, problem.max_active + 1)
             converged &= jnp.sum(~_held(majorant, point.coef)) <= most
         if not few or most < 4 * DERIVATIVE_COLUMNS:
             return differentiate(most)
-        dense = for_any_member(jnp.sum(~_held(majorant, point.coef)) > DERIVATIVE_COLUMNS)
+        dense = any_in_batch(jnp.sum(~_held(majorant, point.coef)) > DERIVATIVE_COLUMNS)
         return lax.cond(dense, *(partial(differentiate, at) for at in (most, DERIVATIVE_COLUMNS)))
 
 
@@ -101,10 +102,13 @@ def _local_solution(
     # A smooth loss curves as much at an exact fit as anywhere, so its step must not shrink there.
     step = (radius + problem.offers(Trait.GRADIENT) * problem.residual_scale) / problem.score_scale
     held = _held(majorant, point.coef)
-    columns, at, column_scale = None, solution, problem.column_scale
+    columns = None
+    at = solution
+    column_scale = problem.column_scale
     if size < problem.p:
         columns = smallest(held.astype(step.dtype), size)
-        at, column_scale = at._replace(coef=at.coef[columns]), column_scale[columns]
+        at = at._replace(coef=at.coef[columns])
+        column_scale = column_scale[columns]
 
     def widen(coef: Array) -> Array:
         return coef if columns is None else jnp.zeros_like(point.coef).at[columns].set(coef)
@@ -203,9 +207,10 @@ def _approximate_inverse(
 
     matrix = jax.vmap(column, out_axes=1)(jnp.diag(1 / column_scale))
     # Where the solution is not unique, as with dependent columns, it moves by the least norm.
-    inverse, cutoff = jnp.linalg.inv(matrix), 16 * eps(matrix)
+    inverse = jnp.linalg.inv(matrix)
+    cutoff = 16 * eps(matrix)
     singular = ~(jnp.linalg.norm(inverse) * jnp.linalg.norm(matrix) * cutoff < 1)
-    inverse = when(for_any_member(singular), lambda _: jnp.linalg.pinv(matrix, cutoff), inverse)
+    inverse = when(any_in_batch(singular), lambda _: jnp.linalg.pinv(matrix, cutoff), inverse)
 
     def invert(error: Unknowns) -> Unknowns:
         coef = inverse @ reduce(error) / column_scale

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.order import quantile
 from jaxrank._base.pytree import Numeric, choose, when
-from jaxrank._base.schedule import Schedule
+from jaxrank._batching.schedule import Schedule
+from jaxrank._numerics.order import quantile
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
@@ -87,7 +87,8 @@ class _Fixed(Penalty):
 
 def solve_afresh(problem: Problem, majorant: Majorant, tol: float | None = None) -> Outcome:
     """One convex problem, by the default solver and from zero, with derivatives."""
-    penalty, zeros = _Fixed(majorant), jnp.zeros_like(majorant.l1)
+    penalty = _Fixed(majorant)
+    zeros = jnp.zeros_like(majorant.l1)
     solver, lla = complete(None, problem.loss)
     given = solver._replace(tol=tol), lla, problem, penalty, zeros
     found = Schedule.current().run(solve, *given, warm_start(problem, penalty, zeros))
@@ -129,7 +130,8 @@ def solve(
         return descend(tangent, Solution.unsolved(choose(resume, stored, before), tangent.anchor))
 
     def stage(state: tuple[Array, Solution], given: tuple[Array, Point]) -> tuple[tuple, Solution]:
-        (anchor, last), (iterates, stored) = state, given
+        (anchor, last) = state
+        (iterates, stored) = given
         tangent = linearisation._replace(
             penalty=staged(~iterates), anchor=anchor, iterates=iterates
         )
@@ -167,11 +169,13 @@ def _iterates(lla: LLA, stages: Point) -> Array:
 
 def conclude(solver: Solver, stages: Solution) -> Outcome:
     """The estimator is defined by all of its stages, so each must have been solved."""
-    last, converged = stages, jnp.all(stages.gap <= solver._tolerance(stages.gap))
+    last = stages
+    converged = jnp.all(stages.gap <= solver._tolerance(stages.gap))
     if stages.gap.ndim:
         each = [jax.tree.map(itemgetter(k), stages) for k in range(len(stages.gap))]
         last = each[-1]._replace(work=reduce(Work.then, (stage.work for stage in each)))
-    point, gap = last.point, jnp.where(converged, last.gap, stages.gap.max())
+    point = last.point
+    gap = jnp.where(converged, last.gap, stages.gap.max())
     solution = Unknowns(point.coef, point.score, point.multiplier)
     return Outcome(solution, point.value, gap, converged, last.work)
 

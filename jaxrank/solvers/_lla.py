@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxrank._base.pytree import Numeric, Piece, Rules, static
+from jaxrank._base.pytree import Component, Numeric, Rules, static
 from jaxrank.solvers._frame.solver import Solver
 
 STARTS = ("lasso", "unpenalised")
 
 
-class LLA(Piece):
+class LLA(Component):
     """The default for concave penalties: replace the penalty by its tangent, solve, and repeat.
 
     No step raises the objective. A convex penalty is its own tangent, and takes one solve.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import roundoff
 from jaxrank._base.pytree import choose
+from jaxrank._numerics.elementary import roundoff
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._attempts import STEPS, Handover, Situation
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -67,7 +67,9 @@ class Polyalgorithm(Solver):
                 start=memory.handover.start,
             )
             proposal = STEPS[algorithm].attempt(situation, memory.states[algorithm])
-            found, ends, spent = proposal.candidate, proposal.is_exhausted, proposal.iterations
+            found = proposal.candidate
+            ends = proposal.is_exhausted
+            spent = proposal.iterations
             if algorithm is not Algorithm.AUGMENTED_LAGRANGIAN:  # which has no successor
                 sound = _is_sound(problem, point, found)
                 found = choose(sound, found, Candidate.plain(point.coef, point, point.curvature))

@@ -15,8 +15,9 @@ import pytest
 
 import jaxrank
 from jaxrank import methods
-from jaxrank._base import cache, xla
-from jaxrank._base.fingerprint import SOURCE, _modules, fingerprint
+from jaxrank._base import xla
+from jaxrank._compiling import cache
+from jaxrank._compiling.fingerprint import SOURCE, _modules, fingerprint
 from jaxrank._fitting.paths import compute_fit
 from jaxrank.losses import Gehan, Huber, Smooth
 from jaxrank.penalties import L1, MCP, SCAD
@@ -141,7 +142,7 @@ def test_all_that_shapes_a_program_changes_its_name(monkeypatch):
     for attribute, value in {"__version__": "9", "devices": lambda: 2 * devices}.items():
         monkeypatch.setattr(jax, attribute, value)
         names.append(name())
-    monkeypatch.setattr("jaxrank._base.fingerprint._processor", list)
+    monkeypatch.setattr("jaxrank._compiling.fingerprint._processor", list)
     names.append(name())
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX")
     names.append(name())

@@ -10,7 +10,7 @@ import pytest
 from oracles import make_data
 
 import jaxrank
-from jaxrank._base import compiler
+from jaxrank._compiling import compiler
 from jaxrank.losses import Huber, LeastSquares, Loss, Rank, Smooth
 from jaxrank.penalties import L1, MCP, SCAD, Concave, Fused, Penalty
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrank._base.order import hodges_lehmann, order
+from jaxrank._numerics.order import hodges_lehmann, order
 
 pytestmark = pytest.mark.usefixtures("x64")
 

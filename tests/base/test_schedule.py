@@ -11,8 +11,8 @@ import pytest
 from oracles import make_data
 
 import jaxrank
-from jaxrank._base import flat_loop, flow_chart
-from jaxrank._base.schedule import Schedule
+from jaxrank._batching import flat_loop, flow_chart
+from jaxrank._batching.schedule import Schedule
 from jaxrank.losses import Huber, Rank
 from jaxrank.penalties import L1, MCP, SCAD
 

@@ -14,8 +14,9 @@ from oracles import make_data
 
 import jaxrank
 from jaxrank import simulation
-from jaxrank._base import compiler, progress, workers, xla
-from jaxrank._base.schedule import ALWAYS_LOCKSTEP
+from jaxrank._base import xla
+from jaxrank._batching.schedule import ALWAYS_LOCKSTEP
+from jaxrank._compiling import compiler, progress, workers
 from jaxrank._fitting import chunks
 from jaxrank.losses import LAD, LeastSquares
 from jaxrank.penalties import SCAD

@@ -11,8 +11,9 @@ import pytest
 from oracles import linear_programme, make_data
 
 import jaxrank
-from jaxrank._base import compiler, xla
-from jaxrank._fitting.results import Recipe
+from jaxrank._base import xla
+from jaxrank._compiling import compiler
+from jaxrank._fitting.results import Specification
 from jaxrank._selection.fitter import PathFitter
 from jaxrank.estimators import RobustRegressor
 from jaxrank.estimators._padding import Layout
@@ -51,7 +52,7 @@ def test_a_column_or_some_rows_fewer_compile_nothing():
 
 
 def test_the_padding_depends_on_the_shape_alone():
-    recipe, sizes = Recipe(Rank(), SCAD(), None, True), range(20, 1200)
+    recipe, sizes = Specification(Rank(), SCAD(), None, True), range(20, 1200)
 
     def shape(n, set_aside=0):
         return Layout.of(np.arange(n) >= set_aside, n, 40, recipe, "auto")[1:]
@@ -65,7 +66,7 @@ def test_a_penalty_with_an_array_of_params_is_not_padded():
     class Weighted(Penalty):
         params: np.ndarray
 
-    recipe = Recipe(Rank(), Weighted(np.ones(8)), None, True)
+    recipe = Specification(Rank(), Weighted(np.ones(8)), None, True)
     assert Layout.of(np.ones(100, bool), 100, 8, recipe, "auto").columns == 8
 
 

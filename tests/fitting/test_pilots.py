@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxrank
-from jaxrank._base.data import read_data
 from jaxrank._fitting.entry import pilot_scale
+from jaxrank._input.data import read_data
 from jaxrank.losses import LAD, Huber, LeastSquares
 from jaxrank.penalties import L1, Adaptive, Fused, Linear, differences
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import jaxrank
-from jaxrank._base import sparse as designs
+from jaxrank._numerics import sparse as designs
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import LAD, Gehan, Huber, LeastSquares, Logistic, Rank
 from jaxrank.penalties import L1, SCAD, Bounds, ElasticNet, Fused, GroupLasso, Ridge

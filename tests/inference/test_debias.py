@@ -15,7 +15,7 @@ from statsmodels.stats.multitest import multipletests
 
 import jaxrank
 from jaxrank import plots
-from jaxrank._base import progress
+from jaxrank._compiling import progress
 from jaxrank._inference import nodewise
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import (

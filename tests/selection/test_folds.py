@@ -10,7 +10,7 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 
 import jaxrank
-from jaxrank._base.data import Data
+from jaxrank._input.data import Data
 from jaxrank._selection.folds import stratify
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import LeastSquares
@@ -83,7 +83,7 @@ def test_bad_folds_are_refused(folds, message):
 def test_a_choice_under_a_transform_carries_its_folds_failures(x64):
     path = jaxrank.fit_path(X, Y, LeastSquares(), L1(), num_lams=5)
     hasty = jaxrank.fit_path(X, Y, LeastSquares(), L1(), [1e3], solver=ProximalGradient(max_iter=1))
-    path = path._replace(_recipe=hasty._recipe)
+    path = path._replace(_spec=hasty._spec)
     rules = "cv", partial(jaxrank.criteria.cv_1se, folds=5), lambda *at: jaxrank.criteria.cv(*at)
     assert path.converged.all()
     assert all(jax.jit(lambda y: [jaxrank.select(path, X, y, rule).status for rule in rules])(Y))

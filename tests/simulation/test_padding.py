@@ -12,7 +12,7 @@ from study_script import DESIGN, ridge
 import jaxrank
 from jaxrank import methods
 from jaxrank import simulation as sim
-from jaxrank._base import compiler
+from jaxrank._compiling import compiler
 from jaxrank.losses import Quantile
 from jaxrank.penalties import MCP
 from jaxrank.simulation import _chunks

@@ -18,8 +18,8 @@ from study_script import DESIGN, METRICS, grid, lasso, study, values_of
 
 import jaxrank
 from jaxrank import simulation as sim
-from jaxrank._base import compiler
 from jaxrank._base.pytree import afresh
+from jaxrank._compiling import compiler
 from jaxrank.simulation import _chunks, metrics
 
 

@@ -22,7 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.numerics import (
+from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import (
     eps,
     exact_fit,
     noticeable,
@@ -30,7 +31,6 @@ from jaxrank._base.numerics import (
     soft_threshold,
     solve_error,
 )
-from jaxrank._base.pytree import Numeric
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Problem
@@ -175,7 +175,8 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
         slackness = slackness + miss
         neg_gradient = neg_gradient - operator.adjoint(multiplier, problem.p)
     if (linear := majorant.linear) is not None:
-        spans, inner = linear.spans(problem.column_scale), linear.inner
+        spans = linear.spans(problem.column_scale)
+        inner = linear.inner
         slackness += infeasibility(problem, majorant, point.coef)
         # A softer row only loosens the bound, and keeps the factorisation accurate.
         row_modulus = (confinement * inner.threshold) ** 2 + confinement * radius * inner.ridge

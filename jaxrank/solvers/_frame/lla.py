@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import divide, eps
 from jaxrank._base.pytree import Numeric, when
+from jaxrank._numerics.elementary import divide, eps
 from jaxrank.losses import Trait
 from jaxrank.solvers._frame.certificate import size_and_radius
 from jaxrank.solvers._frame.linearisation import Linearisation
@@ -63,7 +63,8 @@ def until_stationary(
     def step(anchor: Array, state: tuple[Solution, _History]) -> tuple[Array, tuple, Array]:
         found, last = state
         found = minimise(solver, problem, linearisation, found._replace(anchor=anchor))
-        point, majorant = found.point, linearisation.anchored(anchor).majorant
+        point = found.point
+        majorant = linearisation.anchored(anchor).majorant
         slopes = linearisation.slopes(point.coef)
         moved = linearisation.iterates & (found.gap <= tol) & jnp.any(slopes != anchor)
         objective = point.value + linearisation.penalty.value(slopes)
@@ -89,7 +90,8 @@ def _extrapolate(
     problem: Problem, linearisation: Linearisation, last: _History, now: _History, wanted: Array
 ) -> Array:
     """Anderson's acceleration with a memory of one, as a smooth loss settles geometrically."""
-    slopes, change = linearisation.slopes(now.coef), now.move - last.move
+    slopes = linearisation.slopes(now.coef)
+    change = now.move - last.move
     ahead = now.coef + divide(now.move @ change, change @ change) * (last.coef - now.coef)
     aim = linearisation.slopes(ahead)
     # It magnifies the error of each minimum, so plain steps come last.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrank._base.sparse import SparseDesign, dense_bytes
+from jaxrank._numerics.sparse import SparseDesign, dense_bytes
 from jaxrank.losses import Trait
 from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
@@ -28,7 +28,7 @@ WORKING_SETS = (32, 128, 400, 2000)  # each compiles its own copy of the solver,
 HEADROOM = 0.85  # a set is outgrown when the coefficients that it must hold fill this share
 SPARSE_SETS = (32, 128, 400, 1000, 3000)  # a sparse design is never solved whole, so it gets more
 SPARSE_BYTES = 2**33  # for a fit on the largest of those sets
-SPARSE_IN_USE = 1000  # its errors and derivatives gather this many columns
+SPARSE_ACTIVE = 1000  # its errors and derivatives gather this many columns
 MAX_ORDER = 10_000  # of a dense system: 0.8 GB for each of several copies, and seconds a step
 DERIVATIVE_COLUMNS = 48  # a far larger problem that uses no more is differentiated on them alone
 TRIMMING_COLUMNS = 33  # up to here a trimmed search solves each lasso outright, and not by FISTA
@@ -173,7 +173,8 @@ def plan(
     `p` counts the intercept's column, if the loss fits one. `ranks` says that the scores follow
     from the ranks alone, and that no ridge acts beside a lasso. The first route that applies wins.
     """
-    smooth, kinked = Trait.GRADIENT in traits, Trait.PIECEWISE_LINEAR in traits
+    smooth = Trait.GRADIENT in traits
+    kinked = Trait.PIECEWISE_LINEAR in traits
     operators = structure & Structure.OPERATORS
     elastic_net = structure in Structure.RIDGE  # `in` tests for a subset, and a lasso has no flags
     order = min(n, p) if structure in Structure.RIDGE | Structure.BOUNDS else p
@@ -214,11 +215,13 @@ def plan(
         algorithms += [Algorithm.SMOOTHED_NEWTON, Algorithm.SIMPLEX, Algorithm.SMOOTHED_NEWTON]
     algorithms.append(Algorithm.AUGMENTED_LAGRANGIAN)
 
-    sets, all_columns = _working_sets(n, p, structure, by_blocks), True
+    sets = _working_sets(n, p, structure, by_blocks)
+    all_columns = True
     if scope < Scope.WHOLE and (algorithms[0] is Algorithm.SIMPLEX or (smooth and not operators)):
         algorithms = algorithms[:usual]  # any other first algorithm only comes close
     if scope is Scope.FIRST_SET and sets and Structure.RIDGE not in structure:
-        all_columns, sets = False, sets[:1]
+        all_columns = False
+        sets = sets[:1]
     elif scope is Scope.USUAL and sets and sets[-1] > n and structure in Structure.BOUNDS:
         all_columns = False
 
@@ -240,7 +243,8 @@ def sparse_plan(n: int, p: int, traits: Trait, scope: Scope) -> Plan:
     """A sparse design has only working sets, which are dense."""
     most = max(int(min(p, MAX_ORDER, SPARSE_BYTES / dense_bytes((n,)))), SPARSE_SETS[0])
     sizes = *(size for size in SPARSE_SETS if 1.5 * size <= min(most, 4 * n)), most
-    usual, smooth = sum(size <= SPARSE_IN_USE for size in sizes), Trait.GRADIENT in traits
+    usual = sum(size <= SPARSE_ACTIVE for size in sizes)
+    smooth = Trait.GRADIENT in traits
     return Plan((), sizes[: {Scope.FIRST_SET: 1, Scope.USUAL: usual}.get(scope)], smooth)
 
 

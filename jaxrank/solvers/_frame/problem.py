@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import exact_fit, lowest_point, resolution, tiny
-from jaxrank._base.order import Weights, explicit, median_size, normalise, quantile
 from jaxrank._base.pytree import Pytree, static
-from jaxrank._base.sparse import SparseDesign
+from jaxrank._input.data import Data
+from jaxrank._numerics.columns import centre, scales_of
+from jaxrank._numerics.elementary import exact_fit, lowest_point, resolution, tiny
+from jaxrank._numerics.order import Weights, explicit, median_size, normalise, quantile
+from jaxrank._numerics.sparse import SparseDesign
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame import plan
@@ -62,9 +63,9 @@ class Problem(Pytree):
         return isinstance(self.design, SparseDesign)
 
     @property
-    def most_in_use(self) -> int:
+    def max_active(self) -> int:
         """How many columns to gather, for what must hold all those of a fit."""
-        return min(self.n, self.p, plan.SPARSE_IN_USE if self.is_sparse else self.p)
+        return min(self.n, self.p, plan.SPARSE_ACTIVE if self.is_sparse else self.p)
 
     def offers(self, trait: Trait) -> bool:
         return trait in self.loss.traits
@@ -124,8 +125,10 @@ class Problem(Pytree):
 def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Origin]:
     """Centre the data where that leaves the slopes unchanged, and take their scales."""
     loss._require_rows(len(data.y))
-    X, y = data.X, data.less_offset(loss._response(data.y))
-    loss, weights = loss._given(data.y), normalise(data.sample_weight)
+    X = data.X
+    y = data.less_offset(loss._response(data.y))
+    loss = loss._given(data.y)
+    weights = normalise(data.sample_weight)
     row_weights = explicit(weights, y)
     pairwise = Trait.PAIRWISE in loss.traits
     origin = Origin(jnp.zeros_like(X[0]), jnp.zeros_like(y[0]))
@@ -133,7 +136,8 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
         X, means = centre(X, weights)
         origin = Origin(means, quantile(y, weights))
         y = y - origin.response
-    p, sparse = X.shape[1], isinstance(X, SparseDesign)
+    p = X.shape[1]
+    sparse = isinstance(X, SparseDesign)
     if fit_intercept and not pairwise:
         X = X.with_ones() if sparse else jnp.column_stack([X, jnp.ones_like(y)])
 
@@ -168,7 +172,8 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
     # A loss may be least anywhere and may grow at any rate, so that the probe can lie where no fit
     # would ever go. The scales are then those of the null model, or they would loosen the gap.
     null, score = known.loss._value_and_score(known.response - shift, known.weights)
-    null, steepest = jnp.abs(null), jnp.where(row_weights > 0, jnp.abs(score), 0).max()
+    null = jnp.abs(null)
+    steepest = jnp.where(row_weights > 0, jnp.abs(score), 0).max()
     too_far = ~(jnp.abs(loss._value_and_score(probe, None)[0]) <= null) & (steepest > 0)
     return problem._replace(
         response=y - shift,
@@ -178,35 +183,17 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
     ), origin._replace(response=origin.response + shift)
 
 
-def centre(X: Any, weights: Weights) -> tuple[Any, Array]:
-    """The centred columns, and their means."""
-    if isinstance(X, SparseDesign):
-        X = X.centred(explicit(weights, jnp.zeros(len(X), X.dtype)))
-        return X, X.means
-    # Subtracting a row first is exact for a constant column, or one with a huge offset.
-    row = lax.stop_gradient(X)[0 if weights is None else jnp.argmax(weights)]
-    X = X - row[None, :]
-    mean = explicit(weights, X[:, 0]) @ X
-    return X - mean[None, :], row + mean
-
-
-def scales_of(squares: Array, p: int) -> Array:
-    """The roots of the columns' mean squares, of which the first `p` are those of slopes."""
-    # An operator term can move the coefficient of an empty column, which then has its neighbours'
-    # units. The least scale is the one with which the gap stays a bound.
-    least = jnp.where(squares[:p] == 0, jnp.inf, squares[:p]).min(initial=jnp.inf)
-    return jnp.sqrt(jnp.where(squares == 0, jnp.where(least < jnp.inf, least, 1), squares))
-
-
 def _null_scales(problem: Problem, shift: Array) -> dict[str, Array]:
     """A likelihood's scales are those of the null model's scores and working residuals."""
-    y, weights = problem.response - shift, problem.row_weights
+    y = problem.response - shift
+    weights = problem.row_weights
 
     def score_at(residuals: Array) -> Array:
         return problem.loss.score(residuals, problem.weights)
 
     score, curvatures = jax.jvp(score_at, (y,), (jnp.ones_like(y),))
-    curvature, size = weights @ curvatures, weights @ jnp.abs(y)
+    curvature = weights @ curvatures
+    size = weights @ jnp.abs(y)
     scale = jnp.sqrt(weights @ score**2) / curvature
     # A response of one class has no null model, and a constant one is fitted exactly.
     exists = (weights @ score_at(y - 1) < 0) & (weights @ score_at(y + 1) > 0)
@@ -219,8 +206,12 @@ def _null_scales(problem: Problem, shift: Array) -> dict[str, Array]:
 
 def _shift_if_far(problem: Problem) -> Array:
     """From the median to the loss's own intercept, if the median is far worse."""
-    y, loss, weights, best = problem.response, problem.loss, problem.weights, best_shift(problem)
-    here, there = loss.value(y, weights), loss.value(y - best, weights)
+    y = problem.response
+    loss = problem.loss
+    weights = problem.weights
+    best = best_shift(problem)
+    here = loss.value(y, weights)
+    there = loss.value(y - best, weights)
     return jnp.where(jnp.isfinite(there) & ~(here <= there + jnp.abs(there)), best, 0)
 
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import eps
-from jaxrank._base.pytree import Numeric, Piece, Rules, above
+from jaxrank._base.pytree import Component, Numeric, Rules, above
+from jaxrank._numerics.elementary import eps
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
@@ -37,7 +37,7 @@ class Work(NamedTuple):
         return Work(self.iterations + later.iterations, algorithm)
 
 
-class Solver(Piece):
+class Solver(Component):
     """The base of the solvers of convex problems.
 
     Attributes:

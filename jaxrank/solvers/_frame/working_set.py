@@ -5,9 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import soft_threshold
-from jaxrank._base.order import smallest
 from jaxrank._base.pytree import when
+from jaxrank._numerics.elementary import soft_threshold
+from jaxrank._numerics.order import smallest
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, duality_gap
 from jaxrank.solvers._frame.linearisation import Linearisation
@@ -31,7 +31,8 @@ def by_working_sets(
     plan = problem.plan(linearisation.majorant, solver._ignored)
     if not (sizes := plan.working_sets):
         return minimise(solver, problem, linearisation, start)
-    tol, traits = solver._tolerance(start.gap), problem.loss.traits
+    tol = solver._tolerance(start.gap)
+    traits = problem.loss.traits
     # LLA needs the true gradient, as its end depends on the set that this picks.
     screening = plan.smooth and linearisation.penalty.convex
 
@@ -80,7 +81,8 @@ def _widen(
     if (groups := majorant.groups) is not None:  # the edge of the set may cut through one
         cut = (groups.weight > 0) & (groups.total((~covered).astype(coef.dtype)) > 0)
         covered = majorant.excluded | (covered & ~cut)
-    others, slackness = majorant._replace(excluded=covered), 0 * part.gap
+    others = majorant._replace(excluded=covered)
+    slackness = 0 * part.gap
     if last is None:
         neg_gradient = problem.neg_gradient(part.point.score)
     else:
@@ -102,7 +104,8 @@ def _gradient_bound(problem: Problem, last: Point, score: Array) -> Array:
 def priority(majorant: Majorant, point: Point) -> Array:
     """Infinite for a column that a set must hold, and above one for one that wants to be in."""
     gradient = jnp.where(majorant.excluded, 0, majorant.unblocked(point.coef, point.neg_gradient))
-    needed, demand = (point.coef != 0) | (majorant.threshold == 0), jnp.abs(gradient) / majorant.l1
+    needed = (point.coef != 0) | (majorant.threshold == 0)
+    demand = jnp.abs(gradient) / majorant.l1
     if (groups := majorant.groups) is not None:
         grouped = groups.weight > 0
         needed |= grouped & (groups.norms(point.coef) > 0)

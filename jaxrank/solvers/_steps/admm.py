@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.linalg import inverse
-from jaxrank._base.numerics import divide, eps, resolution
 from jaxrank._base.pytree import Numeric, subtract
+from jaxrank._numerics.elementary import divide, eps, resolution
+from jaxrank._numerics.linalg import inverse
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
 from jaxrank.solvers._frame.plan import solves_by_rows
@@ -26,7 +26,9 @@ COEF_RATIO = 4.0
 OPERATOR_RATIO = 0.4
 # A restart is due once the error has fallen enough, or fallen a little and begun to rise, or the
 # run has taken this share of all iterations. The figures are those of the PDLP solver.
-ENOUGH, A_LITTLE, LONGEST = 0.2, 0.8, 0.36
+ENOUGH = 0.2
+A_LITTLE = 0.8
+LONGEST = 0.36
 
 
 Solve: TypeAlias = Callable[[Array], Array]
@@ -108,7 +110,8 @@ def advance(
 
     blank = _blank_run(Iterate(memory.coef, memory.duals, point.score, memory.coef))
     memory, run, step = lax.while_loop(is_open, restart, (memory, blank, memory.step))
-    residuals, (coef, duals, *_) = problem.response - run.start.fitted, run.start
+    residuals = problem.response - run.start.fitted
+    (coef, duals, *_) = run.start
     return memory, at_step(step).propose(residuals, coef, duals, run.end.duals, point)
 
 
@@ -118,12 +121,14 @@ def _blank_run(anchor: Iterate) -> _Run:
 
 
 def _extend(run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve: Solve) -> _Run:
-    problem, start = splitting.problem, run.ahead
+    problem = splitting.problem
+    start = run.ahead
     duals = splitting.update(problem.response - start.fitted, start.coef, start.duals)
     gradient = splitting.gradient(duals)
     shift = solve((2 * gradient - start.gradient) / problem.column_scale)
     shift *= splitting.step / problem.column_scale
-    coef, fitted = start.coef - shift, start.fitted - problem.times(shift)
+    coef = start.coef - shift
+    fitted = start.fitted - problem.times(shift)
     end = Iterate(coef, duals, fitted, gradient)
 
     move = subtract(end, start)
@@ -144,7 +149,8 @@ def _extend(run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve
 
 def _solver(splitting: Splitting, ratio: Array) -> Solve:
     """Its Hessian serves every iteration, and an inverse is quicker than two triangles."""
-    problem, majorant = splitting.problem, splitting.majorant
+    problem = splitting.problem
+    majorant = splitting.majorant
     if not majorant.operators and solves_by_rows(problem.n, problem.p):
         roots = jnp.sqrt(ratio)
         factors = jnp.outer(jnp.sqrt(problem.row_weights), roots / problem.column_scale)

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.numerics import divide, eps, irregular, roundoff
-from jaxrank._base.order import explicit, order, take
 from jaxrank._base.pytree import Numeric, when
+from jaxrank._numerics.elementary import divide, eps, irregular, roundoff
+from jaxrank._numerics.order import explicit, order, take
 from jaxrank.losses._pooling import Pools
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.plan import Plan
@@ -27,7 +27,8 @@ def solve_near(
 
     Also returns the score that goes with it.
     """
-    weights, leader = problem.weights, None
+    weights = problem.weights
+    leader = None
     if plan.merges_ties and not problem.loss._rows_given:
         coef, weights, leader = _merge_rows(problem, coef)
 
@@ -36,14 +37,19 @@ def solve_near(
 
     residuals = problem.residuals(coef)
     kinks = problem.loss.kinks(residuals, weights, plan.kinks)
-    table, kinks = kinks.first.shape, jax.tree.map(jnp.ravel, kinks)
-    rows, gaps = take(problem.design, kinks.first), take(residuals, kinks.first)
+    table = kinks.first.shape
+    kinks = jax.tree.map(jnp.ravel, kinks)
+    rows = take(problem.design, kinks.first)
+    gaps = take(residuals, kinks.first)
     if kinks.second is not None:
-        rows, gaps = rows - take(problem.design, kinks.second), gaps - take(residuals, kinks.second)
-    pull, sign = problem.neg_gradient(spread(kinks.score)), kinks.sign
+        rows = rows - take(problem.design, kinks.second)
+        gaps = gaps - take(residuals, kinks.second)
+    pull = problem.neg_gradient(spread(kinks.score))
+    sign = kinks.sign
     if has_levels := len(table) == 2:
         rows = jnp.hstack([rows, np.eye(table[0], dtype=rows.dtype).repeat(table[1], axis=0)])
-        pull, sign = jnp.pad(pull, (0, table[0])), jnp.copysign(1, sign)
+        pull = jnp.pad(pull, (0, table[0]))
+        sign = jnp.copysign(1, sign)
     linear = (kinks.weight * kinks.sign) @ rows - pull
     listed = Summands(-rows, gaps, kinks.weight, sign)
     found = minimise_model(problem, majorant, coef, neg_gradient, listed, linear, max_pivots)

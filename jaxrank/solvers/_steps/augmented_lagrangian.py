@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, exact_fit, resolution, roundoff, slope_of
-from jaxrank._base.order import quantile
 from jaxrank._base.pytree import Numeric, choose, when
+from jaxrank._numerics.elementary import eps, exact_fit, resolution, roundoff, slope_of
+from jaxrank._numerics.order import quantile
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
@@ -100,7 +100,8 @@ def _minimise(
     splitting: Splitting, memory: Memory, radius: Array, ratio: Array, limit: Array
 ) -> _Trial:
     """Newton's method on the augmented Lagrangian. Each pass tries one point on a line."""
-    problem, old = splitting.problem, memory.duals
+    problem = splitting.problem
+    old = memory.duals
     # Residuals are updated by differences, as recomputing them would add fresh rounding each time.
     first_residuals = problem.residuals(memory.coef)
     # Near an exact fit, a shift that the loss cannot see would drown them in its rounding.
@@ -112,7 +113,8 @@ def _minimise(
     def try_point(trial: _Trial) -> _Trial:
         line = trial.line
         move = line.origin + line.search.length * line.direction
-        coef, residuals = memory.coef + move, first_residuals - problem.times(move)
+        coef = memory.coef + move
+        residuals = first_residuals - problem.times(move)
         score, hessian_times = splitting.linearise_score(residuals, old.score)
         duals = Duals(score, *splitting.update_penalty(coef, old))
         gradient = splitting.gradient(duals)
@@ -120,7 +122,8 @@ def _minimise(
         slope = gradient @ line.direction
         slope = jnp.where(jnp.isfinite(slope), slope, jnp.inf)
         wanted = INNER_ACCURACY * splitting.distance(old, duals) + rounding
-        solved, accepted = (steepness <= wanted) & (line.steps > 0), line.search.accepts(slope)
+        solved = (steepness <= wanted) & (line.steps > 0)
+        accepted = line.search.accepts(slope)
         finished = solved | (accepted & (line.steps >= limit))
 
         def turn(_: _Line) -> _Line:
@@ -141,7 +144,8 @@ def _minimise(
         line = when(accepted & ~finished, turn, narrowed)
         return _Trial(line, coef, residuals, duals, solved, finished)
 
-    still, no = jnp.zeros_like(memory.coef), jnp.array(False)
+    still = jnp.zeros_like(memory.coef)
+    no = jnp.array(False)
     line = _Line(jnp.int32(0), still, still, Search.start(0 * radius), memory.damping)
     start = _Trial(line, memory.coef, first_residuals, old, no, no)
     end = lax.while_loop(lambda trial: ~trial.finished, try_point, start)

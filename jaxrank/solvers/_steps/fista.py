@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import FARTHEST, divide
 from jaxrank._base.pytree import Numeric, choose
+from jaxrank._numerics.elementary import FARTHEST, divide
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point
 from jaxrank.solvers._frame.problem import Problem
@@ -42,7 +42,8 @@ def descend(
     problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Numeric
 ) -> tuple[Array, Array, Array]:
     """Step until a step barely changes the gradient. Returns coef, curvature and the count."""
-    loss, column_scale = problem.loss, problem.column_scale
+    loss = problem.loss
+    column_scale = problem.column_scale
     single: Any = jnp.clip(problem.design / column_scale[None, :], -FARTHEST, FARTHEST)
     single = single.astype("float32")
     if (entries := problem.entries) is not None:
@@ -50,10 +51,13 @@ def descend(
         single = entries._replace(values=entries.values / column_scale[entries.col], means=means)
     start = _Place(point.coef, problem.residuals(point.coef))
     first = jnp.linalg.norm(majorant.kkt_residual(point.coef, point.neg_gradient) / column_scale)
-    unit, negligible = first + negligible, jnp.maximum(negligible, ROUNDING * first)
+    unit = first + negligible
+    negligible = jnp.maximum(negligible, ROUNDING * first)
 
     def step(state: _State) -> _State:
-        here, ahead, length = state.here, state.ahead, 1 / (state.bound * column_scale**2)
+        here = state.here
+        ahead = state.ahead
+        length = 1 / (state.bound * column_scale**2)
         score = loss.score(ahead.residuals, problem.weights)
         gain = (problem.row_weights * (score - state.score) / unit).astype(single.dtype) @ single
         neg_gradient = state.neg_gradient + unit * column_scale * gain

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import eps, roundoff
 from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import eps, roundoff
 from jaxrank.penalties._majorant import LinearTerm, Majorant, tangent
 from jaxrank.penalties._matrix import Matrix
 from jaxrank.solvers._frame.certificate import snap
@@ -60,13 +60,16 @@ def minimise_model(
     count, p = loss.rates.shape
     if extra := p - len(coef):
         scale = jnp.pad(problem.column_scale, (0, extra), constant_values=1)
-        problem, majorant = problem._replace(column_scale=scale), majorant.pad(p)
+        problem = problem._replace(column_scale=scale)
+        majorant = majorant.pad(p)
         coef, neg_gradient = (jnp.pad(part, (0, extra)) for part in (coef, neg_gradient))
     scale = problem.column_scale
     reflect = Reflection.at(majorant, coef, majorant.unblocked(coef, neg_gradient))
-    net, start = reflect.majorant, reflect(coef)
+    net = reflect.majorant
+    start = reflect(coef)
     term = majorant.linear or LinearTerm(Matrix.dense(loss.rates[:0]), tangent(coef[:0]))
-    spans, identity = term.spans(scale), jnp.eye(p, dtype=coef.dtype)
+    spans = term.spans(scale)
+    identity = jnp.eye(p, dtype=coef.dtype)
     inner = term.inner
     if term.size and majorant.is_constrained:
         limits = (jnp.where(inner.excluded, 0, bound) for bound in inner.box or ())
@@ -93,7 +96,8 @@ def minimise_model(
     )
     weight = terms.weight.at[own].add(jnp.where(net.excluded, jnp.inf, 0))
     curved |= net.l2 is not None or inner.l2 is not None
-    curvature, limit = terms.curvature if curved else None, jnp.minimum(max_pivots, 16 * p + 32)
+    curvature = terms.curvature if curved else None
+    limit = jnp.minimum(max_pivots, 16 * p + 32)
     after, duals, fall, pivots = simplex.minimise(before, weight, curvature, limit)
 
     rounding = roundoff(coef) * problem.residual_scale
@@ -109,7 +113,8 @@ def minimise_model(
 
 def _net(net: Majorant, rows: Array, values: Array, spans: Array) -> Summands:
     """An elastic net on the `values` of some rows."""
-    slope, curvature = net.ridge * values * spans, net.ridge * spans**2
+    slope = net.ridge * values * spans
+    curvature = net.ridge * spans**2
     sign = jnp.copysign(1, values)
     return Summands(rows / spans[:, None], values / spans, net.l1 * spans, sign, slope, curvature)
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.linalg import add_ridge
-from jaxrank._base.numerics import resolution, roundoff
+from jaxrank._numerics.columns import fuse
+from jaxrank._numerics.elementary import resolution, roundoff
+from jaxrank._numerics.linalg import add_ridge
 from jaxrank.penalties._majorant import Majorant
 
 REFINEMENTS = 3
@@ -35,11 +36,3 @@ def project(
     # What a row alone holds at zero has shrunk by the softness of the system at each refinement.
     moved = jnp.where(jnp.abs(moved) < resolution(coef) * jnp.abs(coef), 0, moved)
     return majorant.clip(jnp.where(jnp.isfinite(moved), moved, coef))
-
-
-def fuse(coef: Array, column_scale: Array, held: Array, label: Array) -> Array:
-    """Give the coefficients of each label one value: their mean, or that of any which is held."""
-    terms = jnp.stack([column_scale**2 * coef, column_scale**2], axis=1)
-    total, weights = jax.ops.segment_sum(terms, label, len(coef))[label].T
-    stuck = jax.ops.segment_max(jnp.where(held, coef, -jnp.inf), label, len(coef))[label]
-    return jnp.where(stuck > -jnp.inf, stuck, total / weights)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.linalg import add_ridge, cholesky_solve
-from jaxrank._base.numerics import eps, roundoff
+from jaxrank._numerics.elementary import eps, roundoff
+from jaxrank._numerics.linalg import add_ridge, cholesky_solve
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._steps.model import Summands, minimise_model
@@ -46,9 +46,11 @@ def _by_active_set(
     problem: Problem, majorant: Majorant, hessian: Array, start: Array, pull: Array
 ) -> Array:
     """For an elastic net, a descending active-set method is quicker than pivots."""
-    column_scale, identity = problem.column_scale, jnp.eye(problem.p, dtype=hessian.dtype)
+    column_scale = problem.column_scale
+    identity = jnp.eye(problem.p, dtype=hessian.dtype)
     hessian += identity * (majorant.ridge / column_scale**2)[None, :]
-    origin, l1 = start * column_scale, majorant.l1 / column_scale
+    origin = start * column_scale
+    l1 = majorant.l1 / column_scale
     neg_gradient = (pull - majorant.ridge * start) / column_scale
 
     def admit(coef: Array, net: Array) -> Array:
@@ -58,7 +60,9 @@ def _by_active_set(
         return jnp.where(majorant.excluded, 0, signs)
 
     def swap(state: _ActiveSet) -> _ActiveSet:
-        coef, signs, free = state.coef, state.signs, state.signs != 0
+        coef = state.coef
+        signs = state.signs
+        free = state.signs != 0
         system = jnp.where(free[:, None] & free[None, :], hessian, identity)
         move = cholesky_solve(system, jnp.where(free, state.net - l1 * signs, 0))
         # The move stops at the first coefficient that would change sign, which then leaves.
@@ -70,7 +74,8 @@ def _by_active_set(
         next_signs = jnp.where(length < 1, jnp.where(leaving, 0, signs), admit(coef, net))
         return _ActiveSet(state.swaps + 1, coef, net, next_signs, jnp.any(next_signs != signs))
 
-    signs, limit = admit(origin, neg_gradient), 2 * problem.p + 8
+    signs = admit(origin, neg_gradient)
+    limit = 2 * problem.p + 8
     first = _ActiveSet(jnp.int32(0), origin, neg_gradient, signs, jnp.array(True))
     end = lax.while_loop(lambda state: state.changed & (state.swaps < limit), swap, first)
     return end.coef / column_scale

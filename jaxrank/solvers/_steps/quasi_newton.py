@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import divide, eps
 from jaxrank._base.pytree import Numeric, choose
+from jaxrank._numerics.elementary import divide, eps
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, infeasibility
@@ -94,11 +94,14 @@ def _descend(
     max_steps: Numeric,
 ) -> _State:
     """`minimise` gives the model's minimum, and whether that is worth a look at the loss."""
-    gram, column_scale = problem.gram, problem.column_scale
+    gram = problem.gram
+    column_scale = problem.column_scale
     assert gram is not None
 
     def step(state: _State) -> _State:
-        best, curvature, shape = state.best, state.curvature, state.shape
+        best = state.best
+        curvature = state.curvature
+        shape = state.shape
         coef, wanted = minimise(curvature * shape, best, state.steps)
         move = (coef - best.coef) * column_scale
         expected = shape @ move
@@ -125,8 +128,10 @@ def _descend(
 
 def _bfgs(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
     """The self-scaled update, for a Hessian far from the Gram matrix, as under a small delta."""
-    length, rise = move @ expected, move @ seen
-    gained, lost = jnp.outer(seen, seen), jnp.outer(expected, expected)
+    length = move @ expected
+    rise = move @ seen
+    gained = jnp.outer(seen, seen)
+    lost = jnp.outer(expected, expected)
     new = shape + gained * divide(length, rise**2) - lost / length
     # A change nearly at right angles to the move is mostly the noise of the kinks.
     sound = rise > 0.05 * jnp.sqrt((move @ move) * (seen @ seen))

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import divide, irregular, roundoff, solve_error
-from jaxrank._base.order import order, running_sum, take, unsort
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank._base.xla import one_kernel
+from jaxrank._numerics.elementary import divide, irregular, roundoff, solve_error
+from jaxrank._numerics.order import order, running_sum, take, unsort
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, snap
 from jaxrank.solvers._frame.problem import Problem
@@ -49,11 +49,16 @@ def descend(
     problem: Problem, majorant: Majorant, point: Point, max_pivots: Numeric
 ) -> tuple[Candidate, Array]:
     """Pivot to the minimum, from any point. Also returns the number of pivots."""
-    n, scale, weights = problem.n, problem.column_scale, problem.row_weights
-    integral, has_weight = problem.loss._score_integral(), weights > 0
+    n = problem.n
+    scale = problem.column_scale
+    weights = problem.row_weights
+    integral = problem.loss._score_integral()
+    has_weight = weights > 0
     design = jnp.where(has_weight[:, None], problem.design / scale[None, :], 0)
-    response, l1 = jnp.where(has_weight, problem.response, 0), majorant.l1 / scale
-    rounding, start = min(roundoff(l1), LEAST_GAIN) * problem.score_scale, point.coef * scale
+    response = jnp.where(has_weight, problem.response, 0)
+    l1 = majorant.l1 / scale
+    rounding = min(roundoff(l1), LEAST_GAIN) * problem.score_scale
+    start = point.coef * scale
     tie = roundoff(l1) * (problem.residual_scale + jnp.abs(start).sum())
     enter = partial(_enter, design, weights, l1)
 
@@ -63,7 +68,8 @@ def descend(
     def recover_tie(state: tuple[_Basis, Array]) -> tuple[_Basis, Array]:
         """Make a coefficient basic, in exchange for a tie that the start already has."""
         basis, pending = state
-        column, no_rows = jnp.argmax(pending).astype(jnp.int32), jnp.zeros_like(has_weight)
+        column = jnp.argmax(pending).astype(jnp.int32)
+        no_rows = jnp.zeros_like(has_weight)
         entered, rates = enter(basis, column, 1, no_rows)
         gaps, closing = _kinks(entered.slots, rates)
         merits = jnp.where((jnp.abs(gaps) <= tie) & (entered.slots.mass > 0), jnp.abs(closing), 0)
@@ -73,7 +79,9 @@ def descend(
 
     def pivot(state: tuple[_Basis, Array, Array]) -> tuple[_Basis, Array, Array]:
         basis, pivots, _ = state
-        slots, block, outside = basis.slots, basis.block, basis.outside
+        slots = basis.slots
+        block = basis.block
+        outside = basis.outside
         duals = costs(slots) @ basis.inverse
         fixed = majorant.excluded.at[slots.column].set(True, **COLUMNS_ONLY)
         pull = Majorant(l1, fixed).kkt_residual(outside, duals @ design)
@@ -83,7 +91,8 @@ def descend(
         splits = SPLIT_MERIT * merit > take(gains, column)
         way = jnp.copysign(1, take(pull, column))
         gain = jnp.where(splits, gain, take(gains, column))
-        column, way = jnp.where(splits, -1, column), jnp.where(splits, 1, way)
+        column = jnp.where(splits, -1, column)
+        way = jnp.where(splits, 1, way)
 
         entered, rates = enter(basis, column, way, rows & splits)
         passed, stop, length = _long_step(entered.slots, rates, gain, integral)
@@ -130,9 +139,11 @@ def _apart(residuals: Array, weights: Array, coef: Array) -> _Basis:
     index = order(jnp.where(weights > 0, residuals, jnp.inf)).astype(jnp.int32)
     following = jnp.append(index[1:], n + 1).astype(jnp.int32)
     following = jnp.where(jnp.pad(take(weights, index)[1:] > 0, (0, 1)), following, n + 1)
-    beyond, upper = unsort(following, index), unsort(running_sum(take(weights, index)), index)
+    beyond = unsort(following, index)
+    upper = unsort(running_sum(take(weights, index)), index)
     value, mass, upper = (jnp.pad(part, (0, 2)) for part in (residuals, weights, upper))
-    beyond, none = jnp.pad(beyond, (0, 2), constant_values=n + 1), jnp.full(n + 2, -1, jnp.int32)
+    beyond = jnp.pad(beyond, (0, 2), constant_values=n + 1)
+    none = jnp.full(n + 2, -1, jnp.int32)
     slots = _Slots(value, beyond, none.astype(mass.dtype), mass, upper, none, 0 * mass)
     inverse = jnp.eye(n + 2, n, dtype=mass.dtype)
     return _Basis(slots, inverse, jnp.arange(n, dtype=jnp.int32), coef, jnp.int32(n))
@@ -154,13 +165,17 @@ def _best_split(
 
     A block holds for as long as no set of its rows has larger duals than its top ranks could give.
     """
-    block, weights, scores = basis.block, problem.row_weights, divide(duals, problem.row_weights)
-    mass, upper = take(basis.slots.mass, block), take(basis.slots.upper, block)
+    block = basis.block
+    weights = problem.row_weights
+    scores = divide(duals, problem.row_weights)
+    mass = take(basis.slots.mass, block)
+    upper = take(basis.slots.upper, block)
     # One sort puts the blocks in order, and the rows of each by their scores.
     index = order(upper + mass * (0.4 * scores / (jnp.abs(scores) + problem.score_scale) - 0.5))
     block, mass, upper = (take(part, index) for part in (block, mass, upper))
     below, held = (running_sum(take(part, index)) for part in (weights, duals))
-    gains, rising = integral(below) - held - rounding, upper - below
+    gains = integral(below) - held - rounding
+    rising = upper - below
     merits = divide(gains, jnp.sqrt(jnp.abs(divide(rising * (mass - rising), mass))))
     merits = jnp.where((jnp.diff(block, append=-1) == 0) & (gains > 0), merits, -jnp.inf)
     cut = jnp.argmax(merits)
@@ -173,10 +188,12 @@ def _enter(
 ) -> tuple[_Basis, Array]:
     """Give the spare slot to a column or else to these rows. Also how fast each slot then moves."""
     slots, inverse, block, outside, spare = basis
-    places, splits = jnp.arange(len(inverse), dtype=jnp.int32), column < 0
+    places = jnp.arange(len(inverse), dtype=jnp.int32)
+    splits = column < 0
     source = jnp.where(splits, take(block, jnp.argmax(rows)), places[-1])
     rates = -inverse @ jnp.where(splits, rows, way * design[:, column])
-    old, mass = _Slots(*(take(part, source) for part in slots)), weights @ rows.astype(l1.dtype)
+    old = _Slots(*(take(part, source) for part in slots))
+    mass = weights @ rows.astype(l1.dtype)
     value = jnp.where(splits, old.value, outside[column])
     sign = jnp.where(splits, -1, jnp.where(value == 0, way, jnp.sign(value)))
     new = _Slots(value, old.beyond, sign, mass, old.upper, column, l1[column] * ~splits)
@@ -205,12 +222,14 @@ def _long_step(
         gaps, closing = _kinks(slots, rates)
         distances = jnp.where(closing > 0, jnp.maximum(gaps / closing, 0), jnp.inf)
         low = jnp.argmin(distances).astype(jnp.int32)
-        high, mass = take(slots.beyond, low), take(slots.mass, low)
+        high = take(slots.beyond, low)
+        mass = take(slots.mass, low)
         tops = jnp.stack([take(slots.upper, at) for at in (low, high)])
         before, after = integral(tops) - integral(tops - mass)
         gain -= (after - before + 2 * take(slots.l1, low)) * take(closing, low)
         gain = jnp.where(take(distances, low) < jnp.inf, gain, 0)
-        is_low, is_high = places == low, places == high
+        is_low = places == low
+        is_high = places == high
         relinked = jnp.where(slots.beyond == low, high, slots.beyond)
         swapped = slots._replace(
             beyond=jnp.where(is_low, take(slots.beyond, high), jnp.where(is_high, low, relinked)),
@@ -230,7 +249,8 @@ def _exchange(
 ) -> _Basis:
     """Move so far, and let this slot join the one beyond it. `column` is basic from now on."""
     slots, inverse, block, outside, _ = basis
-    places, joined = jnp.arange(len(rates), dtype=jnp.int32), take(slots.beyond, leaving)
+    places = jnp.arange(len(rates), dtype=jnp.int32)
+    joined = take(slots.beyond, leaving)
     row, rate = (take(part, leaving) - take(part, joined) for part in (inverse, rates))
     merges = joined < places[-1]
     slots = slots._replace(

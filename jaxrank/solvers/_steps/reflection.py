@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.numerics import divide
+from jaxrank._numerics.elementary import divide
 from jaxrank.penalties._majorant import Majorant
 
 
@@ -26,7 +26,8 @@ class Reflection(NamedTuple):
         member = (groups.weight > 0) & ~majorant.excluded
         same = jnp.outer(member, member) & (groups.label[:, None] == groups.label[None, :])
         first = member & ~jnp.tril(same, -1).any(axis=1)
-        together, leads = same.astype(coef.dtype), (same & first[None, :]).astype(coef.dtype)
+        together = same.astype(coef.dtype)
+        leads = (same & first[None, :]).astype(coef.dtype)
         norms = jnp.sqrt(together @ coef**2)
         along = member * jnp.where(norms > 0, coef, neg_gradient)
         normal = along + first * jnp.copysign(jnp.sqrt(together @ along**2), along)

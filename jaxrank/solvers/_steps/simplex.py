@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps, roundoff, x64_enabled
-from jaxrank._base.order import index_mask, pack, smallest, take
 from jaxrank._base.pytree import Numeric, choose
 from jaxrank._base.xla import one_kernel
+from jaxrank._numerics.elementary import eps, roundoff, x64_enabled
+from jaxrank._numerics.order import index_mask, pack, smallest, take
 
 LOOKAHEAD = 24  # the most kinks that one pivot may pass
 ROW = 32  # XLA takes the minimum of a table with sides up to this in one vectorised pass
@@ -81,7 +81,8 @@ def _pivots(
     noise = roundoff(weight) * (jnp.abs(tableau.rates) @ (finite + jnp.abs(tableau.slope)))
 
     def price(tableau: Tableau) -> _Choice:
-        duals, free = finite * tableau.sign + tableau.slope, tableau.held == NO_TERM
+        duals = finite * tableau.sign + tableau.slope
+        free = tableau.held == NO_TERM
         slopes = tableau.rates @ duals
         norms = jnp.abs(tableau.rates) @ jnp.where(tableau.sign == 0, finite, jnp.abs(duals))
         resistance = jnp.where(free, 0, take(weight, tableau.held))
@@ -98,7 +99,8 @@ def _pivots(
         pivots, (rates, residual, sign, slope, held), choice, fall = state
         way = -jnp.sign(choice.slope)
         row = lax.dynamic_index_in_dim(rates, choice.direction, keepdims=False)
-        rate, gain = way * row, choice.gain
+        rate = way * row
+        gain = choice.gain
         closing = (sign * rate < -(roundoff(rate))) & (finite > 0)
         distance = jnp.where(closing, jnp.maximum(-residual / rate, 0), jnp.inf)
         climb = 2 * finite * jnp.abs(rate)
@@ -123,7 +125,8 @@ def _pivots(
             stop = jnp.where(between, NO_TERM, stop)
         row /= take(column, choice.direction)
         sign = jnp.where(terms == take(held, choice.direction), way, sign)
-        turned, bounded = directions == choice.direction, length < jnp.inf
+        turned = directions == choice.direction
+        bounded = length < jnp.inf
         tableau = Tableau(
             jnp.where(turned[:, None], row[None, :], rates - column[:, None] * row[None, :]),
             jnp.where(terms == stop, 0, residual + length * rate),
@@ -158,7 +161,8 @@ def _pass_at_once(distance: Array, climb: Array, gain: Array, sign: Array) -> _S
 
 def _pass_in_turn(distance: Array, climb: Array, gain: Array, sign: Array) -> _Stop:
     """The same with no sort and no scatter, so that all the pivots can be one kernel."""
-    keys, mask = pack(distance), index_mask(distance)
+    keys = pack(distance)
+    mask = index_mask(distance)
     never = jnp.iinfo(keys.dtype).max
     reachable = jnp.where(distance < jnp.inf, keys, never)
     table = jnp.pad(reachable, (0, -len(keys) % ROW), constant_values=never).reshape(-1, ROW)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import eps
 from jaxrank._base.pytree import Numeric, when
+from jaxrank._numerics.elementary import eps
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import GROSS, Candidate, Point
 from jaxrank.solvers._frame.problem import Problem
@@ -76,14 +76,16 @@ def descend(
     max_steps: Numeric,
 ) -> tuple[Candidate, Array]:
     """Minimise at this stage, which may just have `narrowed`. Also returns the number of steps."""
-    scale, gram = problem.column_scale, problem.full_gram()
+    scale = problem.column_scale
+    gram = problem.full_gram()
     residuals = problem.residuals(stage.coef)
     least_damping = LEAST_DAMPING * problem.score_scale / stage.radius
     bounded = jnp.clip(residuals, -GROSS * stage.radius, GROSS * stage.radius)
 
     def try_point(trial: _Trial) -> _Trial:
         line = trial.line
-        length, move = line.search.length, line.goal - line.origin
+        length = line.search.length
+        move = line.goal - line.origin
         coef = jnp.where(length < 1, line.origin + length * move, line.goal)
         # The kinks that were close would now be outside the width. So the first step of a narrower
         # stage linearises at the shift alone, where they still are close, and extrapolates.

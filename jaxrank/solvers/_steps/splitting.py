@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.linalg import cholesky_solve
-from jaxrank._base.numerics import divide, eps, linearise_rows, resolution
 from jaxrank._base.pytree import Numeric, Pytree, subtract
+from jaxrank._numerics.elementary import divide, eps, linearise_rows, resolution
+from jaxrank._numerics.linalg import cholesky_solve
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius, snap
@@ -43,7 +43,8 @@ class Ratios(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, majorant: Majorant, point: Point) -> "Ratios":
-        radius, scale = size_and_radius(problem, majorant, point)[1], problem.column_scale
+        radius = size_and_radius(problem, majorant, point)[1]
+        scale = problem.column_scale
         most = 1 / resolution(radius)
 
         def typical(effects: Array) -> Array:
@@ -88,7 +89,8 @@ class Splitting(Pytree):
         return Duals(point.score, subgradient, point.multiplier)
 
     def update_score(self, residuals: Array, score: Array) -> Array:
-        loss, weights = self.problem.loss, self.problem.weights
+        loss = self.problem.loss
+        weights = self.problem.weights
         if self.problem.offers(Trait.PROX):
             return loss.prox_score(residuals + self.step * score, self.step, weights)
         return loss.score(residuals, weights)
@@ -97,7 +99,8 @@ class Splitting(Pytree):
         self, residuals: Array, score: Array
     ) -> tuple[Array, Callable[[Array], Array]]:
         """`update_score`, and a function that multiplies a matrix by its Jacobian."""
-        loss, weights = self.problem.loss, self.problem.weights
+        loss = self.problem.loss
+        weights = self.problem.weights
         if self.problem.offers(Trait.PROX):
             return loss._linearise_prox(residuals + self.step * score, self.step, weights)
         return linearise_rows(lambda at: loss.score(at, weights), residuals)
@@ -138,7 +141,8 @@ class Splitting(Pytree):
         self, residuals: Array, coef: Array, old: Duals, new: Duals, last: Point
     ) -> Candidate:
         """The point at the copies, where zeros and fusions are exact."""
-        problem, majorant = self.problem, self.majorant
+        problem = self.problem
+        majorant = self.majorant
         noise = eps(coef) ** (2 / 3) * size_and_radius(problem, majorant, last)[1]
         shrunk = majorant.shrink(coef + self.coef_step * old.subgradient, self.coef_step)
         operators = list(majorant.by_operator(old.multiplier, self.operator_step))
@@ -170,7 +174,8 @@ class Splitting(Pytree):
         The last two are for standardised columns. A wide, uncoupled system goes through n x n.
         """
         problem = self.problem
-        weights, column_scale = problem.row_weights, problem.column_scale
+        weights = problem.row_weights
+        column_scale = problem.column_scale
         if coupling is not None or not solves_by_rows(problem.n, problem.p):
             hessian = problem.standardised(problem.cross(hessian_times(problem.design)))
             hessian = hessian + jnp.diag(diagonal) + (0 if coupling is None else coupling)

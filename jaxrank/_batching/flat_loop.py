@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.flow_chart import BasicBlock, Chart, Slot, UnknownJump
+from jaxrank._batching.flow_chart import BasicBlock, Chart, Slot, UnknownJump
 
 # A block has a place for one member in so many. More places would often stay empty, and fewer would
 # launch more kernels.
@@ -88,7 +88,8 @@ class _Batch:
 
     def _serve(self, number: int, known: State, carry: tuple[Array, State]) -> tuple[Array, State]:
         place, own = carry
-        block, waits = self.chart.blocks[number], place == number
+        block = self.chart.blocks[number]
+        waits = place == number
         turn = jnp.where(waits, jnp.cumsum(waits, dtype=jnp.int32) - 1, self.width)
         members = jnp.arange(self.size, dtype=jnp.int32)
         # Spare places point past the end: they read the last member, and write nothing.

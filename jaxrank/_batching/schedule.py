@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import WERE_EXPLICIT, Setting, split_batch, unmarked, with_explicit_axes
-from jaxrank._base.numerics import own_arithmetic
+from jaxrank._numerics.elementary import own_arithmetic
 
 ALWAYS_LOCKSTEP = Setting(False)
 
@@ -55,7 +55,8 @@ class Schedule(NamedTuple):
 
     def _under(self, vmaps: tuple[_Vmap, ...], program: Any) -> Any:
         """The program under these `vmap`s, outermost first, and ready for another."""
-        in_turn, together = program, partial(_together, program, vmaps)
+        in_turn = program
+        together = partial(_together, program, vmaps)
         for vmap in reversed(vmaps):  # a core has no width to spare, so it takes one at a time
             in_turn = partial(_map, lax.map, in_turn, vmap.batched)
 
@@ -92,7 +93,7 @@ def _map(mapper: Any, program: Any, batched: Sequence[bool], *arguments: Array) 
 def _together(program: Any, vmaps: tuple[_Vmap, ...], *arguments: Array) -> Any:
     """All the `vmap`s as one batch, in one flat loop."""
     # Late, as on JAX 0.12 importing `jax.extend` makes every jitted function trace again.
-    from jaxrank._base.flat_loop import flat_map
+    from jaxrank._batching.flat_loop import flat_map
 
     sizes = tuple(vmap.size for vmap in vmaps)
     flags = list(zip(*(vmap.batched for vmap in vmaps), strict=True))

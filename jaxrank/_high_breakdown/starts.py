@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.data import Data
-from jaxrank._base.inputs import as_key
-from jaxrank._base.linalg import add_ridge, cholesky_solve, weighted_gram
-from jaxrank._base.numerics import (
+from jaxrank._base.pytree import Numeric, choose, is_traced
+from jaxrank._base.warnings import warn
+from jaxrank._batching.schedule import Schedule
+from jaxrank._compiling.precision import run
+from jaxrank._fitting.paths import compute_fit
+from jaxrank._fitting.results import Fit, Specification, Status
+from jaxrank._fitting.support import gather
+from jaxrank._high_breakdown.trimming import Trimmer
+from jaxrank._input.data import Data
+from jaxrank._input.inputs import as_key
+from jaxrank._numerics.elementary import (
     divide,
     eps,
     noticeable,
@@ -20,23 +27,18 @@ from jaxrank._base.numerics import (
     solve_error,
     zero_with_derivative,
 )
-from jaxrank._base.order import quantile
-from jaxrank._base.precision import run
-from jaxrank._base.pytree import Numeric, choose, is_traced
-from jaxrank._base.schedule import Schedule
-from jaxrank._base.warnings import warn
-from jaxrank._fitting.paths import compute_fit
-from jaxrank._fitting.results import Fit, Recipe, Status
-from jaxrank._fitting.support import gather
-from jaxrank._fitting.trimming import Trimmer
+from jaxrank._numerics.linalg import add_ridge, cholesky_solve, weighted_gram
+from jaxrank._numerics.order import quantile
 from jaxrank.losses import Bisquare, LeastSquares
 from jaxrank.losses._bisquare import EFFICIENT_C
 from jaxrank.penalties import L1, Penalty
 from jaxrank.solvers import LLA
-from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._interface import Problem
 
-LTS_STARTS, MM_STARTS = 384, 32
-LTS_LAMS, MM_LAMS = 10, 5
+LTS_STARTS = 384
+MM_STARTS = 32
+LTS_LAMS = 10
+MM_LAMS = 5
 MOST_CONCENTRATIONS = 100
 REWEIGHTED_STEPS = 200
 S_STEPS = 60
@@ -65,13 +67,16 @@ def _lasso(data: Data, subset: Array, lam: Array, slopes: Array) -> Fit:
     edge = ((shares > 0) & (shares < 1)).astype(shares.dtype)
     missing = zero_with_derivative((subset.sum() - shares) @ data.weights)
     shares += edge * divide(missing, edge @ data.weights)
-    return compute_fit(data.repeated(shares), Recipe(LeastSquares(), L1(lam), None, True), slopes)
+    return compute_fit(
+        data.repeated(shares), Specification(LeastSquares(), L1(lam), None, True), slopes
+    )
 
 
 def _find_subset(
     data: Data, keep: Array, lams: Array, key: Array, reweight: bool
 ) -> tuple[Array, ...]:
-    trimmer, ones = Trimmer.of(data, keep, True), jnp.ones_like(data.X[0])
+    trimmer = Trimmer.of(data, keep, True)
+    ones = jnp.ones_like(data.X[0])
 
     def at_lam(lam: Array) -> tuple[Array, Array]:
         if len(ones) > len(data.y):
@@ -80,7 +85,8 @@ def _find_subset(
             raw = trimmer.search(lam * ones, key, LTS_STARTS)
         if not reweight or len(lams) == 1:
             return raw, raw
-        l1, bound = jnp.append(lam * ones, 0), 4 * ones[0]
+        l1 = jnp.append(lam * ones, 0)
+        bound = 4 * ones[0]
         return raw, trimmer.lasso(trimmer.inliers(raw), l1, raw, bound, REWEIGHTED_STEPS)[0]
 
     raws, judged = lax.map(at_lam, lams)
@@ -104,17 +110,17 @@ def _find_subset(
     return subset, best, coef[:-1], ~moving
 
 
-def find_start(data: Data, recipe: Recipe, seed: Numeric, keep: Numeric = None) -> RobustStart:
+def find_start(data: Data, spec: Specification, seed: Numeric, keep: Numeric = None) -> RobustStart:
     n, p = data.X.shape
     if not is_traced(data):
         n = n if data.sample_weight is None else np.count_nonzero(data.sample_weight)
         p = np.count_nonzero(np.any(data.X, axis=0))
-    sparse = bool(recipe.penalty._terms)
+    sparse = bool(spec.penalty._terms)
     if not sparse and n <= 2 * p:
         raise ValueError(f"MM without a penalty needs n > 2p, but X has {n} rows and {p} columns")
     keep = (0.75 if sparse else 0.5 + (p + 1) / (2 * n)) if keep is None else keep
-    settings: dict[str, Any] = {"fit_intercept": recipe.fit_intercept, "sparse": sparse}
-    start = run(_allowed_start, data, recipe.penalty, keep, as_key(seed), **settings)
+    settings: dict[str, Any] = {"fit_intercept": spec.fit_intercept, "sparse": sparse}
+    start = run(_allowed_start, data, spec.penalty, keep, as_key(seed), **settings)
     if not is_traced(start) and start.collapsed:
         warn(
             "the robust scale is zero, as over half of the rows are fitted exactly, and MM takes "
@@ -152,7 +158,8 @@ def _search(trimmer: Trimmer, key: Array, sparse: bool) -> Array:
     scales = trimmer.problem.column_scale[:-1]
     if not sparse:
         return trimmer.search(0 * scales, key, LTS_STARTS)
-    lams, central = trimmer.grid(scales, MM_LAMS + 1)[1:], trimmer.central(key)
+    lams = trimmer.grid(scales, MM_LAMS + 1)[1:]
+    central = trimmer.central(key)
 
     def candidate(place: Array) -> Array:
         options = [(each.problem.row_weights, each.share) for each in (central, trimmer)]
@@ -173,7 +180,8 @@ def _robust_start(
     problem, _, n = trimmer
     used = (coef != 0).at[-1].set(fit_intercept)
     columns, units, design = gather(problem, used, problem.n)
-    y, row_weights = problem.response, problem.row_weights
+    y = problem.response
+    row_weights = problem.row_weights
     # As in robustbase, each coefficient takes one row's worth from the mean that defines the scale.
     target = 0.5 * jnp.maximum(1 - used.sum() / n, 0.1) * BREAKDOWN_C**2 / 6
     least = noticeable(n) * 1e-3 * problem.residual_scale
@@ -207,9 +215,11 @@ def _refit_factors(problem: Problem, coef: Array, scale: Array) -> Array:
     Trimming may give up a small level whole, and no bisquare step brings it back. Such columns
     have no outliers of their own, so LAD is safe on them. It is kept if it rejects fewer rows.
     """
-    known, row_weights = lax.stop_gradient(problem), problem.row_weights
+    known = lax.stop_gradient(problem)
+    row_weights = problem.row_weights
     values = jnp.where(row_weights[:, None] > 0, known.design, jnp.nan)
-    low, high = jnp.nanmin(values, 0)[None, :], jnp.nanmax(values, 0)[None, :]
+    low = jnp.nanmin(values, 0)[None, :]
+    high = jnp.nanmax(values, 0)[None, :]
     inner = jnp.where((low < values) & (values < high), values, jnp.nan)
     # A dummy has two values, and a contrast a third between them.
     coded = ~(jnp.nanmin(inner, 0) < jnp.nanmax(inner, 0)) & ~problem.empty
@@ -229,10 +239,10 @@ def _refit_factors(problem: Problem, coef: Array, scale: Array) -> Array:
     return coef.at[columns].add(jnp.where(after < before, move * units, 0))
 
 
-def mm_recipe(recipe: Recipe, start: RobustStart, unit: Numeric = 1.0) -> Recipe:
+def mm_spec(spec: Specification, start: RobustStart, unit: Numeric = 1.0) -> Specification:
     """The efficient bisquare fit from a start, for a response that is measured in `unit`."""
     coef = start.coef / unit
-    inner = recipe.solver.solver if isinstance(recipe.solver, LLA) else recipe.solver
+    inner = spec.solver.solver if isinstance(spec.solver, LLA) else spec.solver
     loss = Bisquare()._replace(c=EFFICIENT_C * start.scale / unit)
-    penalty = recipe.penalty._calibrate(coef) if recipe.penalty._needs_pilot else recipe.penalty
-    return recipe._replace(loss=loss, penalty=penalty, solver=LLA(inner)._replace(start=coef))
+    penalty = spec.penalty._calibrate(coef) if spec.penalty._needs_pilot else spec.penalty
+    return spec._replace(loss=loss, penalty=penalty, solver=LLA(inner)._replace(start=coef))

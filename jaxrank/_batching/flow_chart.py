@@ -67,7 +67,8 @@ class Chart:
 
     def __init__(self, program: Any) -> None:
         self.blocks = [BasicBlock()]
-        self.inputs, self.outputs = _slots(program.jaxpr.invars), _slots(program.jaxpr.outvars)
+        self.inputs = _slots(program.jaxpr.invars)
+        self.outputs = _slots(program.jaxpr.outvars)
         if program.effects:
             raise UnknownJump
         try:
@@ -81,8 +82,10 @@ class Chart:
 
     def _close(self, slots: list[Slot], values: list[Any], test: Any = 0) -> BasicBlock:
         """End the last block by moving these values into these slots."""
-        block, pairs = self.blocks[-1], zip(slots, values, strict=True)
-        block.moves, block.test = {slot: value for slot, value in pairs if slot is not value}, test
+        block = self.blocks[-1]
+        pairs = zip(slots, values, strict=True)
+        block.moves = {slot: value for slot, value in pairs if slot is not value}
+        block.test = test
         return block
 
     def _walk(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
@@ -95,7 +98,8 @@ class Chart:
             return np.asarray(at.val, at.aval.dtype) if is_literal else operands[at]
 
         for equation in jaxpr.eqns:
-            inputs, outputs = list(map(read, equation.invars)), _slots(equation.outvars)
+            inputs = list(map(read, equation.invars))
+            outputs = _slots(equation.outvars)
             if (inner := _inlined(equation)) is not None:
                 outputs = self._walk(inner, inputs)
             elif equation.primitive.name == "cond":
@@ -119,7 +123,8 @@ class Chart:
         fork = self._close(outputs[: len(passed)], passed, index)
         moved = {id(value): slot for value, slot in zip(passed, outputs, strict=False)}
         operands = [moved.get(id(at), at) if isinstance(at, Slot) else at for at in operands]
-        starts, ends = [], []
+        starts = []
+        ends = []
         for branch in branches:
             starts.append(None if branch is idle else self._open())
             if branch is not idle:
@@ -137,7 +142,8 @@ class Chart:
             (test,) = self._walk(params["cond_jaxpr"], [*for_test, *values])
             return self._close(carry, values, test)
 
-        before, body = close(start), self._open()
+        before = close(start)
+        body = self._open()
         end = close(self._walk(params["body_jaxpr"], [*for_body, *carry]))
         before.targets = end.targets = [self._open(), body]
         return carry
@@ -145,7 +151,8 @@ class Chart:
 
 def _inlined(equation: Any) -> Any:
     """The program that replaces an operation, so that only `cond` and a plain `while` jump."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "scan" or (name == "while" and params["cond_jaxpr"].out_avals[0].shape):
         types = [jax.ShapeDtypeStruct(at.aval.shape, at.aval.dtype) for at in equation.invars]
         rewrite = _scan_as_while if name == "scan" else _while_any
@@ -167,7 +174,8 @@ def _while_any(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
 
 def _scan_as_while(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
     consts, start, slices = _split(inputs, *scan_layout(params))
-    body, length = params["jaxpr"], params["length"]
+    body = params["jaxpr"]
+    length = params["length"]
 
     def step(state: tuple) -> tuple:
         done, carry, stacks = state

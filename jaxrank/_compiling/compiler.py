@@ -17,10 +17,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrank._base import cache, progress, xla
-from jaxrank._base.cache import Program
+from jaxrank._base import xla
 from jaxrank._base.devices import placement, platform_of, with_automatic_axes
-from jaxrank._base.pytree import choose, for_any_member, is_traced, when
+from jaxrank._base.pytree import any_in_batch, choose, is_traced, when
+from jaxrank._compiling import cache, progress
+from jaxrank._compiling.cache import Program
 
 MOST_PROGRAMS = 32  # of up to 50 MB each
 MAP_SHARE = 0.5  # of the memory maps that Linux allows a process; past all of them, it aborts
@@ -96,7 +97,7 @@ def repeat(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any
 
     def step_if_open(_: jax.Array, state: Any) -> Any:
         wanted = is_open(state)
-        return when(for_any_member(wanted), lambda at: choose(wanted, step(at), at), state)
+        return when(any_in_batch(wanted), lambda at: choose(wanted, step(at), at), state)
 
     return jax.lax.fori_loop(0, most, step_if_open, state)
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base import inputs
-from jaxrank._base.frames import as_frame, require_same_order
 from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._base.sparse import stays_sparse
+from jaxrank._input import inputs
+from jaxrank._input.frames import as_frame, require_same_order
+from jaxrank._numerics.sparse import stays_sparse
 
 WEIGHT_KINDS = ("auto", "counts", "relative")
 SMALL_COUNT = 10  # on average; if such counts were survey weights, errors would be off threefold

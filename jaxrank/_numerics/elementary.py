@@ -125,7 +125,8 @@ def bisect(
 def lowest_point(slope: Callable[[Array], Array], like: Array, scale: Numeric = 0) -> Array:
     """Where each convex function is least, or its slope has fallen to the rounding of `scale`."""
     zeros = jnp.zeros_like(like)
-    first, flat = slope(zeros), 4 * eps(like) * scale
+    first = slope(zeros)
+    flat = 4 * eps(like) * scale
 
     def falls(far: Array) -> Array:
         return jnp.sign(first) * slope(-jnp.sign(first) * jnp.sinh(far)) > flat

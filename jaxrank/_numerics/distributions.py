@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from jaxrank._base.numerics import bisect
 from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import bisect
 
 
 def chi2_quantile(level: Numeric, df: Array) -> Array:

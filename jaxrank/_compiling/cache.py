@@ -19,8 +19,8 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxrank._base import xla
-from jaxrank._base.fingerprint import fingerprint
 from jaxrank._base.warnings import warn
+from jaxrank._compiling.fingerprint import fingerprint
 
 VARIABLE = "JAXRANK_CACHE_DIR"
 MOST_BYTES = 480 * 10**6

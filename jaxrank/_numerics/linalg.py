@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.numerics import roundoff
 from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import roundoff
 
 
 def weighted_gram(design: Array, weights: Array) -> Array:

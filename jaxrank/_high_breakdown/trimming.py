@@ -12,16 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special, stats
 
-from jaxrank._base.data import Data
-from jaxrank._base.numerics import divide, eps, resolution, roundoff, solve_error
-from jaxrank._base.order import order, quantile, robust_scale, smallest, take, unsort
 from jaxrank._base.pytree import choose
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import divide, eps, roundoff, solve_error
+from jaxrank._numerics.order import order, quantile, robust_scale, smallest, take, unsort
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import tangent
-from jaxrank.solvers._frame.certificate import starting_point
-from jaxrank.solvers._frame.plan import TRIMMING_COLUMNS
-from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._steps import fista, quasi_newton
+from jaxrank.solvers._interface import Problem, inexact_lasso
 
 # For each round: one in how many starts it keeps, its concentration steps, and the gradient steps
 # in each. Most starts are told from the best after two.
@@ -51,14 +48,18 @@ class Trimmer(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, keep: Array, fit_intercept: bool) -> "Trimmer":
-        row_weights, n = data.weights / data.weights.sum(), data.sample_size
+        row_weights = data.weights / data.weights.sum()
+        n = data.sample_size
         table = jnp.column_stack([data.X, data.y])
         centres = fit_intercept * jax.vmap(quantile, (1, None))(table, row_weights)
-        X, y = data.X - centres[None, :-1], data.y - centres[-1]
+        X = data.X - centres[None, :-1]
+        y = data.y - centres[-1]
         X = jnp.column_stack([X, jnp.full_like(y, fit_intercept)])
         scales = jax.vmap(robust_scale, (1, None))(jnp.column_stack([X[:, :-1], y]), row_weights)
-        empty, unit = row_weights @ X**2 == 0, scales[-1]
-        scales, least = scales.at[-1].set(1), eps(y) * unit**2
+        empty = row_weights @ X**2 == 0
+        unit = scales[-1]
+        scales = scales.at[-1].set(1)
+        least = eps(y) * unit**2
         problem = Problem(X, y, row_weights, LeastSquares(), scales, empty, None, unit, unit, least)
         return cls(problem, jnp.minimum(jnp.floor((n + 1) * keep + 64 * eps(n) * n) / n, 1), n)
 
@@ -102,20 +103,15 @@ class Trimmer(NamedTuple):
         """Some steps towards the lasso on a subset. `bound` is FISTA's, on the curvature."""
         problem = self.on_rows(subset).problem
         majorant = tangent(coef, l1=l1)._replace(excluded=problem.empty)
-        negligible = resolution(coef) * problem.score_scale
-        if problem.p > min(TRIMMING_COLUMNS, problem.n // 2):
-            point = starting_point(problem, majorant, coef)._replace(curvature=bound)
-            return fista.descend(problem, majorant, point, negligible, steps)[:2]
-        problem = problem._replace(gram=problem.full_gram())
-        point = starting_point(problem, majorant, coef)
-        return quasi_newton.descend(problem, majorant, point, negligible, 1)[0], bound
+        return inexact_lasso(problem, majorant, coef, bound, steps)
 
     def central(self, key: Array) -> "Trimmer":
         """The same on the rows that are least outlying in `X`, along the directions of some rows.
 
         Among many columns a lasso can fit a far cluster cheaply, so no residual gives it away.
         """
-        problem, row_weights = self.problem, self.problem.row_weights
+        problem = self.problem
+        row_weights = self.problem.row_weights
         X = problem.design[:, :-1] / problem.column_scale[None, :-1]
         rows = _draw(key, row_weights, min(DIRECTIONS, problem.n))
 
@@ -130,7 +126,8 @@ class Trimmer(NamedTuple):
     def grid(self, penalty_scale: Array | float, count: int) -> Array:
         """Lams down from about the one that empties the model of winsorised data."""
         problem = self.problem
-        x_limit, y_limit = WINSORISED * problem.column_scale, WINSORISED * problem.residual_scale
+        x_limit = WINSORISED * problem.column_scale
+        y_limit = WINSORISED * problem.residual_scale
         X = jnp.clip(problem.design, -x_limit[None, :], x_limit[None, :])[:, :-1]
         y = jnp.clip(problem.response, -y_limit, y_limit)
         top = 1.25 * jnp.abs((problem.row_weights * y) @ X / penalty_scale).max()
@@ -139,7 +136,8 @@ class Trimmer(NamedTuple):
 
     def best(self, coefs: Array) -> Array:
         """The place of the lowest BIC of the trimmed scale, which sees nothing of the bad rows."""
-        n, wide = self.n, 2 * self.p >= self.n
+        n = self.n
+        wide = 2 * self.p >= self.n
         df = jnp.sum(coefs[:, :-1] != 0, axis=1, dtype=n.dtype)
         charge = jnp.log(n) + wide * 2 * jnp.log(self.p + 1)
         scores = 2 * n * jnp.log(jax.vmap(self.scale)(coefs)) + df * charge
@@ -148,7 +146,8 @@ class Trimmer(NamedTuple):
 
     def search(self, l1: Array, key: Array, starts: int) -> Array:
         """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
-        l1, problem = jnp.append(l1, 0), self.problem
+        l1 = jnp.append(l1, 0)
+        problem = self.problem
         if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
             return self._best_from(self._starts(key, starts), l1, ROUNDS)[0]
         row_key, key = jax.random.split(key)
@@ -159,7 +158,8 @@ class Trimmer(NamedTuple):
 
     def search_thoroughly(self, l1: Array, key: Array, starts: int) -> Array:
         """`search`, and then again from random parts of the best subset, for a wide design."""
-        single, scale = self._in_single_precision(), self.problem.residual_scale
+        single = self._in_single_precision()
+        scale = self.problem.residual_scale
         l1 = (jnp.append(l1, 0) / scale / self.problem.column_scale).astype(jnp.float32)
         sizes = jnp.linspace(0.2, 0.9, OFFSPRING, dtype=l1.dtype)[:, None]
 

@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrank._base.compiler import is_outermost
 from jaxrank._base.devices import on_suitable_device, platform_of
-from jaxrank._base.schedule import ALWAYS_LOCKSTEP
 from jaxrank._base.xla import count_cores, one_blas_thread
+from jaxrank._batching.schedule import ALWAYS_LOCKSTEP
+from jaxrank._compiling.compiler import is_outermost
 
 CHUNK_SECONDS = 0.25
 MOST_GROWTH = 16

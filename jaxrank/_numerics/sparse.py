@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.order import take
 from jaxrank._base.pytree import Numeric, Pytree, is_traced, static
+from jaxrank._numerics.order import take
 
 COPIES_OF_X = 8  # how many float64 copies of a dense X a fit may hold at its peak
 MOST_DENSE = 2**24  # entries: a fit holds 1 GB for these, and dense products are the quicker
@@ -135,13 +135,15 @@ class SparseDesign(Pytree):
         count = len(columns)
         slots = jnp.full(self.shape[1], count, jnp.int32)
         slots = take(slots.at[columns].set(jnp.arange(count, dtype=jnp.int32)), self.col)
-        kept, size = (slots < count) & (self.values != 0), self.most_entries(count)
+        kept = (slots < count) & (self.values != 0)
+        size = self.most_entries(count)
         places = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, size)
         found = jnp.full(size, len(slots) - 1, jnp.int32)  # the last entry is always padding
         found = found.at[places].set(jnp.arange(len(slots), dtype=jnp.int32), mode="drop")
         values, row, col = (take(part, found) for part in (self.values, self.row, slots))
         means = None if self.means is None else self.means[columns]
-        col, shape = jnp.minimum(col, count - 1), (len(self), count)
+        col = jnp.minimum(col, count - 1)
+        shape = (len(self), count)
         return SparseDesign(values, row, col, shape, self.heaviest, means)
 
     def to_dense(self) -> Array:

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.compiler import call, is_outermost
-from jaxrank._base.data import Data
 from jaxrank._base.devices import on_suitable_device, varying
-from jaxrank._base.numerics import own_arithmetic, x64_enabled
-from jaxrank._base.pytree import Numeric, Piece, afresh, is_traced
-from jaxrank._base.sparse import SparseDesign, map_numbers
+from jaxrank._base.pytree import Component, Numeric, afresh, is_traced
 from jaxrank._base.xla import one_blas_thread
+from jaxrank._compiling.compiler import call, is_outermost
+from jaxrank._input.data import Data
+from jaxrank._numerics.elementary import own_arithmetic, x64_enabled
+from jaxrank._numerics.sparse import SparseDesign, map_numbers
 
 Result = TypeVar("Result")
 
@@ -38,7 +38,8 @@ def in_precision(
     """
     floats = [part.dtype for part in data[:2] if jnp.issubdtype(part.dtype, jnp.floating)]
     double = not floats or any(map(_needs_float64, data[:2]))
-    flag, outermost = x64_enabled(), is_outermost((data, arguments))
+    flag = x64_enabled()
+    outermost = is_outermost((data, arguments))
     if double and not flag and not outermost:
         double = False
         _require_float32_suffices(data)
@@ -76,12 +77,12 @@ def _cast(tree: Any, dtype: np.dtype) -> Any:
     """Cast every number of a piece, and every floating-point number elsewhere."""
 
     def cast(node: Any) -> Any:
-        if isinstance(node, Piece):
+        if isinstance(node, Component):
             return jax.tree.map(lambda leaf: _as_type(leaf, dtype), node)
         floating = jnp.issubdtype(getattr(node, "dtype", type(node)), jnp.floating)
         return _as_type(node, dtype) if floating else node
 
-    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Piece))
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Component))
 
 
 def _require_float32_suffices(data: Data) -> None:

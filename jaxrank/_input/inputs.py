@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base import sparse
-from jaxrank._base.frames import Names, as_frame, column_names, columns_of, require_same_order
 from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._input.frames import Names, as_frame, column_names, columns_of, require_same_order
+from jaxrank._numerics import sparse
 
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))  # spaces of no width
 MOST_NAMED = 5  # columns, in a message
@@ -86,7 +86,8 @@ def read_sparse(X: Any) -> sparse.SparseDesign:
 def read_matrix(X: Any, unused: Any = False) -> Numeric:
     """The rows that are `unused` may hold anything."""
     refuse_too_large(getattr(X := as_frame(X), "shape", ()), X)
-    names, X = column_names(X), read_array(X, "X", unused)
+    names = column_names(X)
+    X = read_array(X, "X", unused)
     if X.ndim != 2:
         raise ValueError(
             f"X must have rows and columns, but has shape {X.shape}; for one column, "
@@ -100,7 +101,8 @@ def read_matrix(X: Any, unused: Any = False) -> Numeric:
 
 
 def require_one_response(X: Any, y: Any) -> None:
-    x_shape, y_shape = _shape(X), _shape(y)
+    x_shape = _shape(X)
+    y_shape = _shape(y)
     if len(y_shape) != 2 or y_shape[1] < 2:
         return
     advice = "fit each response on its own, or map over them with jax.vmap"
@@ -177,7 +179,8 @@ def read_column(values: Any, name: str, unused: Any = False) -> np.ndarray:
         return array
     if array.dtype.kind in "mM":
         return _in_days(array)
-    numbers, texts = np.full(array.shape, np.nan), {}
+    numbers = np.full(array.shape, np.nan)
+    texts = {}
     skipped = set(np.flatnonzero(unused))
     for place, value in np.ndenumerate(array):
         if not skipped.isdisjoint(place[:1]) or (np.ndim(value) == 0 and _is_missing(value)):

@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxrank._base import xla
 from jaxrank._base.devices import placement
-from jaxrank._base.schedule import ALWAYS_LOCKSTEP
+from jaxrank._batching.schedule import ALWAYS_LOCKSTEP
 
 
 def _modules(folder: Traversable) -> Iterator[bytes]:
@@ -91,7 +91,8 @@ def _describe(item: Any) -> Any:
         return item.__name__
     if isinstance(item, type | types.FunctionType):
         # A wrapper may carry the name of what it wraps, so the name must lead back to the item.
-        module, name = item.__module__ or "", item.__name__
+        module = item.__module__ or ""
+        name = item.__name__
         if module.split(".")[0] == "jaxrank" and item is getattr(sys.modules[module], name, None):
             return module, name
         raise _Foreign

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxrank._base import xla
 from jaxrank._base.devices import varying
-from jaxrank._base.numerics import eps, x64_enabled
 from jaxrank._base.pytree import Numeric
+from jaxrank._numerics.elementary import eps, x64_enabled
 
 NORMAL_MAD = 0.6744897501960817
 OUTLYING = 2.5  # robust scales, as in Rousseeuw and van Zomeren (1990)
@@ -111,7 +111,8 @@ def unsort(ranked: Array, index: Array) -> Array:
 
 def quantile(values: Array, weights: Weights, level: Numeric = 0.5) -> Array:
     """A weighted quantile: the midpoint where a whole interval qualifies."""
-    index, unit = order(values), eps(values)
+    index = order(values)
+    unit = eps(values)
     cuts = jnp.clip(level + 16 * unit * jnp.array([-1, 1], values.dtype), unit, 1 - unit)
     if weights is None:
         places = jnp.floor(cuts * len(values)).astype(jnp.int32)
@@ -134,7 +135,8 @@ def hodges_lehmann(values: Array, weights: Weights) -> Array:
     The lightest row counts as one observation, and heavier rows as several equal ones.
     """
     index = jnp.argsort(values)
-    ranked, weights = values[index], lax.stop_gradient(explicit(weights, values)[index])
+    ranked = values[index]
+    weights = lax.stop_gradient(explicit(weights, values)[index])
     centre = lax.stop_gradient(quantile(ranked, weights))
     centred = lax.stop_gradient(ranked) - centre
     with_itself = weights * jnp.min(jnp.where(weights > 0, weights, jnp.inf))
@@ -218,6 +220,7 @@ def median_size(values: Array, weights: Weights, zero: Numeric = 0) -> tuple[Arr
 
 def robust_scale(centred: Array, weights: Weights) -> Array:
     """The MAD or, if most values are zero as in a dummy, the like of it for the others."""
-    mad, (size, share) = quantile(jnp.abs(centred), weights), median_size(centred, weights)
+    mad = quantile(jnp.abs(centred), weights)
+    (size, share) = median_size(centred, weights)
     scale = jnp.where(share > 0.6, mad / NORMAL_MAD, size * jnp.sqrt(share))
     return jnp.where(scale > 0, scale, 1)

@@ -1,0 +1,1 @@
+"""Compiled programs: their precision, their storage, and the threads that run them."""

@@ -1,0 +1,1 @@
+"""Sparse least trimmed squares, and the MM estimator that starts from it."""

@@ -1,0 +1,1 @@
+"""The door: what a user passes becomes plain arrays with their names, or a clear error."""

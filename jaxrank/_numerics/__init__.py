@@ -1,0 +1,1 @@
+"""Arithmetic, order statistics and linear algebra, in pure JAX."""
