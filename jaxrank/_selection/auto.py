@@ -18,7 +18,13 @@ from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.results import Path
 from jaxrank._input.data import Data
 from jaxrank._numerics.elementary import divide
-from jaxrank._selection.profile import Profile, residuals_at, take_profile, without_rejected
+from jaxrank._selection.profile import (
+    Profile,
+    residuals_at,
+    take_profile,
+    unless_miscounted,
+    without_rejected,
+)
 from jaxrank._selection.winsorising import winsorised
 from jaxrank.losses import Trait
 
@@ -52,7 +58,8 @@ def auto(path: Path, X: Any, y: Any, *, winsorise: bool = True) -> Numeric:
     With a robust loss and `winsorise`, wild responses are first pulled in to ten scales from the
     path's fits. It warns if fewer than 20 rows lie beyond a tail quantile.
     """
-    scores, tail, n = run_on(_criterion, path, X, winsorised(path, X, y) if winsorise else y)
+    response = winsorised(path, X, y) if winsorise else y
+    scores, tail, n, miscounted = run_on(_criterion, path, X, response)
     require_weight_kind(path, y)
     if not is_traced(scores) and float(tail) < TAIL and (rows := tail * n) < FEW_BEYOND - 1e-3:
         warn(
@@ -60,11 +67,11 @@ def auto(path: Path, X: Any, y: Any, *, winsorise: bool = True) -> Numeric:
             "to be reliable; use more rows, or a quantile nearer the median",
             UserWarning,
         )
-    return scores
+    return unless_miscounted(scores, miscounted)
 
 
 @runs_once
-def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array]:
+def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array, Array | None]:
     data = without_rejected(data, path)
     profile = take_profile(data, path)
     n = profile.n
@@ -86,7 +93,7 @@ def _criterion(data: Data, path: Path) -> tuple[Array, Array, Array]:
     fit = n * (log_ratio + jnp.log(jnp.maximum(n - 1, 0.5) / spare))
     scores = fit + df * charge + NON_EMPTY_COST * jnp.log(n) * (df > 0)
     scores += jnp.where(dense, 0, _multiplicity(profile, path))
-    return jnp.where(ineligible, jnp.inf, scores), tail, n
+    return jnp.where(ineligible, jnp.inf, scores), tail, n, profile.miscounted
 
 
 def _tail_share(profile: Profile) -> Array:

@@ -13,7 +13,7 @@ from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.results import Path
 from jaxrank._input.data import Data
-from jaxrank._selection.profile import take_profile, without_rejected
+from jaxrank._selection.profile import take_profile, unless_miscounted, without_rejected
 from jaxrank.losses import Trait
 
 
@@ -54,12 +54,12 @@ def gcv(path: Path, X: Any, y: Any, *, curvature: Numeric = None) -> Numeric:
 
 
 def _judge(path: Path, X: Any, y: Any, name: str, curvature: Numeric = None) -> Numeric:
-    scores = run_on(_criterion, path, X, y, curvature, name=name)
+    values, miscounted = run_on(_criterion, path, X, y, curvature, name=name)
     require_weight_kind(path, y)
-    return scores
+    return unless_miscounted(values, miscounted)
 
 
-def _criterion(data: Data, path: Path, curvature: Numeric, name: str) -> Array:
+def _criterion(data: Data, path: Path, curvature: Numeric, name: str) -> tuple[Array, Array | None]:
     profile = take_profile(without_rejected(data, path), path, curvature, by_trace=name == "gcv")
     n = profile.n
     p = profile.p
@@ -77,4 +77,4 @@ def _criterion(data: Data, path: Path, curvature: Numeric, name: str) -> Array:
         "aic": deviance + 2 * df,
         "gcv": loss / (1 - df / n) ** 2,
     }
-    return jnp.where(profile.saturated, jnp.inf, scores[name])
+    return jnp.where(profile.saturated, jnp.inf, scores[name]), profile.miscounted

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray, Numeric, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.pilots import irls_weights
 from jaxrank._fitting.results import Path, Status, residuals_of
@@ -15,6 +15,7 @@ from jaxrank._input.data import Data
 from jaxrank._numerics.elementary import divide, eps, resolution, root, solve_error, tiny
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
+from jaxrank.penalties._prox_term import ProxTerm
 from jaxrank.solvers._interface import Problem, changes_basis, problem_of
 
 WIDE = 0.9  # columns for each row, beyond which a design can be interpolated
@@ -28,6 +29,7 @@ class Profile(NamedTuple):
     df: Array
     least_loss: Array  # that of an exact fit
     separated: Array
+    miscounted: Array | None  # whether `df` is wrong for some fit, which only a prox can cause
 
     @property
     def p(self) -> Array:
@@ -106,7 +108,28 @@ def take_profile(
         df = lax.map(trace, members)
     candidates = ~structure.excluded & ~problem.empty[: data.X.shape[1]]
     separated = path.status == Status.SEPARATION.value
-    return Profile(problem, n, candidates, loss, df, least, separated & ~separated.all())
+
+    def has_hidden_kink(index: Array) -> Array:
+        coef = path._penalised_coef[index]
+        return jnp.array([_has_hidden_kink(term, coef) for term in majorant(index).proxes])
+
+    miscounted = lax.map(has_hidden_kink, members).any() if structure.proxes else None
+    return Profile(
+        problem, n, candidates, loss, df, least, separated & ~separated.all(), miscounted
+    )
+
+
+def unless_miscounted(values: AnyArray, miscounted: AnyArray | None) -> AnyArray:
+    """A criterion's values. Wrong degrees of freedom raise, or give NaN inside a transform."""
+    if miscounted is not None and is_traced(miscounted):
+        return jnp.where(miscounted, jnp.nan, values)
+    if miscounted:
+        raise ValueError(
+            "this criterion cannot count the penalty's degrees of freedom, as its prox restricts "
+            "the fits by more than zeros and equal sizes (a low rank, for example): choose lam by "
+            'cross-validation, with criterion="cv"'
+        )
+    return values
 
 
 def _count(majorant: Majorant, coef: Array, independent: bool) -> Array:
@@ -124,7 +147,7 @@ def _count(majorant: Majorant, coef: Array, independent: bool) -> Array:
             rows = linear.matrix.to_dense(len(coef)) * jnp.outer(active, counted)
             rows = divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
             lost = jnp.linalg.matrix_rank(lax.stop_gradient(rows))
-    for term in majorant.proxes:  # all that is known of a prox is that it may make sizes equal
+    for term in majorant.proxes:  # `_has_hidden_kink` checks that this count is right
         if term.matrix is None:
             counted = _distinct(jnp.where(counted, coef, 0), 64 * eps(coef) * jnp.abs(coef))
         else:
@@ -137,6 +160,23 @@ def _distinct(values: Array, rounding: Array) -> Array:
     """A mark for each non-zero size."""
     index = jnp.argsort(jnp.abs(values))
     return jnp.diff(jnp.abs(values)[index], prepend=0) > rounding[index]
+
+
+def _has_hidden_kink(term: ProxTerm, coef: Array) -> Array:
+    """Whether a prox holds the fit by more than its zeros and its ties in size.
+
+    Counting the distinct non-zero sizes is right if the penalty `f` is smooth along every move
+    that keeps those zeros and ties. Multiplying each value by a function of its size is such a
+    move. For a step `h`, the second difference `f(b + h d) - 2 f(b) + f(b - h d)` is of order
+    `h**2 f` where `f` is smooth and of order `h f` on a kink, so `h**1.5 f` tells them apart.
+    """
+    penalty, values = lax.stop_gradient((term.penalty, term.apply(coef)))
+    step = eps(coef) ** (1 / 3)
+    sizes = jnp.abs(values)
+    move = step * values * jnp.cos(jnp.pi * divide(sizes, sizes.max()))
+    value = penalty.value(values)
+    second_difference = penalty.value(values + move) - 2 * value + penalty.value(values - move)
+    return second_difference > step**1.5 * value + tiny(coef)
 
 
 def _trace_with_rows(problem: Problem, majorant: Majorant, coef: Array, curvature: Array) -> Array:

@@ -1,8 +1,11 @@
 """Criteria, cross-validation and the tuning-free lam."""
 
+import runpy
 from functools import partial
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import make_data, pairwise_loss
@@ -13,7 +16,7 @@ from sklearn.model_selection import PredefinedSplit
 import jaxrank
 from jaxrank import criteria
 from jaxrank.losses import LeastSquares, Rank
-from jaxrank.penalties import L1, SCAD, Adaptive
+from jaxrank.penalties import L1, SCAD, Adaptive, Proximal
 from jaxrank.solvers import LLA
 
 X, Y = make_data(60, 8)
@@ -110,3 +113,42 @@ def test_cross_validation_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
         path = jaxrank.fit_path(X, y, LeastSquares(), L1(), [3.0, 0.01, 0.0])
         assert jaxrank.select(path, X, y, "cv").lam <= np.float32(0.01)
+
+
+def nuclear_norm(coef, lam):
+    return lam * jnp.linalg.svd(coef.reshape(2, 4), compute_uv=False).sum()
+
+
+def nuclear_prox(values, step, lam):
+    left, sizes, right = jnp.linalg.svd(values.reshape(2, 4), full_matrices=False)
+    return (left @ jnp.diag(jnp.maximum(sizes - step * lam, 0)) @ right).ravel()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_criteria_refuse_a_prox_whose_degrees_of_freedom_they_cannot_count(dtype, x64):
+    truth = np.outer([1, -0.6], [2, 1, -0.5, 0.7]).ravel()
+    design = X.astype(dtype)
+    y = (X @ truth + np.random.default_rng(0).normal(size=60)).astype(dtype)
+    penalty = Proximal(function=nuclear_norm, prox=nuclear_prox)
+    path = jaxrank.fit_path(design, y, LeastSquares(), penalty, [1.0, 0.5, 0.01])
+    assert np.linalg.matrix_rank(path.coef[0].reshape(2, 4), tol=1e-3) == 1
+    for criterion in ("auto", "bic"):
+        with pytest.raises(ValueError, match=r'degrees of freedom.*criterion="cv"'):
+            jaxrank.select(path, design, y, criterion)
+    assert np.isnan(jax.jit(criteria.bic)(path, design, y)).all()
+    assert np.isfinite(criteria.cv(path, design, y)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_slope_has_a_degree_of_freedom_for_each_cluster(dtype):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/slope.py"))
+    penalty = Proximal(
+        function=example["sorted_l1"], prox=example["sorted_l1_prox"], params=(np.arange(8, 0, -1),)
+    )
+    design = X.astype(dtype)
+    y = Y.astype(dtype)
+    path = jaxrank.fit_path(design, y, LeastSquares(), penalty, num_lams=12)
+    df = (criteria.scale_bic(path, design, y) - criteria.aic(path, design, y)) / (np.log(60) - 2)
+    clusters = [np.sum(np.diff(np.sort(abs(coef)), prepend=0) > 1e-5) for coef in path.coef]
+    assert np.any(clusters < np.count_nonzero(path.coef, axis=1))
+    np.testing.assert_allclose(df, clusters, atol=1e-3)
