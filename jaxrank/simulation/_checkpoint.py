@@ -1,6 +1,6 @@
-"""A study's progress on disk, and taking it up once it has proved to be this study's.
+"""Saving a study's progress, and resuming from it after checking that it is the same study's.
 
-It is one NumPy archive, with no pickle. The reference describes its format.
+A checkpoint is one NumPy archive, with no pickle. The reference describes its format.
 """
 
 import hashlib
@@ -21,7 +21,7 @@ from jaxrank.simulation._results import Record, collect
 from jaxrank.simulation._study import Study
 
 FORMAT = "jaxrank-study"
-VERSIONS = 1, 2
+VERSION = 2
 ARRAYS = "values", "status", "signatures"
 # Replicates that are fitted again. All but 1 time in 100, they show a change to a twentieth of a
 # study's fits, or to a third of one cell's.
@@ -43,25 +43,26 @@ def _digest(study: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _version(study: dict[str, Any]) -> int:
-    return 2 if "cells" in study else 1
+def _cells_of_version_1(study: dict[str, Any], replicates: int) -> list[dict[str, Any]]:
+    """Version 1 lists no cells. It holds one design, on which every method has run equally often."""
+    return [{"labels": (), "replicates": [replicates] * len(study["methods"])}]
 
 
 def write(path: Path, settings: dict[str, Any], records: dict[Cell, Record]) -> None:
     """Replace the file in one step, so that a kill leaves either the old one or the new."""
     records = {cell: record.first(record.counts.max()) for cell, record in records.items()}
-    cells = [{"labels": cell, "replicates": at.counts.tolist()} for cell, at in records.items()]
-    # What version 1 can hold stays in it, for earlier releases and for programs that read it.
-    study = settings if () in records and records[()].done.all() else settings | {"cells": cells}
-    arrays = [np.concatenate([getattr(at, name) for at in records.values()]) for name in ARRAYS]
-    header = {"format": FORMAT, "version": _version(study), "study": study}
-    entries: dict[str, Any] = dict(zip(ARRAYS, arrays, strict=True))
-    entries["header"] = json.dumps(header | {"sha256": _digest(study, arrays)})
+    cells = [
+        {"labels": cell, "replicates": record.counts.tolist()} for cell, record in records.items()
+    ]
+    study = settings | {"cells": cells}
+    values, status, signatures, _ = map(np.concatenate, zip(*records.values(), strict=True))
+    digest = _digest(study, [values, status, signatures])
+    header = json.dumps({"format": FORMAT, "version": VERSION, "study": study, "sha256": digest})
     path = path.resolve()
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with draft.open("wb") as file:
-            np.savez(file, **entries)
+            np.savez(file, values=values, status=status, signatures=signatures, header=header)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -76,26 +77,27 @@ def parse(path: Path, content: bytes) -> tuple[dict[str, Any], dict[Cell, Record
         header = json.loads(str(archive["header"]))
         kind = header["format"]
         version = header["version"]
-        if known := kind == FORMAT and version in VERSIONS:
+        if known := kind == FORMAT and version in (1, VERSION):
             study = header["study"]
             arrays = [archive[name] for name in ARRAYS]
-            intact = (header["sha256"], version) == (_digest(study, arrays), _version(study))
+            intact = header["sha256"] == _digest(study, arrays)
+            intact &= ("cells" in study) == (version == VERSION)
     # What a broken archive raises depends on where it is broken.
     except Exception as error:
         raise CheckpointError(f"{path} is damaged or is not a study checkpoint") from error
     if not known:
         raise CheckpointError(
             f"{path} has format {kind!r} version {version}, and this release reads {FORMAT!r} up "
-            f"to version {VERSIONS[-1]}"
+            f"to version {VERSION}"
         )
     if not intact:
         raise CheckpointError(
             f"{path} is damaged: its contents do not match their checksum, or version {version}"
         )
-    whole = {"labels": (), "replicates": [len(arrays[0])] * len(study["methods"])}
+    cells = _cells_of_version_1(study, len(arrays[0])) if version == 1 else study.pop("cells")
     records = {}
     start = 0
-    for cell in study.pop("cells", [whole]):
+    for cell in cells:
         if count := max(cell["replicates"]):
             values, status, signatures = (part[start : start + count] for part in arrays)
             done = np.arange(count)[:, None] < cell["replicates"]

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -155,7 +156,7 @@ def test_a_wrong_checkpoint_is_refused_and_left_alone(tmp_path):
         (good[: len(good) // 2], {}, "damaged"),
         (b"", {}, "damaged"),
         (edited(values=np.zeros((23, 1, 2))), {}, "checksum"),
-        (edited({"version": 2}), {}, "damaged.*version 2"),
+        (edited({"version": 1}), {}, "damaged.*version 1"),
         (edited({"version": 3}), {}, "has format .* version 3"),
     ]:
         path.write_bytes(content)
@@ -239,3 +240,14 @@ def test_many_methods_compile_once_each(monkeypatch):
     once = len(traced)
     sim.run_study(sim.Design(10), rivals, first, 6, chunk_size=2, progress=False)
     assert len(traced) == once
+
+
+def test_a_version_1_checkpoint_is_saved_again_as_version_2(tmp_path):
+    stored = Path(__file__).parents[1] / "stored/checkpoint-v1.npz"
+    path = tmp_path / "study"
+    path.write_bytes(stored.read_bytes())
+    results = study(12, chunk_size=4, checkpoint=path)
+    with np.load(path) as archive:
+        assert json.loads(str(archive["header"]))["version"] == 2
+    np.testing.assert_array_equal(sim.load_results(path).values, results.values)
+    np.testing.assert_array_equal(results.values[:8], sim.load_results(stored).values)
