@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import run_on, warn_of_choice
@@ -17,32 +18,33 @@ from jaxrank._input.data import Data
 from jaxrank._input.inputs import require_flag
 from jaxrank._numerics.elementary import resolution, roundoff
 from jaxrank._selection.auto import auto
-from jaxrank._selection.cross_validation import FROM_FOLDS, cv, cv_1se, validate
+from jaxrank._selection.cross_validation import FROM_FOLDS, cv, cv_1se, validate, within_one_error
 from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
 from jaxrank._selection.winsorising import winsorised
 from jaxrank.solvers._interface import problem_of
 
-Criterion: TypeAlias = str | Callable[[Path, Any, Any], Numeric]
+Criterion: TypeAlias = str | Callable[[Path, Any, Any], AnyArray]
 
 SIGNAL = 1.5  # standard errors beyond the steepest gradient that noise is expected to have
 
-CRITERIA: dict[str, Callable[..., Numeric]] = {
+CRITERIA: dict[str, Callable[..., AnyArray]] = {
     rule.__name__: rule for rule in (aic, auto, bic, cv, cv_1se, ebic, gcv, scale_bic)
 }
 
 
 class Choice(NamedTuple):
+    """A chosen fit and how it was chosen. If lam was given, there is only the fit."""
+
     fit: Fit
-    path: Any = None  # or None, if lam was given
-    scores: Numeric = None
-    score_errors: Numeric = None
-    place: Numeric = None  # of the fit, on the path
-    keeps_out_signal: Numeric = (
-        False  # whether the grid's last lam still holds a real effect at zero
-    )
-    response: Numeric = None  # by which the fits were judged
+    path: Path | None = None
+    scores: AnyArray | None = None  # the criterion's value at each lam
+    score_errors: AnyArray | None = None
+    place: AnyArray | None = None  # of the fit, on the path
+    keeps_out_signal: AnyArray | bool = False  # whether the last lam holds a real effect at zero
+    response: AnyArray | None = None  # what the criterion saw, after any winsorising
 
     def announced(self) -> "Choice":
+        """The same choice, after a warning if it lies at an edge of the grid."""
         if self.path is None or is_traced(self) or not self.fit.at_edge:
             return self
         lams = np.asarray(self.path.lams).reshape(len(self.path), -1)
@@ -56,7 +58,7 @@ class Choice(NamedTuple):
         return self
 
 
-def read_criterion(criterion: Criterion) -> Callable[[Path, Any, Any], Numeric]:
+def read_criterion(criterion: Criterion) -> Callable[..., AnyArray]:
     if callable(criterion):
         return criterion
     if not isinstance(criterion, str) or criterion not in CRITERIA:
@@ -69,19 +71,20 @@ def read_criterion(criterion: Criterion) -> Callable[[Path, Any, Any], Numeric]:
 def select(
     path: Path, X: Any, y: Any, criterion: Criterion = "auto", *, winsorise: bool = True
 ) -> Fit:
-    """The fit with the lowest score, and of equal ones that with the largest lam.
+    """The fit at which a criterion is lowest. A tie goes to the largest lam.
 
-    A choice at an edge of the grid, beyond which a better fit may lie, sets `at_edge`, and warns
-    outside a JAX transform. A choice by cross-validation takes on any failure of the folds' fits.
+    If that fit is at an edge of the grid, a better one may lie beyond. It then has `at_edge` set,
+    and there is a warning outside a JAX transform. After cross-validation, the fit's `status`
+    also reports any failure of the fits to the folds.
 
     Args:
         path: The fits to choose from. Its sample weights apply.
         X: The design that it was fitted to.
         y: The response.
         criterion: The name of a function in `jaxrank.criteria`, or any function of
-            `(path, X, y)` that returns a score for each lam.
-        winsorise: Whether, under a robust loss, the criterion sees wild responses pulled in to ten
-            scales from the path's fits. Left as they are, they inflate the loss of every fit
+            `(path, X, y)` that returns one value for each lam.
+        winsorise: Whether, under a robust loss, the criterion sees outlying responses pulled in to
+            ten scales from the path's fits. Left as they are, they inflate the loss of every fit
             alike, and the empty model wins. `False` gives a criterion's published formula.
 
     Examples:
@@ -107,68 +110,77 @@ def choose_fit(path: Path, X: Any, y: Any, criterion: Criterion, winsorise: bool
     rule = partial(auto, winsorise=False) if rule is auto else rule
     if winsorise and X is not None and y is not None:
         y = winsorised(path, X, y)
-    plain, options = (rule.func, rule.keywords) if isinstance(rule, partial) else (rule, {})
-    if not any(plain is known for known in FROM_FOLDS):
+    function = rule.func if isinstance(rule, partial) else rule
+    if function not in FROM_FOLDS:
         return choose_lowest(path, X, y, rule(path, X, y))._replace(response=y)
-    folds = validate(path, X, y, **options)
-    choice = choose_lowest(path, X, y, FROM_FOLDS[plain](folds))
+    folds = validate(path, X, y, **(rule.keywords if isinstance(rule, partial) else {}))
+    choice = choose_lowest(
+        path, X, y, within_one_error(folds) if function is cv_1se else folds.mean
+    )
     fit = choice.fit._resting_on(folds.status)
     return choice._replace(fit=fit, scores=folds.mean, score_errors=folds.standard_error)
 
 
-def choose_lowest(path: Path, X: Any, y: Any, given: Numeric) -> Choice:
+def choose_lowest(path: Path, X: Any, y: Any, given: AnyArray) -> Choice:
+    """The fit with the lowest of the `given` values of a criterion."""
     if np.shape(given) != path.gap.shape or path.gap.ndim != 1:
         raise ValueError(f"the criterion must give {len(path)} scores, not shape {np.shape(given)}")
-    xp: Any = jnp if is_traced((given, path)) else np
-    scores = 1.0 * xp.asarray(given)
+    xp: ModuleType = jnp if is_traced((given, path)) else np
+    values = 1.0 * xp.asarray(given)
     lams = xp.asarray(path.lams).reshape(len(path), -1)
-    usable = ~xp.isnan(scores) & (scores < xp.inf)
+    usable = values < xp.inf  # which NaN is not
     if xp is np and not usable.any():
         raise ValueError("the criterion is NaN or infinite at every lam")
-    scores = xp.where(usable, scores, np.finfo(scores.dtype).max / 2)
+    values = xp.where(usable, values, np.finfo(values.dtype).max / 2)
     # Fits on a plateau differ by rounding alone, which must not decide between them.
-    margin = roundoff(scores) * xp.abs(scores.min())
-    is_lowest = scores <= scores.min() + margin
+    is_lowest = values <= values.min() + roundoff(values) * xp.abs(values.min())
     index = xp.argmax(xp.where(is_lowest, lams.sum(axis=1), -1))
-
-    lam = lams[index]
     best = path[index]
+
+    # Nothing lies beyond a lam of zero or the empty model, and a constant lam has no edge.
+    lam = lams[index]
+    supports = xp.asarray(path._penalised_coef) != 0
     lowest = xp.where(usable[:, None], lams, xp.inf).min(axis=0)
     highest = lams.max(axis=0)
-    empty = xp.all(xp.asarray(best._penalised_coef) == 0)
-    edges = ((lam == lowest) & (lam > 0)) | (lam == highest)
-    at_edge = xp.any(edges & (lams.min(axis=0) < highest)) & ~empty
-    # On a plateau that runs to the floor, the choice is the floor's model under a larger lam.
+    varies = lams.min(axis=0) < highest
+    on_edge = ((lam == lowest) & (lam > 0)) | (lam == highest)
+    at_edge = xp.any(on_edge & varies) & supports[index].any()
+
+    # A choice with the support of the smallest lam may be on a plateau that the grid cuts short.
     last = xp.argmin(lams.sum(axis=1))
-    kept = xp.asarray(path._penalised_coef) != 0
-    as_floor = xp.all(kept[index] == kept[last]) & ~xp.all(kept[last]) & (lams[last].sum() > 0)
-    as_floor &= ~at_edge & xp.any(lams.min(axis=0) < highest)
-    if xp is np and as_floor and isinstance(X, np.ndarray):  # which may spare a compilation
-        as_floor = np.any(X[:, ~kept[last]])
+    like_last = xp.all(supports[index] == supports[last]) & ~supports[last].all()
+    like_last &= (lams[last].sum() > 0) & ~at_edge & varies.any()
+    if xp is np and like_last and isinstance(X, np.ndarray):
+        like_last = np.any(X[:, ~supports[last]])  # columns of zeros need no compiled check
     keeps_out = xp.asarray(False)
-    if X is not None and y is not None and (xp is jnp or as_floor):
-        keeps_out = as_floor & xp.asarray(run_on(_leaves_signal, path[last], X, y))
-    unscored = ~usable.any() & (best.status == Status.CONVERGED.value)
-    status = xp.where(unscored, np.int32(Status.NUMERICAL_FAILURE), best.status)
+    if X is not None and y is not None and (xp is jnp or like_last):
+        keeps_out = like_last & xp.asarray(run_on(_leaves_signal, path[last], X, y))
+
+    failed = ~usable.any() & best.converged
+    status = xp.where(failed, np.int32(Status.NUMERICAL_FAILURE), best.status)
     best = best._replace(at_edge=at_edge | keeps_out, status=status)
-    levelled = xp.where(is_lowest & usable, scores.min(), xp.asarray(given))
+    levelled = xp.where(is_lowest & usable, values.min(), xp.asarray(given))
     return Choice(best, path, levelled, place=index, keeps_out_signal=keeps_out)
 
 
 @runs_once
 def _leaves_signal(data: Data, fit: Fit) -> Array:
-    """Whether the penalty holds a column at zero against a gradient that noise cannot explain."""
+    """Whether the penalty holds a column at zero against a gradient that noise cannot explain.
+
+    Along a standardised column of noise, the gradient has the standard error
+    `rms(subgradient) / sqrt(n)`. The largest of `p` such is about `sqrt(2 log(p))` times that.
+    """
     data, fit = lax.stop_gradient((data, fit))
     problem = problem_of(data, fit.loss, fit._spec.fit_intercept)[0]
     p = len(fit.coef)
     majorant = fit.penalty.majorant(fit._penalised_coef)
     residuals = residuals_of(data, fit.loss, fit.coef, fit.intercept)
-    score = problem.loss.score(residuals, problem.weights)
-    held = jnp.minimum(jnp.abs(problem.neg_gradient(score)[:p]), majorant.threshold)
+    subgradient = problem.loss.score(residuals, problem.weights)
+    held = jnp.minimum(jnp.abs(problem.neg_gradient(subgradient)[:p]), majorant.threshold)
     held = jnp.where(
         (fit._penalised_coef == 0) & ~majorant.excluded, held / problem.column_scale[:p], 0
     )
-    noise = jnp.sqrt(problem.row_weights @ score**2 / data.sample_size)
+    noise = jnp.sqrt(problem.row_weights @ subgradient**2 / data.sample_size)
     columns = jnp.sum(~problem.empty[:p], dtype=noise.dtype)
-    bar = noise * (jnp.sqrt(2 * jnp.log(columns)) + SIGNAL)
-    return held.max() > bar + resolution(noise) * problem.score_scale
+    threshold = noise * (jnp.sqrt(2 * jnp.log(columns)) + SIGNAL)
+    return held.max() > threshold + resolution(noise) * problem.score_scale

@@ -1,13 +1,14 @@
 """K-fold cross-validation. A fold is a set of zero weights, so all folds share one program."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._compiling import progress
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._compiling.precision import run
@@ -18,7 +19,7 @@ from jaxrank._fitting.results import Path, residuals_of, warn_if_unconverged
 from jaxrank._input.data import Data, read_data
 from jaxrank._input.inputs import read_groups
 from jaxrank._numerics.elementary import divide
-from jaxrank._selection.folds import Folds, deal, read_folds, require_rows
+from jaxrank._selection.folds import Folds, random_folds, read_folds, require_rows
 from jaxrank.losses import Trait
 
 
@@ -26,22 +27,22 @@ class CrossValidation(NamedTuple):
     """The held-out loss along a path.
 
     Attributes:
-        mean: For each lam, the mean over folds, weighted by their sizes.
-        standard_error: Of that mean.
-        losses: Folds by lams.
-        status: Of each fold's fit at each lam.
+        mean: For each lam, the mean over folds, weighted by their sizes. This is glmnet's `cvm`.
+        standard_error: The standard error of that mean, as in glmnet's `cvsd`.
+        losses: Each fold's held-out loss at each lam, as an array of folds by lams.
+        status: The `Status` of each fold's fit at each lam.
     """
 
-    mean: Numeric
-    standard_error: Numeric
-    losses: Numeric
-    status: Numeric
+    mean: AnyArray
+    standard_error: AnyArray
+    losses: AnyArray
+    status: AnyArray
 
 
 class Fits(NamedTuple):
-    coef: Numeric
-    intercept: Numeric
-    status: Numeric
+    coef: AnyArray
+    intercept: AnyArray
+    status: AnyArray
 
 
 Refit: TypeAlias = Callable[..., Path]
@@ -53,14 +54,14 @@ def cross_validate(
     y: Any,
     *,
     folds: Any = 5,
-    seed: Numeric = 0,
+    seed: int | Array = 0,
     groups: Any = None,
     offset: Any = None,
 ) -> CrossValidation:
-    """Refit a path without each fold, and score the fold by the path's own loss.
+    """Refit a path without each fold, and evaluate the path's own loss on that fold.
 
-    A likelihood is scored by its mean deviance.
-    Each fold's starting fit, adaptive weights and Huber delta come from its training rows alone.
+    For a likelihood that is the mean deviance. Each fold's starting fit, adaptive weights and Huber
+    delta come from its training rows alone.
 
     Args:
         path: Gives the grid, loss, penalty, solver and sample weights.
@@ -85,19 +86,19 @@ def validate(
     y: Any,
     *,
     folds: Any = 5,
-    seed: Numeric = 0,
+    seed: int | Array = 0,
     groups: Any = None,
     refit: Refit | None = None,
 ) -> CrossValidation:
-    """`refit` gives the path on some data at some lams, by a program that is already compiled."""
+    """`cross_validate`. If given, `refit(data, lams)` fits a path without compiling anew."""
     data = path._data(X, y)
     groups = read_groups(groups, len(data.y), X)
     folds = read_folds(folds, X, y, groups)
     require_rows(folds, data, groups, 2 if Trait.PAIRWISE in path.loss.traits else 1)
     if isinstance(folds, int):
-        folds = run(deal, data, groups, seed, count=folds)
+        folds = run(random_folds, data, groups, seed, count=folds)
     scope = first_scope(data, path.loss)
-    refit = refit or (lambda rows, at: run_path(rows, path._spec, at, first_scope=scope))
+    refit = refit or (lambda rows, lams: run_path(rows, path._spec, lams, first_scope=scope))
     with progress.bar("folds", len(folds.train) * len(path), "lam"):
         fits = fit_folds(refit, data, folds, path.lams)
     result = run_on(_held_out_losses, path, X, y, folds.test, fits)
@@ -105,14 +106,14 @@ def validate(
     return result
 
 
-def fit_folds(refit: Refit, data: Data, folds: Folds, lams: Numeric, *each: Numeric) -> Fits:
-    """`refit(rows, lams, ...)` for each fold's training rows, and its part of `each`."""
+def fit_folds(refit: Refit, data: Data, folds: Folds, lams: AnyArray, *per_fold: AnyArray) -> Fits:
+    """Call `refit(rows, lams, ...)` on each fold's training rows, and its entry of `per_fold`."""
 
-    def fit_fold(given: tuple[Numeric, ...]) -> Fits:
+    def fit_fold(given: tuple[AnyArray, ...]) -> Fits:
         path = refit(data.repeated(given[0]), lams, *given[1:])
         return Fits(path.coef, path.intercept, path.status)
 
-    return map_chunks(fit_fold, (folds.train, *each), (data, folds, lams))
+    return map_chunks(fit_fold, (folds.train, *per_fold), (data, folds, lams))
 
 
 @runs_once
@@ -124,53 +125,54 @@ def _held_out_losses(data: Data, path: Path, tests: Array, fits: Fits) -> CrossV
         held, fits = given
         fractions = jnp.where(held.sum() > 0, held / held.sum(), 1 / len(held))
 
-        def score(fit: Fits) -> Array:
+        def held_out_loss(fit: Fits) -> Array:
             residuals = residuals_of(data, loss, fit.coef, fit.intercept)
             return loss._value_and_score(residuals, fractions)[0]
 
-        return lax.map(score, fits)
+        return lax.map(held_out_loss, fits)
 
     held = tests * data.weights[None, :]
     losses = lax.map(in_fold, (held, fits))
-    status = fits.status
     sizes = held.sum(axis=1)
     fractions = sizes / sizes.sum()
     mean = fractions @ losses
     spread = fractions @ (losses - mean[None, :]) ** 2
     variance = divide(spread, jnp.sum(sizes > 0, dtype=mean.dtype) - 1)
-    return CrossValidation(mean, jnp.sqrt(variance), losses, status)
+    return CrossValidation(mean, jnp.sqrt(variance), losses, fits.status)
 
 
 def cv(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0, groups: Any = None
-) -> Numeric:
-    """The mean held-out loss. The options are those of `jaxrank.cross_validate`.
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: int | Array = 0, groups: Any = None
+) -> AnyArray:
+    """The mean held-out loss, whose minimum is glmnet's `lambda.min`.
 
-    Inside a JAX transform it is NaN if any fit to a fold failed, as there is no warning.
+    The options are those of `jaxrank.cross_validate`. Inside a JAX transform, where nothing can
+    warn, it is NaN if the fit to any fold failed.
     """
     result = cross_validate(path, X, y, folds=folds, seed=seed, groups=groups)
     return _unless_failed(result.mean, result.status)
 
 
 def cv_1se(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Numeric = 0, groups: Any = None
-) -> Numeric:
-    """`cv`, levelled within one standard error of its minimum, so the largest such lam wins."""
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: int | Array = 0, groups: Any = None
+) -> AnyArray:
+    """The one-standard-error rule, which chooses glmnet's `lambda.1se`.
+
+    Every value of `cv` within a standard error of the minimum is raised to that limit. Those lams
+    then tie, and `select` takes the largest of them.
+    """
     result = cross_validate(path, X, y, folds=folds, seed=seed, groups=groups)
-    return _unless_failed(_within_one_error(result), result.status)
+    return _unless_failed(within_one_error(result), result.status)
 
 
-def _unless_failed(scores: Numeric, status: Numeric) -> Numeric:
-    return jnp.where(status.any(), jnp.nan, scores) if is_traced(status) else scores
+def _unless_failed(values: AnyArray, status: AnyArray) -> AnyArray:
+    return jnp.where(status.any(), jnp.nan, values) if is_traced(status) else values
 
 
-def _within_one_error(result: CrossValidation) -> Numeric:
-    xp: Any = jnp if isinstance(result.mean, Array) else np
+def within_one_error(result: CrossValidation) -> AnyArray:
+    xp: ModuleType = jnp if isinstance(result.mean, Array) else np
     best = xp.argmin(xp.where(xp.isnan(result.mean), xp.inf, result.mean))
     return xp.maximum(result.mean, result.mean[best] + result.standard_error[best])
 
 
-FROM_FOLDS: dict[Any, Callable[[CrossValidation], Numeric]] = {
-    cv: lambda result: result.mean,
-    cv_1se: _within_one_error,
-}
+FROM_FOLDS = cv, cv_1se

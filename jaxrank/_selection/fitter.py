@@ -1,13 +1,14 @@
-"""The one compiled program of a search. Its paths, folds and penalties differ only in numbers."""
+"""Fitting all the paths of a search by one compiled program, since they differ only in numbers."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.grid import has_positive_weights
@@ -24,12 +25,12 @@ FOLD_TOL = 0.01  # a certified gap, which moves a penalty's held-out gain by abo
 
 
 class Mixture(Term):
-    """`SCAD() + L1() + Ridge()` at `shares` of one lam, as a single term that `Grouped` can hold.
+    """`SCAD() + L1() + Ridge()` as a single term, which `Grouped` can hold.
 
-    The `weights` are the scales of the columns, as the lasso and ridge are to see them.
+    The three lams are `lam * shares`. The `weights` are column scales for the lasso and ridge.
     """
 
-    shares: Numeric = None
+    shares: AnyArray = dataclasses.field(kw_only=True)
 
     convex = False
 
@@ -59,28 +60,30 @@ def with_term(penalty: Penalty, term: Penalty) -> Penalty:
 
 
 class PathFitter(NamedTuple):
-    spec: Specification  # which its paths carry
-    mixture: Any = None  # a `Mixture` that is fitted in place of the spec's term
+    spec: Specification  # what its paths report as their specification
+    mixture: Mixture | None = None  # if given, it is fitted in place of the spec's term
 
-    def using(self, **numbers: Numeric) -> "PathFitter":
+    def using(self, **numbers: AnyArray) -> "PathFitter":
+        assert self.mixture is not None
         return self._replace(mixture=self.mixture._replace(**numbers))
 
     def path(
         self,
         data: Data,
-        lams: Numeric = None,
-        start: Numeric = None,
-        max_support: Numeric = np.inf,
+        lams: AnyArray | None = None,
+        start: AnyArray | None = None,
+        max_support: Scalar = np.inf,
         tol: float = 0.0,
     ) -> Path:
-        """The default path, or that at these falling lams, the last repeated to fill the grid.
+        """The path on the default grid, or at these decreasing lams.
 
-        It ends early at a fit with over `max_support`. `tol` may loosen the solver's own.
+        The last lam is repeated to fill a grid of `NUM_LAMS`. The path stops at the first fit with
+        over `max_support` non-zero coefficients. A `tol` above the solver's own replaces it.
         """
         lams = np.full(1, np.nan) if lams is None else lams
         lams = lams[np.minimum(np.arange(NUM_LAMS), len(lams) - 1)]
         start = np.zeros(data.X.shape[1]) if start is None else start
-        if Trait.REDESCENDING in self.spec.loss.traits:  # whose start is part of its definition
+        if Trait.REDESCENDING in self.spec.loss.traits:  # such an estimator is defined by its start
             start = None
         spec = self.spec
         if self.mixture is not None:

@@ -1,4 +1,4 @@
-"""Which rows each fold trains on, and which it is scored on."""
+"""Which rows each fold trains on, and which it holds out."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._input.data import Data
 from jaxrank._input.inputs import as_key, find_missing
@@ -22,10 +22,10 @@ KINDS = (
 
 
 class Folds(NamedTuple):
-    """Folds by rows: how many times each row is in each set."""
+    """Two arrays of folds by rows, which count how often each row is in each set."""
 
-    train: Numeric
-    test: Numeric
+    train: Any
+    test: Any
 
 
 def require_folds(folds: Any) -> None:
@@ -36,8 +36,8 @@ def require_folds(folds: Any) -> None:
         raise ValueError(f"folds must be {KINDS}, not {folds!r}")
 
 
-def read_folds(folds: Any, X: Any, y: Any, groups: Numeric) -> Folds | int:
-    """The folds that a user laid down, or how many to deal at random."""
+def read_folds(folds: Any, X: Any, y: Any, groups: AnyArray | None) -> Folds | int:
+    """The folds that a user specified, or else the number of random folds to make."""
     require_folds(folds)
     if isinstance(folds, int | np.integer):
         return int(folds)
@@ -53,7 +53,7 @@ def read_folds(folds: Any, X: Any, y: Any, groups: Numeric) -> Folds | int:
     if any(len(pair) != 2 for pair in listed):
         raise ValueError(f"folds must be {KINDS}")
     sides = zip(*listed, strict=True)
-    return Folds(*(np.stack([_tally(rows, n) for rows in side]) for side in sides))
+    return Folds(*(np.stack([_count_rows(rows, n) for rows in side]) for side in sides))
 
 
 def _from_labels(labels: np.ndarray, n: int) -> Folds:
@@ -67,7 +67,7 @@ def _from_labels(labels: np.ndarray, n: int) -> Folds:
     return Folds(1.0 * ~test, 1.0 * test)
 
 
-def _tally(rows: Any, n: int) -> np.ndarray:
+def _count_rows(rows: Any, n: int) -> np.ndarray:
     rows = np.asarray(rows)
     try:
         return 1.0 * np.bincount(np.arange(n)[rows if rows.size else []], minlength=n)
@@ -75,8 +75,8 @@ def _tally(rows: Any, n: int) -> np.ndarray:
         raise ValueError(f"folds must hold vectors of row numbers below {n}") from error
 
 
-def require_rows(folds: Folds | int, data: Data, groups: Numeric, least: int) -> None:
-    """Refuse folds with nothing to train on, or too little to score."""
+def require_rows(folds: Folds | int, data: Data, groups: AnyArray | None, least: int) -> None:
+    """Refuse folds with no rows to train on, or fewer than `least` to hold out."""
     known = data.sample_weight is not None and not is_traced(data.sample_weight)
     used = np.asarray(data.sample_weight) > 0 if known else np.ones(len(data.y), bool)
     if isinstance(folds, Folds):
@@ -95,33 +95,35 @@ def require_rows(folds: Folds | int, data: Data, groups: Numeric, least: int) ->
 
 
 @runs_once
-def deal(data: Data, groups: Array | None, seed: Array, count: int) -> Folds:
+def random_folds(data: Data, groups: Array | None, seed: Array, count: int) -> Folds:
     """Random folds, each with as many rows, or whole groups, as the next."""
     sizes = data.weights
     if groups is not None:
         sizes = jax.ops.segment_sum(sizes, groups, len(sizes))
-    # Rows of no weight are dealt last, so that they cannot leave a fold empty.
-    luck = jnp.where(sizes == 0, 2, jax.random.uniform(as_key(seed), sizes.shape, jnp.float32))
-    labels = jnp.argsort(jnp.argsort(luck)) % count
+    # Rows of no weight are assigned last, so that they cannot leave a fold empty.
+    draws = jnp.where(sizes == 0, 2, jax.random.uniform(as_key(seed), sizes.shape, jnp.float32))
+    labels = jnp.argsort(jnp.argsort(draws)) % count
     test = jax.nn.one_hot(labels if groups is None else labels[groups], count, dtype=sizes.dtype).T
     return Folds(1 - test, test)
 
 
 @runs_once
 def stratify(data: Data, count: int) -> Folds:
-    """Folds that take turns along `y`, so each has its share of the wild and the extreme rows.
+    """Assign the rows to the folds in rotation, in the order of `y`.
 
-    They need no seed, ignore the order of the rows, and keep copies of a row together.
+    Each fold then has its share of the extreme and outlying responses. The folds need no seed, do
+    not depend on the order of the rows, and keep copies of a row together.
     """
     sizes = jnp.sum(data.X**2, axis=1)
     used = data.weights > 0
-    # The sizes order tied rows whatever the columns' signs, and a projection parts equal sizes.
-    places = jnp.sum(data.X * irregular(data.X.shape[1], sizes)[None, :], axis=1)
-    index = jnp.lexsort((places, sizes.astype(jnp.bfloat16), data.y, ~used))
+    # Ties in y are broken by the row's norm, which ignores the columns' signs, and then by a
+    # projection, which differs between any two distinct rows.
+    projections = jnp.sum(data.X * irregular(data.X.shape[1], sizes)[None, :], axis=1)
+    index = jnp.lexsort((projections, sizes.astype(jnp.bfloat16), data.y, ~used))
     y = data.y[index]
-    places = places[index]
+    projections = projections[index]
     rounding = roundoff(sizes) * jnp.sqrt(sizes[index])
-    differs = (jnp.diff(y) != 0) | (jnp.abs(jnp.diff(places)) > rounding[1:])
+    differs = (jnp.diff(y) != 0) | (jnp.abs(jnp.diff(projections)) > rounding[1:])
     labels = unsort(jnp.cumsum(jnp.append(False, differs)) % count, index)
     test = jax.nn.one_hot(labels, count, dtype=y.dtype).T
     return Folds(1 - test, test)

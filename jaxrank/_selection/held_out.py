@@ -1,14 +1,14 @@
 """The held-out error of the lasso or of ridge, followed down its path until that has risen."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, choose, when
+from jaxrank._base.pytree import AnyArray, choose, when
 from jaxrank._compiling.compiler import loop, runs_once
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.results import Path, residuals_of
@@ -20,32 +20,35 @@ from jaxrank._selection.folds import Folds
 from jaxrank.losses import Loss
 
 LAMS_PER_DECADE = 5
-LAMS_AT_ONCE = 5  # for each fold, between two looks at the error
-PATIENCE = 3  # lams in a row at which the error has risen, or the fits have settled
-RISE = 0.05  # of the error, which on spectra may rise by less and then fall again
-FALL, SETTLED = 0.005, 0.02  # of the error and of the coefficients: a smaller change counts as none
+LAMS_AT_ONCE = 5  # how many each fold fits before the error is looked at again
+PATIENCE = 3  # the search ends after this many lams in a row that promise no improvement
+RISE = 0.05  # a smaller relative rise of the error is ignored, as on spectra it may fall again
+FALL = 0.005  # a smaller relative fall of the error is no improvement
+SETTLED = 0.02  # coefficients that move by a smaller share have stopped changing
 
 
 class Curve(NamedTuple):
     """One penalty's held-out error along its path."""
 
-    lams: Numeric
-    errors: Numeric  # infinite past the end of the search
-    residuals: Numeric  # held out, at the best lam
-    status: Numeric  # of each fold's fit there
+    lams: Array
+    errors: Array  # infinite past the end of the search
+    residuals: Array  # held out, at the best lam
+    status: AnyArray  # of each fold's fit there
 
 
 class _Search(NamedTuple):
     curve: Curve
-    place: Numeric
-    stale: Numeric
-    coef: Numeric  # of each fold, at the last lam
-    ahead: Numeric  # the lams to fit next
+    place: AnyArray | np.int32  # of the next lam
+    stale: AnyArray | np.int32  # how many lams in a row have promised no improvement
+    coef: AnyArray  # of each fold, at the last lam
+    ahead: AnyArray  # the lams to fit next
 
 
-def held_out_residuals(data: Data, loss: Loss, folds: Folds, *fits: Array) -> Array:
-    """Each row's, under the slopes and intercepts of the folds that held it out."""
-    residuals = jax.vmap(partial(residuals_of, data, loss))(*fits)
+def held_out_residuals(
+    data: Data, loss: Loss, folds: Folds, coef: AnyArray, intercept: AnyArray
+) -> Array:
+    """Each row's residual, averaged over the fits of the folds that held it out."""
+    residuals = jax.vmap(partial(residuals_of, data, loss))(coef, intercept)
     return divide(jnp.sum(folds.test * residuals, axis=0), folds.test.sum(axis=0))
 
 
@@ -55,12 +58,22 @@ def held_out_weights(data: Data, folds: Folds) -> Array:
 
 
 def held_out_curve(
-    data: Data, loss: Loss, folds: Folds, fitted: Data, fitter: PathFitter, top: Any, scales: Any
+    data: Data,
+    loss: Loss,
+    folds: Folds,
+    fitted: Data,
+    fitter: PathFitter,
+    top: Array,
+    scales: Array,
 ) -> Curve:
-    """That of the fitter's penalty on `fitted`, with the columns in each fold's `scales`."""
+    """Follow the fitter's penalty down from the lam `top`, until its held-out error has risen.
 
-    def refit(rows: Data, lams: Numeric, start: Numeric, own: Numeric) -> Path:
-        return fitter.using(weights=own).path(rows, lams, start, tol=FOLD_TOL)
+    The folds are fitted to `fitted`, each with its own row of the column `scales`, and judged by
+    `loss` on `data`.
+    """
+
+    def refit(rows: Data, lams: AnyArray, start: AnyArray, fold_scales: AnyArray) -> Path:
+        return fitter.using(weights=fold_scales).path(rows, lams, start, tol=FOLD_TOL)
 
     def step(state: _Search) -> _Search:
         fits = fit_folds(refit, fitted, folds, state.ahead, state.coef, scales)
@@ -69,11 +82,14 @@ def held_out_curve(
     lams = top * 0.1 ** (np.arange(NUM_LAMS) / LAMS_PER_DECADE).astype(top.dtype)
     blank = Curve(lams, np.inf + lams, 0 * data.y, np.zeros(len(scales), np.int32))
     start = _Search(blank, np.int32(0), np.int32(0), 0 * scales, lams[:LAMS_AT_ONCE])
-    return loop(lambda at: (at.place < NUM_LAMS) & (at.stale < PATIENCE), step, start).curve
+    return loop(
+        lambda state: (state.place < NUM_LAMS) & (state.stale < PATIENCE), step, start
+    ).curve
 
 
 @runs_once
 def _extend(data: Data, loss: Loss, folds: Folds, state: _Search, fits: Fits) -> _Search:
+    """Add the errors of the folds' newest fits to the curve, and choose the lams to fit next."""
     weights = held_out_weights(data, folds)
 
     def judge(index: Array, state: _Search) -> _Search:
@@ -92,14 +108,14 @@ def _extend(data: Data, loss: Loss, folds: Folds, state: _Search, fits: Fits) ->
         return _Search(curve, place + 1, jnp.where(promising, 0, stale + 1), coef, ahead)
 
     def count(state: _Search) -> Array:
-        """Once the error has risen, no more lams are fitted than may end the search."""
+        """How many lams to fit at once. After a stale lam, only as many as could end the search."""
         most = jnp.where(state.stale > 0, PATIENCE - state.stale, LAMS_AT_ONCE)
         return jnp.minimum(most, NUM_LAMS - state.place)
 
     fitted = count(state)
 
     def step(index: Array, state: _Search) -> _Search:
-        return when((index < fitted) & (state.stale < PATIENCE), lambda at: judge(index, at), state)
+        return when((index < fitted) & (state.stale < PATIENCE), partial(judge, index), state)
 
     state = lax.fori_loop(0, LAMS_AT_ONCE, step, state)
     places = state.place + jnp.minimum(jnp.arange(LAMS_AT_ONCE), count(state) - 1)

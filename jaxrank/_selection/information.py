@@ -1,4 +1,4 @@
-"""The information criteria and GCV, which score a path from its own fit.
+"""The information criteria and GCV, which judge a path by its fit to the training rows.
 
 For a likelihood, the deviance stands in for each criterion's first term.
 """
@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.results import Path
@@ -17,64 +17,70 @@ from jaxrank._selection.profile import take_profile, unless_miscounted, without_
 from jaxrank.losses import Trait
 
 
-def bic(path: Path, X: Any, y: Any) -> Numeric:
+def bic(path: Path, X: Any, y: Any) -> AnyArray:
     """`n log(loss) + df log(n)`, as in Rank-SCAD and Wilcoxon SCAD. On a wide design, `ebic`."""
-    return _judge(path, X, y, "bic")
+    return _evaluate(path, X, y, "bic")
 
 
-def scale_bic(path: Path, X: Any, y: Any) -> Numeric:
-    """`2n log(scale) + df log(n)`, as in Rank-LASSO. For rank and LAD it keeps more than `bic`."""
-    return _judge(path, X, y, "scale_bic")
+def scale_bic(path: Path, X: Any, y: Any) -> AnyArray:
+    """`2n log(scale) + df log(n)`, as in Rank-LASSO.
+
+    Under a rank or LAD loss its first term is twice that of `bic`, so it keeps more columns.
+    """
+    return _evaluate(path, X, y, "scale_bic")
 
 
-def ebic(path: Path, X: Any, y: Any) -> Numeric:
-    """`2n log(scale) + df (log(n) + 2 log(p))`: the extended BIC, for p near or above n."""
-    return _judge(path, X, y, "ebic")
+def ebic(path: Path, X: Any, y: Any) -> AnyArray:
+    """`2n log(scale) + df (log(n) + 2 log(p))`, for p near or above n (Chen and Chen, 2008)."""
+    return _evaluate(path, X, y, "ebic")
 
 
-def aic(path: Path, X: Any, y: Any) -> Numeric:
-    """`2n log(scale) + 2 df`."""
-    return _judge(path, X, y, "aic")
+def aic(path: Path, X: Any, y: Any) -> AnyArray:
+    """`2n log(scale) + 2 df` (Akaike, 1974)."""
+    return _evaluate(path, X, y, "aic")
 
 
-def gcv(path: Path, X: Any, y: Any, *, curvature: Numeric = None) -> Numeric:
-    """`loss / (1 - trace / n)**2`, with the trace of `G @ inv(G + Q / curvature)` on the support.
+def gcv(path: Path, X: Any, y: Any, *, curvature: Scalar | None = None) -> AnyArray:
+    """Generalised cross-validation, `loss / (1 - trace / n)**2`, as in Fan and Li (2001).
 
-    `G` is the covariance of the columns, and `Q` holds the penalty's slope over `abs(b)`. With a
-    fused penalty, `df` stands in for the trace.
+    The trace is that of `G @ inv(G + Q / curvature)` on the support, where `G` is the covariance of
+    the columns, and `Q` is diagonal with the penalty's derivative divided by `abs(b)`. With a fused
+    penalty, `df` stands in for the trace.
 
     Args:
-        path: The fits to score.
+        path: The fits to judge.
         X: The design that they were fitted to.
         y: The response.
-        curvature: The loss's Hessian over `G`. By default it is estimated from the residuals.
-            LAD-Atan's paper takes it as 1.
+        curvature: The number `c` for which the loss's Hessian is about `c G`. By default it is
+            estimated from the residuals. LAD-Atan's paper takes it as 1.
     """
-    return _judge(path, X, y, "gcv", None if curvature is None else 1.0 * curvature)
+    return _evaluate(path, X, y, "gcv", None if curvature is None else 1.0 * curvature)
 
 
-def _judge(path: Path, X: Any, y: Any, name: str, curvature: Numeric = None) -> Numeric:
+def _evaluate(path: Path, X: Any, y: Any, name: str, curvature: Scalar | None = None) -> AnyArray:
     values, miscounted = run_on(_criterion, path, X, y, curvature, name=name)
     require_weight_kind(path, y)
     return unless_miscounted(values, miscounted)
 
 
-def _criterion(data: Data, path: Path, curvature: Numeric, name: str) -> tuple[Array, Array | None]:
+def _criterion(
+    data: Data, path: Path, curvature: Array | None, name: str
+) -> tuple[Array, Array | None]:
     profile = take_profile(without_rejected(data, path), path, curvature, by_trace=name == "gcv")
     n = profile.n
     p = profile.p
     loss = profile.loss
     df = profile.df
-    of_loss = n * jnp.log(loss)
+    log_loss = n * jnp.log(loss)
     deviance = 2 * n * jnp.log(loss) / profile.degree
     if profile.problem.offers(Trait.LIKELIHOOD):
-        of_loss = deviance = 2 * n * loss
+        log_loss = deviance = 2 * n * loss
     extended = deviance + df * (jnp.log(n) + 2 * jnp.log(jnp.maximum(p, 1)))
-    scores = {
-        "bic": jnp.where(profile.wide, extended, of_loss + df * jnp.log(n)),
+    values = {
+        "bic": jnp.where(profile.wide, extended, log_loss + df * jnp.log(n)),
         "scale_bic": deviance + df * jnp.log(n),
         "ebic": extended,
         "aic": deviance + 2 * df,
         "gcv": loss / (1 - df / n) ** 2,
     }
-    return jnp.where(profile.saturated, jnp.inf, scores[name]), profile.miscounted
+    return jnp.where(profile.saturated, jnp.inf, values[name]), profile.miscounted

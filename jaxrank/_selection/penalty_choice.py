@@ -1,14 +1,15 @@
 """The default penalty: SCAD, unless the lasso or ridge predicts held-out rows better."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, choose, is_traced
+from jaxrank._base.pytree import AnyArray, choose, is_traced
 from jaxrank._compiling import progress
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._compiling.precision import run
@@ -20,15 +21,18 @@ from jaxrank._numerics.elementary import divide, root
 from jaxrank._selection.choice import Choice
 from jaxrank._selection.cross_validation import Fits, fit_folds
 from jaxrank._selection.fitter import FOLD_TOL, NUM_LAMS, Mixture, PathFitter, with_term
-from jaxrank._selection.folds import Folds, deal, require_rows, stratify
+from jaxrank._selection.folds import Folds, random_folds, require_rows, stratify
 from jaxrank._selection.held_out import Curve, held_out_curve, held_out_residuals, held_out_weights
 from jaxrank._selection.search import search_grid
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties import L1, SCAD, Penalty, Ridge
 
-LASSO_TOP = 0.63  # of the lam that empties the model, which is dear to certify where y has ties
-RIDGE_TOP = 5  # times the loss's curvature, which shrinks a fit to a sixth
-# Estimating p slopes adds about p / 2n to the error, so from here shrinking can gain about 1%.
+# The lasso starts at this share of the lam that empties the model. At that lam itself, a fit is
+# costly to certify if y has ties.
+LASSO_TOP = 0.63
+RIDGE_TOP = 5  # ridge starts at this multiple of the curvature, which shrinks a fit by 1 / (1 + 5)
+# Estimating p coefficients adds a share of about p / 2n to the error. With this many rows for each
+# column, shrinking them can therefore gain only about 1%.
 ROWS_PER_COLUMN = 50
 PENALTIES = {"scad": SCAD, "lasso": L1, "ridge": Ridge}  # in the order of a `Mixture`'s shares
 
@@ -36,12 +40,12 @@ PENALTIES = {"scad": SCAD, "lasso": L1, "ridge": Ridge}  # in the order of a `Mi
 class Comparison(NamedTuple):
     """The better of the lasso and ridge, beside SCAD."""
 
-    is_ridge: Numeric
+    is_ridge: AnyArray
     curve: Curve
-    gain: Numeric  # the share by which its held-out error is lower
-    standard_error: Numeric  # of that share
-    is_better: Numeric
-    status: Numeric  # of the folds' fits that it rests on
+    gain: AnyArray  # the share by which its held-out error is lower
+    standard_error: AnyArray  # of that share
+    is_better: AnyArray
+    status: AnyArray  # of the folds' fits that it rests on
 
     @property
     def name(self) -> str:
@@ -49,10 +53,10 @@ class Comparison(NamedTuple):
 
 
 class Winner(NamedTuple):
-    """What a search of the penalties found. Its fits carry the spec's SCAD, whichever won."""
+    """The outcome of `search_penalty`. Whichever penalty won, the fits in `choice` report SCAD."""
 
     choice: Choice
-    shares: Numeric  # one for the winner, among the `PENALTIES`
+    shares: AnyArray  # for each of `PENALTIES`, one if it won and otherwise zero
     comparison: Comparison | None = None
 
     @property
@@ -61,23 +65,23 @@ class Winner(NamedTuple):
 
     @property
     def named_fit(self) -> Fit:
-        """The fit with the winner's own term, in any groups and bounds."""
+        """The fit, reporting the winning penalty inside any groups and bounds."""
         fit = self.choice.fit
-        return _carrying(fit, with_term(fit.penalty, PENALTIES[self.name](fit.lam)))
+        return _with_penalty(fit, with_term(fit.penalty, PENALTIES[self.name](fit.lam)))
 
     @property
     def summed_fit(self) -> Fit:
-        """The fit with all three terms, two of them at zero: one structure, for a batch."""
+        """The fit, reporting the sum of all three. Every batch element then has one structure."""
         fit = self.choice.fit
-        return _carrying(fit, Mixture(fit.lam, self.shares).summed)
+        return _with_penalty(fit, Mixture(fit.lam, shares=self.shares).summed)
 
 
-def _carrying(fit: Fit, penalty: Penalty) -> Fit:
+def _with_penalty(fit: Fit, penalty: Penalty) -> Fit:
     return fit._replace(penalty=penalty, _spec=fit._spec._replace(penalty=penalty))
 
 
 def search_penalty(
-    data: Data, spec: Specification, seed: Numeric, folds: Any, groups: Numeric
+    data: Data, spec: Specification, seed: int | Array, folds: Folds | int, groups: AnyArray | None
 ) -> Winner:
     """SCAD at the lam of the criterion `auto`, or the lasso or ridge if that predicts better."""
     if spec.loss._needs_scale:  # once, for all the folds and penalties
@@ -96,66 +100,73 @@ def search_penalty(
             comparison = _compare(winsorised, fitter, scad, folds, groups, seed)
         comparison = comparison._replace(is_better=comparison.is_better & may_gain)
         winner = _take_better(data, fitter, scad, comparison)
+    assert winner.choice.path is not None
     report(winner.choice.path, data)
     return winner
 
 
-def _shares(place: Numeric) -> Numeric:
-    return 1.0 * (place == np.arange(len(PENALTIES)))
+def _shares(place: AnyArray | int) -> AnyArray:
+    return (np.arange(len(PENALTIES)) == place) * 1.0
 
 
-def _has_few_rows(data: Data) -> Numeric:
-    """Rows of no weight and columns of zeros are padding."""
+def _has_few_rows(data: Data) -> AnyArray | bool:
+    """Whether shrinking may gain. Rows of no weight and columns of zeros do not count."""
     if data.sample_weight is None:
         return len(data.y) < ROWS_PER_COLUMN * data.X.shape[1]
-    xp: Any = jnp if is_traced(data) else np
+    xp: ModuleType = jnp if is_traced(data) else np
     counts = count_rows(data.sample_weight, "auto") if data.counts is None else data.counts
     return xp.sum(counts) < ROWS_PER_COLUMN * xp.any(xp.asarray(data.X) != 0, axis=0).sum()
 
 
 def _take_better(data: Data, fitter: PathFitter, scad: Choice, comparison: Comparison) -> Winner:
-    xp: Any = jnp if is_traced(comparison) else np
+    xp: ModuleType = jnp if is_traced(comparison) else np
     comparison = comparison if xp is jnp else jax.device_get(comparison)
     warn_if_unconverged(comparison.status, "fits to the folds")
     shares = _shares(comparison.is_better * (1 + comparison.is_ridge))
     if xp is np and not comparison.is_better:
         return Winner(scad, shares, comparison)
 
-    # The path goes one lam past the best. In a batch, a member that keeps SCAD fits only the first.
+    # The path goes one lam past the best. A batch element that keeps SCAD fits only the first lam.
     lams = comparison.curve.lams
     errors = comparison.curve.errors
     best = xp.argmin(errors) * comparison.is_better
     shown = xp.minimum(np.arange(NUM_LAMS), xp.minimum(best + 1, xp.sum(errors < xp.inf) - 1))
     path = fitter.using(shares=shares).path(data, xp.nan_to_num(lams[shown]))
     fit = path[best]._replace(at_edge=best == NUM_LAMS - 1)
-    dense = scad._replace(fit=fit, path=path, scores=errors[shown], place=best)
-    dense = dense._replace(keeps_out_signal=False)
+    dense = Choice(fit, path, errors[shown], place=best, response=scad.response)
     choice = dense if xp is np else choose(comparison.is_better, dense, scad)
     return Winner(choice, shares, comparison)
 
 
 def _compare(
-    data: Data, fitter: PathFitter, scad: Choice, folds: Any, groups: Any, seed: Any
+    data: Data,
+    fitter: PathFitter,
+    scad: Choice,
+    folds: Folds | int,
+    groups: AnyArray | None,
+    seed: int | Array,
 ) -> Comparison:
-    """How SCAD at its chosen lam fares on held-out rows. The response has been winsorised."""
+    """Cross-validate SCAD at its chosen lam, the lasso and ridge, on a winsorised response."""
     if is_traced(given := (data, fitter, scad.fit, scad.path)):
         given = jax.lax.stop_gradient(given)
     data, fitter, fit, path = given
+    assert path is not None
     if isinstance(folds, Folds):
         require_rows(folds, data, None, 0)
+    elif groups is None:
+        folds = run(stratify, data, count=int(folds))
     else:
-        dealing = (stratify, data) if groups is None else (deal, data, groups, seed)
-        folds = run(*dealing, count=int(folds))
+        folds = run(random_folds, data, groups, seed, count=int(folds))
     spec = fitter.spec
-    loss = fitter.spec.loss
-    start: Any = getattr(spec.solver, "start", None)
-    start = start if len(np.shape(start)) else fit.coef
+    loss = spec.loss
     refit = partial(fitter.path, start=fit.coef, tol=FOLD_TOL)
     sparse = fit_folds(refit, data, folds, _mid_plateau(path, fit))
 
     fitted = data
     convex = fitter
-    if Trait.REDESCENDING in loss.traits:
+    if Trait.REDESCENDING in loss.traits:  # the lasso and ridge fit its weighted least squares
+        start = getattr(spec.solver, "start", "")
+        start = start if np.ndim(start) else fit.coef
         fitted, stand_in = run(reweighted, data, loss, start, fit_intercept=spec.fit_intercept)
         convex = fitter._replace(spec=spec._replace(loss=stand_in, solver=None))
     tops, scales = run(_tops_and_scales, fitted, convex.spec, folds)
@@ -168,10 +179,13 @@ def _compare(
 
 @runs_once
 def _tops_and_scales(data: Data, spec: Specification, folds: Folds) -> tuple[Array, Array]:
-    """The lams from which the lasso and ridge are followed down; and each fold's column scales.
+    """The largest lams of the lasso and of ridge, and each fold's column scales.
 
-    A fold scales the columns by its own rows, as a fit does. Only so can it see what a column that
-    is nearly constant in training does to the predictions of a dense fit.
+    The lasso's model is empty at the sup-norm of the gradient at zero. Ridge is set by the loss's
+    curvature along that gradient.
+
+    Each fold standardises the columns on its training rows, as the final fit does. Otherwise it
+    would not show how a column that is nearly constant in training harms a dense fit's predictions.
     """
     problem = spec.problem(data)
     p = data.X.shape[1]
@@ -191,39 +205,41 @@ def _tops_and_scales(data: Data, spec: Specification, folds: Folds) -> tuple[Arr
     return tops, jnp.where(scales > 0, scales, 1)
 
 
-def _mid_plateau(path: Path, fit: Fit) -> Numeric:
-    """A grid of one lam, midway among those that keep this fit's columns.
+def _mid_plateau(path: Path, fit: Fit) -> AnyArray:
+    """A grid of one lam: the geometric midpoint of the lams that give this fit's support.
 
-    A criterion takes the largest of them, at which a fold would often lose a column. The empty
-    model's plateau has no upper end.
+    A criterion takes the largest of those, at which a fold would often lose a column. The empty
+    model's lams have no upper end, so it gets a far larger one.
     """
-    xp: Any = jnp if is_traced(path) else np
+    xp: ModuleType = jnp if is_traced(path) else np
     lams = xp.asarray(path.lams)
-    same = xp.all(
-        (xp.asarray(path._penalised_coef) != 0) == (xp.asarray(fit._penalised_coef) != 0)[None],
-        axis=1,
-    )
-    ends = xp.where(same, lams, 0).max(), xp.where(same, lams, xp.inf).min()
-    middle = xp.sqrt(ends[0] * ends[1])
-    return xp.full(1, xp.where(xp.any(xp.asarray(fit._penalised_coef)), middle, 100 * middle))
+    support = xp.asarray(fit._penalised_coef) != 0
+    same = xp.all((xp.asarray(path._penalised_coef) != 0) == support[None], axis=1)
+    middle = xp.sqrt(xp.where(same, lams, 0).max() * xp.where(same, lams, xp.inf).min())
+    return xp.full(1, xp.where(support.any(), middle, 100 * middle))
 
 
 @runs_once
 def _judge(
     data: Data, loss: Loss, folds: Folds, scad: Fits, lasso: Curve, ridge: Curve
 ) -> Comparison:
+    """Whether the better of the lasso and ridge beats SCAD by more than chance would.
+
+    The rank loss is no sum over rows, so the standard error of the gain comes from the trapezoid
+    rule: a row contributes the change in its residual times the mean of its two subgradients. Under
+    a robust loss those are bounded, so an outlying row counts for little.
+    """
     weights = held_out_weights(data, folds)
     is_ridge = ridge.errors.min() < lasso.errors.min()
     curve = choose(is_ridge, ridge, lasso)
     sparse = held_out_residuals(data, loss, folds, scad.coef[:, 0], scad.intercept[:, 0])
-    # A row's share of the gain is the mean score times its move, so a wild one counts for little.
-    ours, theirs = (loss.score(at, weights) for at in (sparse, curve.residuals))
-    gains = (ours + theirs) / 2 * (sparse - curve.residuals)
+    subgradients = loss.score(sparse, weights) + loss.score(curve.residuals, weights)
+    gains = subgradients / 2 * (sparse - curve.residuals)
     variance = divide(weights**2, data.row_counts) @ (gains - weights @ gains) ** 2
     error = loss._value_and_score(sparse, weights)[0]
     gain = divide(error - curve.errors.min(), error)
     standard_error = divide(root(variance), error)
-    # By the one-standard-error rule, and by at least what one parameter gains by chance.
+    # The gain must exceed a standard error plus 1 / n, which one parameter gains by chance.
     is_better = gain > standard_error + 1 / data.sample_size
     status = jnp.append(scad.status, curve.status)
     return Comparison(is_ridge, curve, gain, standard_error, is_better, status)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.pilots import irls_weights
 from jaxrank._fitting.results import Path, Status, residuals_of
@@ -18,7 +18,7 @@ from jaxrank.penalties._majorant import Majorant
 from jaxrank.penalties._prox_term import ProxTerm
 from jaxrank.solvers._interface import Problem, changes_basis, problem_of
 
-WIDE = 0.9  # columns for each row, beyond which a design can be interpolated
+WIDE = 0.9  # the ratio p / n beyond which a design can be interpolated
 
 
 class Profile(NamedTuple):
@@ -28,7 +28,7 @@ class Profile(NamedTuple):
     loss: Array
     df: Array
     least_loss: Array  # that of an exact fit
-    separated: Array
+    separated: Array  # the fits whose likelihood has no maximum
     miscounted: Array | None  # whether `df` is wrong for some fit, which only a prox can cause
 
     @property
@@ -37,7 +37,7 @@ class Profile(NamedTuple):
 
     @property
     def degree(self) -> int:
-        return 2 if self.problem.offers(Trait.QUADRATIC) else 1
+        return _degree(self.problem)
 
     @property
     def wide(self) -> Array:
@@ -47,6 +47,11 @@ class Profile(NamedTuple):
     def saturated(self) -> Array:
         most = jnp.maximum(self.n / jnp.log(self.n), jnp.nanmin(self.df))
         return self.separated | (self.wide & (self.df > most))
+
+
+def _degree(problem: Problem) -> int:
+    """The power of the residuals' scale that the loss is proportional to."""
+    return 2 if problem.offers(Trait.QUADRATIC) else 1
 
 
 def without_rejected(data: Data, path: Path) -> Data:
@@ -62,13 +67,17 @@ def residuals_at(data: Data, path: Path, index: Array) -> Array:
 
 
 def take_profile(
-    data: Data, path: Path, curvature: Numeric = None, by_trace: bool = False
+    data: Data, path: Path, curvature: Array | None = None, by_trace: bool = False
 ) -> Profile:
-    """A ridge term or, without operators, `by_trace` makes `df` a trace in place of a count."""
+    """Each fit's loss and degrees of freedom.
+
+    `df` is the dimension of the fit's support. It is the trace of the hat matrix instead if the
+    penalty has a ridge term, or if `by_trace` is set and the penalty has no operator term.
+    """
     problem = problem_of(data, path.loss, path._spec.fit_intercept)[0]
     n = data.sample_size
     structure = path.penalty._structure(data.X[0])
-    members = jnp.arange(len(path))
+    places = jnp.arange(len(path))
 
     def majorant(index: Array) -> Majorant:
         return path.penalty._fill(path.lams[index]).majorant(path._penalised_coef[index])
@@ -77,35 +86,36 @@ def take_profile(
         return problem.loss._value_and_score(residuals_at(data, path, index), problem.weights)[0]
 
     # All exact fits are equally good, whatever their rounding, and none has a logarithm of -inf.
-    degree = 2 if problem.offers(Trait.QUADRATIC) else 1
-    least = solve_error(n) ** degree * problem.score_scale * problem.residual_scale + tiny(n)
-    loss = jnp.maximum(lax.map(loss_at, members), least)
+    least = solve_error(n) ** _degree(
+        problem
+    ) * problem.score_scale * problem.residual_scale + tiny(n)
+    loss = jnp.maximum(lax.map(loss_at, places), least)
 
     def count(index: Array) -> Array:
         return _count(majorant(index), path._penalised_coef[index], changes_basis(path.penalty))
 
     linear = structure.linear
-    df = jax.vmap(count)(members) if linear is None else lax.map(count, members)
+    df = jax.vmap(count)(places) if linear is None else lax.map(count, places)
     shrunk = structure.l2 is not None and (linear is None or not linear.matrix.is_graph)
     shrunk |= linear is not None and linear.inner.l2 is not None
     if not structure.proxes and (shrunk or (by_trace and linear is None)):
         if curvature is None:
             best = jnp.argmin(jnp.where(2 * df <= n, loss, jnp.inf))
-            at = residuals_at(data, path, best)
-            slopes_fitted = jnp.minimum(df[best], n / 2)
-            curvature = estimate_curvature(problem, at, data.row_counts, slopes_fitted)
+            residuals = residuals_at(data, path, best)
+            fitted_df = jnp.minimum(df[best], n / 2)
+            curvature = estimate_curvature(problem, residuals, data.row_counts, fitted_df)
             typical = problem.score_scale / problem.residual_scale
             curvature = jnp.where(curvature > 0, curvature, typical)
 
         def trace(index: Array) -> Array:
-            own = majorant(index)
-            slopes = path._penalised_coef[index]
-            if own.linear is not None:
-                return _trace_with_rows(problem, own, slopes, curvature)
-            shrinkage = own.quadratic_weights(slopes) if by_trace else own.ridge
-            return _trace(problem, active_set(own, slopes), shrinkage / curvature)
+            tangent = majorant(index)
+            coef = path._penalised_coef[index]
+            if tangent.linear is not None:
+                return _trace_with_rows(problem, tangent, coef, curvature)
+            shrinkage = tangent.quadratic_weights(coef) if by_trace else tangent.ridge
+            return _trace(problem, active_set(tangent, coef), shrinkage / curvature)
 
-        df = lax.map(trace, members)
+        df = lax.map(trace, places)
     candidates = ~structure.excluded & ~problem.empty[: data.X.shape[1]]
     separated = path.status == Status.SEPARATION.value
 
@@ -113,7 +123,7 @@ def take_profile(
         coef = path._penalised_coef[index]
         return jnp.array([_has_hidden_kink(term, coef) for term in majorant(index).proxes])
 
-    miscounted = lax.map(has_hidden_kink, members).any() if structure.proxes else None
+    miscounted = lax.map(has_hidden_kink, places).any() if structure.proxes else None
     return Profile(
         problem, n, candidates, loss, df, least, separated & ~separated.all(), miscounted
     )
@@ -133,31 +143,35 @@ def unless_miscounted(values: AnyArray, miscounted: AnyArray | None) -> AnyArray
 
 
 def _count(majorant: Majorant, coef: Array, independent: bool) -> Array:
-    """The dimension of the space in which the fit can move and keep its zeros, ties and bounds."""
+    """The dimension of the space in which the fit can move and keep its zeros, ties and bounds.
+
+    That is the size of the active set, minus the rank of the operator's active rows on it
+    (Tibshirani and Taylor, 2011). On a graph it is the number of connected non-zero blocks.
+    """
     counted = active_set(majorant, coef)
-    lost = jnp.int32(0)
+    constraints = jnp.int32(0)
     if (linear := majorant.linear) is not None:
         active = linear.active(coef)[0]
         if linear.matrix.is_graph and linear.is_lasso:
             counted &= linear.matrix.components(active, len(coef)) == jnp.arange(len(coef))
         elif independent:
             counted = jnp.ones_like(counted)
-            lost = active.sum()
+            constraints = active.sum()
         else:
             rows = linear.matrix.to_dense(len(coef)) * jnp.outer(active, counted)
             rows = divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
-            lost = jnp.linalg.matrix_rank(lax.stop_gradient(rows))
+            constraints = jnp.linalg.matrix_rank(lax.stop_gradient(rows))
     for term in majorant.proxes:  # `_has_hidden_kink` checks that this count is right
         if term.matrix is None:
             counted = _distinct(jnp.where(counted, coef, 0), 64 * eps(coef) * jnp.abs(coef))
         else:
             rounding = resolution(coef) * (abs(term.matrix) @ abs(coef))
-            lost += term.size - _distinct(term.apply(coef), rounding).sum()
-    return jnp.maximum(counted.sum() - lost, 0).astype(coef.dtype)
+            constraints += term.size - _distinct(term.apply(coef), rounding).sum()
+    return jnp.maximum(counted.sum() - constraints, 0).astype(coef.dtype)
 
 
 def _distinct(values: Array, rounding: Array) -> Array:
-    """A mark for each non-zero size."""
+    """A mask with one true entry for each distinct non-zero value of `abs(values)`."""
     index = jnp.argsort(jnp.abs(values))
     return jnp.diff(jnp.abs(values)[index], prepend=0) > rounding[index]
 
@@ -180,7 +194,12 @@ def _has_hidden_kink(term: ProxTerm, coef: Array) -> Array:
 
 
 def _trace_with_rows(problem: Problem, majorant: Majorant, coef: Array, curvature: Array) -> Array:
-    """The trace of the hat matrix, in which active rows and held coefficients are very stiff."""
+    """The trace of the hat matrix `X inv(X'X + P'P) X'`, for a penalty on a linear map.
+
+    The rows of `P` are the square roots of the ridge terms. An active row of the map, or a
+    coefficient outside the active set, is a constraint, which a very large weight stands in for. If
+    `X` stacked on `P` is `Q R`, the trace is the sum of squares of the first `n` rows of `Q`.
+    """
     p = len(coef)
     linear = majorant.linear
     assert linear is not None
@@ -195,15 +214,15 @@ def _trace_with_rows(problem: Problem, majorant: Majorant, coef: Array, curvatur
     return jnp.sum(jnp.linalg.qr(jnp.vstack([rows, jnp.diag(on_coef)]))[0][: problem.n] ** 2)
 
 
-def _trace(problem: Problem, used: Array, shrinkage: Array) -> Array:
-    """The trace of the hat matrix on the columns in use."""
+def _trace(problem: Problem, support: Array, shrinkage: Array) -> Array:
+    """The trace of `G inv(G + diag(shrinkage))`, for the Gram matrix `G` of the support."""
     if problem.is_sparse:
-        columns = first_marked(used, problem.max_active)
+        columns = first_marked(support, problem.max_active)
         part = problem.take(columns)
-        trace = _trace(part._replace(gram=part.full_gram()), used[columns], shrinkage[columns])
-        return jnp.where(used.sum() <= len(columns), trace, used.sum())
-    p = len(used)
-    scale = problem.column_scale[: len(used)]
-    freedom = used / jnp.sqrt(shrinkage / scale**2 + resolution(scale))
+        trace = _trace(part._replace(gram=part.full_gram()), support[columns], shrinkage[columns])
+        return jnp.where(support.sum() <= len(columns), trace, support.sum())
+    p = len(support)
+    scale = problem.column_scale[:p]
+    freedom = support / jnp.sqrt(shrinkage / scale**2 + resolution(scale))
     rooted = jnp.sqrt(problem.row_weights)[:, None] * problem.design[:, :p] / scale[None, :]
     return hat_trace(rooted, freedom, None if problem.gram is None else problem.gram[:p, :p])

@@ -1,14 +1,16 @@
-"""From data and a rule for lam to a fit."""
+"""Fitting at the lam that a rule chooses, on a grid that is extended if it proves too short."""
 
 from functools import partial
 from numbers import Real
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, is_traced
 from jaxrank._compiling.compiler import repeat
 from jaxrank._fitting.entry import fit_to, refuse_invalid, report
 from jaxrank._fitting.grid import DEPTH
@@ -23,26 +25,26 @@ from jaxrank.penalties._folded import Folded
 from jaxrank.solvers import LLA
 
 TUNING_FREE = "tuning_free"
-FEW_SLOPES = 24  # which the smallest working set holds
-EXTENSIONS = 3  # each to a thousandth of the last lam, or to three times the slopes
-LEVEL = 1e-6  # of a score: if the last lam gains less, smaller ones have nothing to give
+SMALL_SUPPORT = 24  # fits of up to this size are cheap, as the smallest working set holds them
+EXTENSIONS = 3  # each goes to a thousandth of the last lam, or to three times the last support
+LEVEL = 1e-6  # a criterion whose last step changes it by a smaller share has levelled off
 
 
 class _Reach(NamedTuple):
     """How far a path goes."""
 
-    lams: Numeric  # or None, for the default grid
-    max_support: Numeric
+    lams: AnyArray | None  # None is the default grid
+    max_support: Scalar
 
 
 class _Attempt(NamedTuple):
     choice: Choice
-    falls_short: Numeric
+    falls_short: AnyArray
     further: _Reach
 
 
 def search(
-    data: Data, spec: Specification, rule: Any, seed: Numeric = 0, **cv_options: Any
+    data: Data, spec: Specification, rule: Any, seed: int | Array = 0, **cv_options: Any
 ) -> Choice:
     """Fill the unset lams by a number, a criterion or the tuning-free rule."""
     penalty = spec.penalty
@@ -62,9 +64,10 @@ def search(
     fitter = PathFitter(spec)
     if isinstance(rule, str) and CRITERIA[rule] in FROM_FOLDS:
         rule = partial(CRITERIA[rule], seed=seed, refit=fitter.path, **cv_options)
-    elif isinstance(rule, partial) and any(rule.func is known for known in FROM_FOLDS):
+    elif isinstance(rule, partial) and rule.func in FROM_FOLDS:
         rule = partial(rule.func, **{"groups": cv_options.get("groups")} | rule.keywords)
     choice = search_grid(data, fitter, rule)
+    assert choice.path is not None
     report(choice.path, data)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
 
@@ -77,32 +80,35 @@ def search_grid(data: Data, fitter: PathFitter, rule: Criterion) -> Choice:
         refuse_invalid(path, data)
         return _review(choose_fit(path, data.X, data.y, rule), reach)
 
-    max_support: Numeric = float(data.X.shape[1])
-    if rule == "auto":  # the last fits are by far the dearest, and it seldom takes them
-        xp: Any = jnp if is_traced(data) else np
+    max_support: Scalar = float(data.X.shape[1])
+    if rule == "auto":  # which seldom chooses the largest fits, by far the costliest
+        xp: ModuleType = jnp if is_traced(data) else np
         n = len(data.y) if data.sample_weight is None else xp.count_nonzero(data.sample_weight)
-        max_support = xp.maximum(FEW_SLOPES, n / xp.log(n + 1) / 2)
+        max_support = xp.maximum(SMALL_SUPPORT, n / xp.log(n + 1) / 2)
     first = attempt(_Reach(None, max_support))
-    last = repeat(lambda at: at.falls_short, lambda at: attempt(at.further), first, EXTENSIONS)
+    last = repeat(
+        lambda tried: tried.falls_short, lambda tried: attempt(tried.further), first, EXTENSIONS
+    )
     return last.choice
 
 
 def _review(choice: Choice, reach: _Reach) -> _Attempt:
     """Whether the path ended too soon for this choice, and how far the next should go."""
-    xp: Any = jnp if is_traced(choice) else np
+    xp: ModuleType = jnp if is_traced(choice) else np
     choice = choice if xp is jnp else jax.device_get(choice)
     fit = choice.fit
     path = choice.path
-    scores = choice.scores
+    values = choice.scores
+    assert path is not None and values is not None
     size = xp.count_nonzero(fit._penalised_coef)
     last_size = xp.count_nonzero(path._penalised_coef[-1])
-    eligible = scores[-1] < xp.inf
+    eligible = values[-1] < xp.inf
     too_sparse = path.stopped_early & (last_size > reach.max_support) & (2 * size > last_size)
 
-    # Nothing lies above the default grid, nor below one along which the scores have levelled off.
+    # Nothing lies above the default grid, nor below one along which the criterion has levelled off.
     at_top = choice.place == 0
     at_floor = choice.place == NUM_LAMS - 1
-    levelled = at_floor & xp.isclose(scores[-2], scores[-1], rtol=LEVEL, atol=0)
+    levelled = at_floor & xp.isclose(values[-2], values[-1], rtol=LEVEL, atol=0)
     at_edge = choice.keeps_out_signal | (fit.at_edge & ~at_top & ~levelled)
     too_shallow = at_edge & ~path.stopped_early
 
@@ -115,10 +121,17 @@ def _review(choice: Choice, reach: _Reach) -> _Attempt:
     return _Attempt(choice, eligible & (too_sparse | too_shallow), further)
 
 
-def tuning_free_start(data: Data, spec: Specification, seed: Numeric) -> tuple[Fit, Specification]:
+def tuning_free_start(
+    data: Data, spec: Specification, seed: int | Array
+) -> tuple[Fit, Specification]:
     """The lasso at the tuning-free lam, and the spec for one LLA step from it."""
-    options = {"sample_weight": data.sample_weight, "fit_intercept": spec.fit_intercept}
-    lam = tuning_free_lam(data.X, spec.loss, seed=seed, **options)
+    lam = tuning_free_lam(
+        data.X,
+        spec.loss,
+        seed=seed,
+        sample_weight=data.sample_weight,
+        fit_intercept=spec.fit_intercept,
+    )
     inner = spec.solver.solver if isinstance(spec.solver, LLA) else spec.solver
     penalty = with_term(spec.penalty, L1(lam))
     lasso = fit_to(data, spec._replace(penalty=penalty, solver=inner))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._compiling.precision import run
 from jaxrank._input.data import Data, read_data
 from jaxrank._input.inputs import as_key, count_of_rows, require_count, require_flag, require_share
@@ -23,10 +23,10 @@ def tuning_free_lam(
     *,
     sample_weight: Any = None,
     fit_intercept: bool = True,
-    level: Numeric = 0.9,
+    level: Scalar = 0.9,
     draws: int = 1000,
-    seed: Numeric = 0,
-) -> Numeric:
+    seed: int | Array = 0,
+) -> AnyArray:
     """The lasso's lam that pure noise rarely exceeds (Wang, Peng, Bradic, Li and Wu, 2020).
 
     At the true coefficients the residuals' ranks are a random permutation, whatever the errors'
@@ -37,7 +37,7 @@ def tuning_free_lam(
         loss: A rank, LAD or quantile loss.
         sample_weight: As in `fit`, but each row is one draw, however heavy.
         fit_intercept: As in `fit`.
-        level: The quantile.
+        level: Which quantile of the sup-norm to take.
         draws: How many permutations to simulate.
         seed: An integer or a JAX key.
     """
@@ -53,15 +53,22 @@ def tuning_free_lam(
     require_flag(fit_intercept, "fit_intercept")
     require_share(level, "level")
     data = read_data(X, np.zeros(count_of_rows(X), int), sample_weight, sparse=True)
-    settings = {"draws": draws, "centre": bool(fit_intercept)}
-    return run(_simulate_lam, data, loss, 1.0 * level, as_key(seed), **settings)
+    return run(
+        _simulate_lam,
+        data,
+        loss,
+        1.0 * level,
+        as_key(seed),
+        draws=draws,
+        centre=bool(fit_intercept),
+    )
 
 
 def _simulate_lam(
     data: Data, loss: Loss, level: Array, key: Array, draws: int, centre: bool
 ) -> Array:
     problem, _ = problem_of(data, loss, fit_intercept=centre)
-    # This share of the residuals is negative when the mean score is zero.
+    # The mean subgradient, `negative * low + (1 - negative) * high`, is zero at the truth.
     low, high = loss.score(jnp.array([-1, 1], level.dtype), None)
     negative = high / (high - low)
 

@@ -1,11 +1,11 @@
-"""Winsorising wild responses, which would inflate the loss of every fit alike."""
+"""Winsorising outlying responses, which would inflate the loss of every fit alike."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Path
@@ -15,14 +15,15 @@ from jaxrank._numerics.order import NORMAL_MAD, explicit, median_size, normalise
 from jaxrank.losses import Trait
 
 GROSS = 10  # scales of the residuals
-BOUNDED = 1.1  # the most that a robust loss's score grows beyond those scales
-FEW_MISSES = 0.25  # if fewer rows than this share are off the fit, they may all be wild
+BOUNDED = 1.1  # the most that a robust loss's subgradient grows beyond those scales
+FEW_MISSES = 0.25  # if fewer rows than this share are off the fit, they may all be outliers
 
 
-def winsorised(path: Path, X: Any, y: Any) -> Numeric:
+def winsorised(path: Path, X: Any, y: Any) -> AnyArray:
     """`y`, pulled in to ten scales beyond the path's own fits if the loss is robust.
 
-    Such a loss gives a row the same score wherever it lies out there, so the fits still hold.
+    That far out, such a loss's subgradient no longer depends on the residual's size. So the fits
+    satisfy the same optimality conditions on the new response, and need no refitting.
     """
     if Trait.LIKELIHOOD in path.loss.traits:
         return y
@@ -52,6 +53,7 @@ def _winsorise(data: Data, path: Path) -> Array:
     limit = GROSS * jnp.where(missed < FEW_MISSES, jnp.minimum(size, overall), size) / NORMAL_MAD
 
     def widen(band: tuple[Array, Array], fit: tuple[Array, ...]) -> tuple[tuple, None]:
+        """Each row's lowest and highest fitted value, over the fits near the reference."""
         coef, intercept, counted = fit
         fitted = X @ coef + intercept
         near = counted & (row_weights @ jnp.abs(fitted - reference) <= limit)
@@ -62,7 +64,7 @@ def _winsorise(data: Data, path: Path) -> Array:
     pulled_in = jnp.clip(y, low + centre - limit, high + centre + limit)
     if Trait.ROBUST in path.loss.traits:
         return pulled_in
-    # A user's loss does not say whether its slope is bounded, so it is asked.
+    # A user's loss does not declare whether its subgradient is bounded, so that is measured.
     residuals = pulled_in - reference
-    near, far = (abs(path.loss.score(at * residuals, weights)).max() for at in (1, GROSS))
+    near, far = (abs(path.loss.score(times * residuals, weights)).max() for times in (1, GROSS))
     return jnp.where(far <= BOUNDED * near, pulled_in, y)
