@@ -1,22 +1,25 @@
-"""Published methods and their rivals, each one call from data to a `Fit`, and safe to `vmap`.
+"""Published methods and their rivals. Each is one call from data to a `Fit`, and can be `vmap`ped.
 
-They fit `X` and `y` as given, as the papers do. Most are a few lines of the public API, so copy
-one to vary it. `lams`, `sample_weight` and `weight_kind` are as in `fit_path`, and `criterion` and
-`winsorise` as in `select`. A paper's own criterion is that with `winsorise=False`.
+They fit `X` and `y` as given, without standardising, as the papers do. Most call `fit_path` and
+then `select`: `lams`, `sample_weight` and `weight_kind` go to the first, and `criterion` and
+`winsorise` to the second. For a criterion exactly as its paper defines it, pass `winsorise=False`.
 """
 
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrank import criteria
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import Scalar, is_traced
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import fit, fit_path, read_lams, read_spec, report, warn_of_choice
 from jaxrank._fitting.results import Fit
-from jaxrank._high_breakdown.starts import find_start, mm_spec, trimmed_fit
+from jaxrank._high_breakdown.sparse_lts import trimmed_fit
+from jaxrank._high_breakdown.starts import find_start, mm_spec
 from jaxrank._inference.leverage import leverage_weights
 from jaxrank._input.data import count_rows, read_data, refuse_large_counts
 from jaxrank._input.frames import column_names
@@ -50,6 +53,28 @@ __all__ = [
 _UNIT_GCV = partial(criteria.gcv, curvature=1.0)
 
 
+class _Tuning(NamedTuple):
+    """The options that the methods share, as the user gave them."""
+
+    lams: Any
+    criterion: Criterion
+    winsorise: bool
+    sample_weight: Any
+    weight_kind: str
+
+    def best_fit(self, X: Any, y: Any, loss: Loss, penalty: Penalty, **options: Any) -> Fit:
+        """Fit a path, with any further `options` of `fit_path`, and choose from it."""
+        options.update(sample_weight=self.sample_weight, weight_kind=self.weight_kind)
+        path = fit_path(X, y, loss, penalty, self.lams, **options)
+        return select(path, X, y, self.criterion, winsorise=self.winsorise)
+
+    def from_unpenalised(self, X: Any, y: Any, loss: Loss, penalty: Penalty) -> Fit:
+        """`best_fit`, with LLA started at the unpenalised fit, or at the lasso if p >= n."""
+        num_lams = (20, 3) if len(penalty._unset._terms) == 2 else 50
+        solver = LLA(start="unpenalised" if np.shape(X)[:1] > np.shape(X)[-1:] else "lasso")
+        return self.best_fit(X, y, loss, penalty, num_lams=num_lams, solver=solver)
+
+
 def auto(
     X: Any,
     y: Any,
@@ -57,23 +82,26 @@ def auto(
     *,
     folds: Any = 5,
     groups: Any = None,
-    seed: Numeric = 0,
+    seed: int | Array = 0,
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """The estimator's search: SCAD, unless the lasso or ridge predicts held-out rows better.
+    """The default search of `RobustRegressor`: SCAD, unless the lasso or ridge predicts better.
 
-    SCAD's lam is that of the criterion `"auto"`, and the others' that of their lowest held-out
-    error. The better of them is taken if it beats SCAD by a standard error and `1 / n` of the
-    error. The fit's penalty is `SCAD + L1 + Ridge`, so `fit.lam` has three entries, two of them 0.
-    With 50 or more rows for each column shrinking has little to gain, and SCAD is taken untried.
+    SCAD's lam is chosen by the criterion `"auto"`, and those of the lasso and ridge by their
+    held-out error. The better of these two replaces SCAD if it lowers the held-out error by more
+    than a standard error plus `1 / n` of that error. With 50 or more rows for each column,
+    shrinking has little to gain, and SCAD is taken without a comparison.
+
+    The fit's penalty is `SCAD + L1 + Ridge`, so `fit.lam` has three entries, two of them zero.
 
     Args:
         X: The design, best with its columns on one scale.
         y: The response, best divided by `jaxrank.residual_scale`.
         loss: Any loss but a likelihood, or `"mm"` for that of `mm`.
-        folds: As in `jaxrank.cross_validate`, but a count deals the rows in the order of `y`.
-        groups: A label for each row. A count of folds then deals whole groups, at random.
+        folds: As in `jaxrank.cross_validate`, except that a number of folds assigns the rows to
+            them in rotation, in the order of `y`.
+        groups: A label for each row. A number of folds then assigns whole groups at random.
         seed: An integer or a JAX key, for those folds and for MM's starts.
         sample_weight: As in `fit`.
         weight_kind: As in `fit`.
@@ -104,17 +132,12 @@ def rank_lasso(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """Rank-LASSO: the rank loss and the lasso, with the Hodges-Lehmann intercept."""
-    path = fit_path(
-        X,
-        y,
-        Rank(intercept="hodges-lehmann"),
-        L1(),
-        lams,
-        sample_weight=sample_weight,
-        weight_kind=weight_kind,
-    )
-    return select(path, X, y, criterion, winsorise=winsorise)
+    """Rank-LASSO (Kim, Ollila and Koivunen, 2015).
+
+    This is the rank loss with the lasso, and the Hodges-Lehmann estimate as its intercept.
+    """
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.best_fit(X, y, Rank(intercept="hodges-lehmann"), L1())
 
 
 def fused_rank_lasso(
@@ -128,20 +151,14 @@ def fused_rank_lasso(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """Fused Rank-LASSO, over a 10 x 10 grid or over `lams` with columns (lasso, fusion)."""
+    """Fused Rank-LASSO (Kim, Ollila and Koivunen, 2015).
+
+    The default grid has 10 x 10 pairs of lams. Give your own as a table with two columns, for the
+    lasso and for fusion. `edges` is as in `jaxrank.penalties.Fused`.
+    """
     loss = Rank(intercept="hodges-lehmann")
-    penalty = L1() + Fused(edges=edges)
-    path = fit_path(
-        X,
-        y,
-        loss,
-        penalty,
-        lams,
-        num_lams=(10, 10),
-        sample_weight=sample_weight,
-        weight_kind=weight_kind,
-    )
-    return select(path, X, y, criterion, winsorise=winsorise)
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.best_fit(X, y, loss, L1() + Fused(edges=edges), num_lams=(10, 10))
 
 
 def rank_scad(
@@ -154,19 +171,13 @@ def rank_scad(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """Rank-SCAD: two LLA steps from the unpenalised rank fit. The paper also uses `"cv"`."""
-    solver = LLA(steps=2, start="unpenalised")
-    path = fit_path(
-        X,
-        y,
-        Rank(),
-        SCAD(),
-        lams,
-        solver=solver,
-        sample_weight=sample_weight,
-        weight_kind=weight_kind,
-    )
-    return select(path, X, y, criterion, winsorise=winsorise)
+    """Rank-SCAD (Park and Jung, 2017).
+
+    It takes two steps of the local linear approximation (LLA) from the unpenalised rank fit. The
+    paper also tunes it by `criterion="cv"`.
+    """
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.best_fit(X, y, Rank(), SCAD(), solver=LLA(steps=2, start="unpenalised"))
 
 
 def weighted_wilcoxon_scad(
@@ -180,19 +191,22 @@ def weighted_wilcoxon_scad(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """Weighted Wilcoxon SCAD: one LLA step, with pair weights `leverage[i] * leverage[j] / n**2`.
+    """Weighted Wilcoxon SCAD (Wang and Li, 2009), which also resists outliers in `X`.
 
-    `leverage` defaults to `leverage_weights(X)`. Ones give the plain Wilcoxon SCAD.
+    The pair of rows `i` and `j` has the weight `leverage[i] * leverage[j] / n**2`, and the fit is
+    one LLA step from the unpenalised one. `leverage` defaults to `leverage_weights(X)`. A vector of
+    ones gives the plain Wilcoxon SCAD.
     """
     data = read_data(X, y, sample_weight, weight_kind)
     given = data.sample_weight
     leverage = leverage_weights(X, sample_weight=given) if leverage is None else leverage
     leverage = read_vector(leverage, "leverage", len(y))
     weights = leverage if given is None else leverage * given
+    # The rank loss divides by the squared sum of its weights, and the paper by n**2.
     loss = (weights.sum() / (len(y) if given is None else given.sum())) ** 2 * Rank()
     solver = LLA(steps=1, start="unpenalised")
     path = fit_path(X, y, loss, SCAD(), lams, solver=solver, sample_weight=weights)
-    path = path._replace(_counts=data.counts)  # on which the leverage has no bearing
+    path = path._replace(_counts=data.counts)  # leverage must not change the sample size
     return select(path, X, y, criterion, winsorise=winsorise)
 
 
@@ -208,17 +222,17 @@ def rank_based(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """Rank-based selection: Jaeckel's dispersion, from the unpenalised fit, tuned by GCV.
+    """Rank-based variable selection (Johnson and Peng, 2008).
 
-    The paper's penalties are `SCAD()`, `Hard()`, `L1()`, `Adaptive(L1())` and `L1() + Ridge()`.
-    Its Wilcoxon scores are `rank / (n + 1) - 1/2`, which is `Rank() * n / (2 * (n + 1))`.
+    The loss is Jaeckel's dispersion, LLA starts from the unpenalised fit, and GCV chooses lam. The
+    paper's penalties are `SCAD()`, `Hard()`, `L1()`, `Adaptive(L1())` and `L1() + Ridge()`. Its
+    Wilcoxon scores are `rank / (n + 1) - 1/2`, which gives the loss `Rank() * n / (2 * (n + 1))`.
     """
     given = read_data(X, y, sample_weight, weight_kind).sample_weight
     n = len(y) if given is None else count_rows(given, weight_kind).sum()
     loss = (n / (2 * (n + 1)) if scores == "wilcoxon" else 1.0) * Rank(scores)
-    return _from_unpenalised(
-        X, y, loss, penalty, lams, criterion, winsorise, sample_weight, weight_kind
-    )
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.from_unpenalised(X, y, loss, penalty)
 
 
 def lad_atan(
@@ -231,10 +245,12 @@ def lad_atan(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """LAD-Atan: LLA from the unpenalised LAD fit, tuned by GCV with a curvature of one."""
-    return _from_unpenalised(
-        X, y, LAD(), Atan(), lams, criterion, winsorise, sample_weight, weight_kind
-    )
+    """LAD-Atan (Yousif and Ali, 2020).
+
+    LLA starts from the unpenalised LAD fit, and GCV with a curvature of one chooses lam.
+    """
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.from_unpenalised(X, y, LAD(), Atan())
 
 
 def tuning_free(
@@ -244,34 +260,30 @@ def tuning_free(
     *,
     criterion: Criterion = "ebic",
     winsorise: bool = True,
-    seed: Numeric = 0,
+    seed: int | Array = 0,
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """The rank lasso at `tuning_free_lam`; then, unless `penalty` is `None`, one LLA step on."""
+    """The tuning-free rank lasso (Wang, Peng, Bradic, Li and Wu, 2020).
+
+    The lasso is fitted at `tuning_free_lam`. Unless `penalty` is `None`, one LLA step for that
+    penalty follows, at the lam that `criterion` chooses.
+    """
     data = read_data(X, y, sample_weight, weight_kind)
     lasso, onward = tuning_free_start(data, read_spec(Rank(), L1(), None, True), seed)
     if penalty is None:
         return lasso._named(column_names(X))
-    path = fit_path(
-        X,
-        y,
-        Rank(),
-        penalty,
-        solver=onward.solver,
-        sample_weight=sample_weight,
-        weight_kind=weight_kind,
-    )
-    return select(path, X, y, criterion, winsorise=winsorise)._resting_on(lasso.status)
+    tuning = _Tuning(None, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.best_fit(X, y, Rank(), penalty, solver=onward.solver)._resting_on(lasso.status)
 
 
 def sparse_lts(
     X: Any,
     y: Any,
     *,
-    keep: Numeric = 0.75,
+    keep: Scalar = 0.75,
     lams: Any = None,
-    seed: Numeric = 0,
+    seed: int | Array = 0,
     reweight: bool = True,
     sample_weight: Any = None,
     weight_kind: str = "auto",
@@ -287,7 +299,7 @@ def sparse_lts(
         X: The design.
         y: The response.
         keep: From 0.5 to 1. The fit survives up to `1 - keep` of the rows being bad in any way.
-        lams: Of these, or of ten by default, that with the lowest BIC of the trimmed scale is used.
+        lams: The grid, of ten lams by default. The BIC of the trimmed scale chooses among them.
         seed: An integer or a JAX key, for the starts.
         reweight: Whether to refit on all the rows within 2.24 scales of the raw fit.
         sample_weight: As in `fit`. Rows are trimmed by their share of the weight.
@@ -307,20 +319,22 @@ def mm(
     y: Any,
     penalty: Penalty | None = SCAD(),
     *,
-    keep: Numeric = None,
+    keep: Scalar | None = None,
     lams: Any = None,
     criterion: Criterion = "auto",
     winsorise: bool = True,
-    seed: Numeric = 0,
+    seed: int | Array = 0,
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """The penalised MM estimator: a bisquare fit of 95% efficiency, from a high-breakdown start.
 
-    The start is the S-estimate on the columns that `sparse_lts` keeps, and `fit.loss.c` is 4.685
-    times its scale. The criterion leaves out the rows beyond that, so they cannot drive it.
-    `converged` means a stationary point. `keep` is 0.75 by default. With no penalty it
-    is 0.5, and this is the ordinary MM estimator.
+    The start is the S-estimate on the support of sparse LTS, and `fit.loss.c` is 4.685 times its
+    scale. The criterion leaves out the rows whose residual at the start exceeds `c`, so that they
+    cannot affect the choice of lam. `converged` means that the fit is a stationary point.
+
+    `keep` is as in `sparse_lts`, and 0.75 by default. With `penalty=None` its default is
+    `(n + p + 1) / (2 n)`, and this is the ordinary MM estimator (Yohai, 1987).
     """
     data = read_data(X, y, sample_weight, weight_kind)
     spec = read_spec(Bisquare(), penalty, None, True, X)
@@ -329,13 +343,11 @@ def mm(
     given = X, y, spec.loss, spec.penalty
     if lams is None and not spec.penalty._unset._terms:
         return fit(*given, solver=spec.solver, sample_weight=sample_weight, weight_kind=weight_kind)
-    path = fit_path(
-        *given, lams, solver=spec.solver, sample_weight=sample_weight, weight_kind=weight_kind
-    )
-    return select(path, X, y, criterion, winsorise=winsorise)
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.best_fit(*given, solver=spec.solver)
 
 
-def _read_keep(keep: Numeric) -> Numeric:
+def _read_keep(keep: Scalar) -> Scalar:
     if not is_traced(keep) and not 0.5 <= keep <= 1:
         raise ValueError(f"keep must be from 0.5 to 1, but is {keep}")
     return 1.0 * keep
@@ -351,9 +363,9 @@ def lad_lasso(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """LAD-LASSO."""
-    path = fit_path(X, y, LAD(), L1(), lams, sample_weight=sample_weight, weight_kind=weight_kind)
-    return select(path, X, y, criterion, winsorise=winsorise)
+    """Least absolute deviations (median regression) with the lasso."""
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.best_fit(X, y, LAD(), L1())
 
 
 def least_squares(
@@ -368,9 +380,8 @@ def least_squares(
     weight_kind: str = "auto",
 ) -> Fit:
     """Penalised least squares. A concave penalty starts from the unpenalised fit."""
-    return _from_unpenalised(
-        X, y, LeastSquares(), penalty, lams, criterion, winsorise, sample_weight, weight_kind
-    )
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.from_unpenalised(X, y, LeastSquares(), penalty)
 
 
 def huber(
@@ -385,9 +396,8 @@ def huber(
     weight_kind: str = "auto",
 ) -> Fit:
     """Penalised Huber regression. A concave penalty starts from the unpenalised fit."""
-    return _from_unpenalised(
-        X, y, Huber(), penalty, lams, criterion, winsorise, sample_weight, weight_kind
-    )
+    tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
+    return tuning.from_unpenalised(X, y, Huber(), penalty)
 
 
 def oracle(
@@ -399,35 +409,7 @@ def oracle(
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
-    """The unpenalised fit on the columns where `support` (a mask, or the true slopes) is not 0."""
-    xp: Any = jnp if is_traced(support) else np
+    """The unpenalised fit on a known support, given as a mask or as the true coefficients."""
+    xp: ModuleType = jnp if is_traced(support) else np
     only = L1(0.0, weights=xp.where(xp.asarray(support) != 0, 0, np.inf))
     return fit(X, y, loss, only, sample_weight=sample_weight, weight_kind=weight_kind)
-
-
-def _from_unpenalised(
-    X: Any,
-    y: Any,
-    loss: Loss,
-    penalty: Penalty,
-    lams: Any,
-    criterion: Criterion,
-    winsorise: bool,
-    weights: Any,
-    weight_kind: str,
-) -> Fit:
-    count = (20, 3) if len(penalty._unset._terms) == 2 else 50
-    # With p >= n there is no unpenalised fit to start from.
-    solver = LLA(start="unpenalised" if np.shape(X)[:1] > np.shape(X)[-1:] else "lasso")
-    path = fit_path(
-        X,
-        y,
-        loss,
-        penalty,
-        lams,
-        num_lams=count,
-        solver=solver,
-        sample_weight=weights,
-        weight_kind=weight_kind,
-    )
-    return select(path, X, y, criterion, winsorise=winsorise)

@@ -1,6 +1,10 @@
 """The search for the rows on which a lasso fits best (Alfons, Croux and Gelper, 2013).
 
-A subset is a vector of weights, so all starts share one design, and a step for all is one product.
+A concentration step fits the lasso to a subset, and takes the rows with the smallest residuals as
+the next subset. Neither half can raise the trimmed objective. As in FAST-LTS (Rousseeuw and Van
+Driessen, 2006), many starts get a few such steps, and only the best of them get more.
+
+A subset is a vector of row weights, so one product with the design serves all the starts.
 """
 
 from functools import partial
@@ -20,12 +24,21 @@ from jaxrank.losses import LeastSquares
 from jaxrank.penalties import tangent
 from jaxrank.solvers._interface import Problem, inexact_lasso
 
-# For each round: one in how many starts it keeps, its concentration steps, and the gradient steps
-# in each. Most starts are told from the best after two.
-ROUNDS = ((1, 2, 12), (8, 5, 20), (64, 10, 50))
-THOROUGH = ((1, 2, 24), (6, 6, 30), (48, 12, 60))  # for the many local minima of a wide design
-GENERATIONS, OFFSPRING = 3, 96  # further starts that a thorough search takes from its best subset
-SEARCH_ROWS = 1500  # or 10 for each column; the best start then goes on to all the rows
+
+class _Round(NamedTuple):
+    one_in: int  # it keeps the best one in so many of the starts
+    concentrations: int
+    gradient_steps: int  # in each concentration step
+
+
+ROUNDS = _Round(1, 2, 12), _Round(8, 5, 20), _Round(64, 10, 50)
+# A wide design has many more local minima.
+THOROUGH = _Round(1, 2, 24), _Round(6, 6, 30), _Round(48, 12, 60)
+GENERATIONS = 3  # how often a thorough search restarts from parts of its best subset
+OFFSPRING = 96  # how many parts it tries each time
+LTS_STARTS = 384
+FIRST_BOUND = 4  # FISTA's first guess at the curvature
+SEARCH_ROWS = 1500  # larger data are searched on a sample of this many rows, or 10 for each column
 CUTOFF = 2.2414  # the 0.9875 normal quantile, in scales, for the reweighting step
 DIRECTIONS = 48  # enough to meet any cluster that holds a tenth of the rows
 LARGEST = 1e6  # scales; beyond this, a start's squared residuals would overflow in single precision
@@ -37,6 +50,11 @@ class _Start(NamedTuple):
     coef: Array
     bound: Array
     objective: Array
+
+
+class Trimmed(NamedTuple):
+    subset: Array
+    mean_square: Array  # of the residuals on it
 
 
 class Trimmer(NamedTuple):
@@ -65,14 +83,17 @@ class Trimmer(NamedTuple):
 
     @property
     def p(self) -> Array:
-        """How many slopes may enter."""
+        """How many coefficients may enter."""
         return jnp.sum(~self.problem.empty[:-1], dtype=self.n.dtype)
 
     def on_rows(self, weights: Array, **rows: Array) -> "Trimmer":
         return self._replace(problem=self.problem._replace(weights=weights / weights.sum(), **rows))
 
     def nearest(self, distances: Array, share: Array | float) -> Array:
-        """Weights on the nearest rows that hold this share of the weight."""
+        """The subset of the nearest rows that holds this share of the weight.
+
+        The row on its edge is included in part.
+        """
         index = order(distances)
         row_weights = take(self.problem.row_weights, index)
         room = share - jnp.cumsum(row_weights) + row_weights
@@ -80,18 +101,22 @@ class Trimmer(NamedTuple):
         on_edge = jnp.where(room > rounding, room, 0)
         return unsort(jnp.where(room > row_weights - rounding, row_weights, on_edge), index)
 
-    def trim(self, coef: Array) -> tuple[Array, Array]:
+    def trim(self, coef: Array) -> Trimmed:
         """The best subset for these coefficients, and its mean squared residual."""
         squares = self.problem.residuals(coef) ** 2
         subset = self.nearest(squares, self.share)
-        return subset, subset @ jnp.where(subset > 0, squares, 0) / self.share
+        return Trimmed(subset, subset @ jnp.where(subset > 0, squares, 0) / self.share)
 
     def scale(self, coef: Array) -> Array:
-        """The trimmed residuals' size, made consistent for normal errors."""
+        """The trimmed residuals' root mean square, made consistent for normal errors.
+
+        The central share `a` of a standard normal, within `q = ndtri((1 + a) / 2)` of zero, has the
+        variance `1 - 2 q pdf(q) / a`.
+        """
         edge = special.ndtri((1 + jnp.minimum(self.share, 1 - eps(coef))) / 2)
         variance = 1 - 2 * edge * stats.norm.pdf(edge) / self.share
         least = solve_error(coef) * self.problem.residual_scale
-        return jnp.sqrt(self.trim(coef)[1] / variance) + least
+        return jnp.sqrt(self.trim(coef).mean_square / variance) + least
 
     def inliers(self, coef: Array) -> Array:
         near = jnp.abs(self.problem.residuals(coef)) <= CUTOFF * self.scale(coef)
@@ -106,19 +131,27 @@ class Trimmer(NamedTuple):
         return inexact_lasso(problem, majorant, coef, bound, steps)
 
     def central(self, key: Array) -> "Trimmer":
-        """The same on the rows that are least outlying in `X`, along the directions of some rows.
+        """A trimmer on the rows that are least outlying in `X`.
 
-        Among many columns a lasso can fit a far cluster cheaply, so no residual gives it away.
+        With many columns, a lasso can fit a distant cluster at little cost, so its residuals do not
+        reveal it. Outlyingness is therefore measured in `X` alone, as by Stahel (1981) and Donoho
+        (1982): the largest standardised projection, here on the directions of some random rows.
         """
         problem = self.problem
-        row_weights = self.problem.row_weights
+        row_weights = problem.row_weights
         X = problem.design[:, :-1] / problem.column_scale[None, :-1]
         rows = _draw(key, row_weights, min(DIRECTIONS, problem.n))
 
         def along(row: Array) -> Array:
-            places = X @ X[row]
-            places = jnp.nan_to_num(places - quantile(places, row_weights)).at[row].set(0)
-            return jnp.abs(places) / robust_scale(places, row_weights) * (row_weights[row] > 0)
+            projections = X @ X[row]
+            projections = (
+                jnp.nan_to_num(projections - quantile(projections, row_weights)).at[row].set(0)
+            )
+            return (
+                jnp.abs(projections)
+                / robust_scale(projections, row_weights)
+                * (row_weights[row] > 0)
+            )
 
         kept = self.nearest(lax.map(along, rows).max(axis=0), self.share)
         return self.on_rows(kept)._replace(share=(1 + self.share) / 2)
@@ -135,17 +168,17 @@ class Trimmer(NamedTuple):
         return top * ratio ** jnp.asarray(np.linspace(0, 1, count), y.dtype)
 
     def best(self, coefs: Array) -> Array:
-        """The place of the lowest BIC of the trimmed scale, which sees nothing of the bad rows."""
+        """The index of the best fit, by the BIC with the trimmed scale in place of the loss."""
         n = self.n
         wide = 2 * self.p >= self.n
         df = jnp.sum(coefs[:, :-1] != 0, axis=1, dtype=n.dtype)
         charge = jnp.log(n) + wide * 2 * jnp.log(self.p + 1)
-        scores = 2 * n * jnp.log(jax.vmap(self.scale)(coefs)) + df * charge
+        bic = 2 * n * jnp.log(jax.vmap(self.scale)(coefs)) + df * charge
         saturated = wide & (df > jnp.maximum(n / jnp.log(n), df.min()))
-        return jnp.argmin(jnp.where(saturated, jnp.inf, scores))
+        return jnp.argmin(jnp.where(saturated, jnp.inf, bic))
 
     def search(self, l1: Array, key: Array, starts: int) -> Array:
-        """The slopes, and then the intercept, with the lowest trimmed objective that was found."""
+        """The coefficients, with the intercept last, of the lowest trimmed objective found."""
         l1 = jnp.append(l1, 0)
         problem = self.problem
         if problem.n <= (most := max(SEARCH_ROWS, 10 * problem.p)):
@@ -154,7 +187,7 @@ class Trimmer(NamedTuple):
         rows = _draw(row_key, problem.row_weights, most)
         few = {"design": problem.design[rows], "response": problem.response[rows]}
         best = self.on_rows(jnp.sign(problem.row_weights[rows]), **few).search(l1[:-1], key, starts)
-        return self._best_from(self.trim(best)[0][None, :], l1, ROUNDS[-1:])[0]
+        return self._best_from(self.trim(best).subset[None, :], l1, ROUNDS[-1:])[0]
 
     def search_thoroughly(self, l1: Array, key: Array, starts: int) -> Array:
         """`search`, and then again from random parts of the best subset, for a wide design."""
@@ -164,9 +197,9 @@ class Trimmer(NamedTuple):
         sizes = jnp.linspace(0.2, 0.9, OFFSPRING, dtype=l1.dtype)[:, None]
 
         def generation(best: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
-            subset = single.trim(best[0])[0][None, :]
-            luck = jax.random.uniform(key, (OFFSPRING, self.problem.n), l1.dtype)
-            other = single._best_from(jnp.where(luck < sizes, subset, 0), l1, THOROUGH)
+            subset = single.trim(best[0]).subset[None, :]
+            draws = jax.random.uniform(key, (OFFSPRING, self.problem.n), l1.dtype)
+            other = single._best_from(jnp.where(draws < sizes, subset, 0), l1, THOROUGH)
             return choose(other[1] < best[1], other, best), None
 
         first = single._best_from(single._starts(key, starts), l1, THOROUGH)
@@ -174,7 +207,7 @@ class Trimmer(NamedTuple):
         return coef * (scale / self.problem.column_scale)
 
     def _in_single_precision(self) -> "Trimmer":
-        """In units of the scales. On a wide design the speed of memory bounds the search."""
+        """The standardised problem in float32, as memory traffic limits a wide design's search."""
         problem = self.problem
         design = problem.design / problem.column_scale[None, :]
         response = problem.response / problem.residual_scale
@@ -192,25 +225,32 @@ class Trimmer(NamedTuple):
         )
 
     def _starts(self, key: Array, count: int) -> Array:
-        """The rows central in y, in X and in both; then a few random rows, or one's neighbours."""
+        """The starting subsets.
+
+        The first three are the rows that are central in `y`, in `X` and in both. The others take
+        turns: three random rows (twice), up to ten random rows, and the half of the data that is
+        nearest to one random row.
+        """
         problem = self.problem
         X = problem.design / problem.column_scale[None, :]
         y = problem.response / problem.residual_scale
         far_x = jnp.mean(X**2, axis=1)
         central = jax.vmap(self.nearest, (0, None))(jnp.stack([y**2, far_x, far_x + y**2]), 0.6)
 
-        luck = jax.random.exponential(key, (count - 3, problem.n), y.dtype)
-        luck = divide(luck, problem.row_weights[None, :], jnp.inf)
+        draws = jax.random.exponential(key, (count - 3, problem.n), y.dtype)
+        draws = divide(draws, problem.row_weights[None, :], jnp.inf)
         turn = jnp.arange(count - 3) % 4
         sizes = jnp.array([3, 3, min(problem.p + 1, 10), 1])[turn]
-        last = jnp.sort(luck)[jnp.arange(count - 3), jnp.minimum(sizes, problem.n) - 1, None]
-        few = ((luck <= last) & (luck < jnp.inf)).astype(y.dtype)
+        last = jnp.sort(draws)[jnp.arange(count - 3), jnp.minimum(sizes, problem.n) - 1, None]
+        few = ((draws <= last) & (draws < jnp.inf)).astype(y.dtype)
         apart_in_x = far_x[None, :] - 2 * (few @ X) @ X.T / problem.p
         apart_in_y = (y[None, :] - (few @ y)[:, None]) ** 2 / 4
         near = jax.vmap(self.nearest, (0, None))(apart_in_x + apart_in_y, 0.5)
         return jnp.concatenate([central, jnp.where((sizes == 1)[:, None], near, few)])
 
-    def _best_from(self, subsets: Array, l1: Array, rounds: tuple) -> tuple[Array, Array]:
+    def _best_from(
+        self, subsets: Array, l1: Array, rounds: tuple[_Round, ...]
+    ) -> tuple[Array, Array]:
         """The best coefficients from these starts, and their trimmed objective."""
 
         def concentrate(steps: int, _: int, old: _Start) -> _Start:
@@ -220,7 +260,7 @@ class Trimmer(NamedTuple):
             return _Start(subset, coef, bound, objective)
 
         zeros = jnp.zeros(len(subsets), l1.dtype)
-        starts = _Start(subsets, jnp.outer(zeros, jnp.zeros_like(l1)), zeros + 4, zeros)
+        starts = _Start(subsets, jnp.outer(zeros, jnp.zeros_like(l1)), zeros + FIRST_BOUND, zeros)
         for place, (one_in, concentrations, steps) in enumerate(rounds):
             best = jnp.argsort(starts.objective)[: max(len(subsets) // one_in, 1)]
             starts = jax.tree.map(lambda part, best=best: part[best], starts)
@@ -230,6 +270,6 @@ class Trimmer(NamedTuple):
 
 
 def _draw(key: Array, row_weights: Array, count: int) -> Array:
-    """Rows at random, by their weight and without replacement."""
+    """Rows at random, by weight and without replacement (Efraimidis and Spirakis, 2006)."""
     waits = jax.random.exponential(key, row_weights.shape, row_weights.dtype)
     return smallest(divide(waits, row_weights, jnp.inf), count)
