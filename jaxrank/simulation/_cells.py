@@ -16,7 +16,7 @@ Label: TypeAlias = str | float
 Cell: TypeAlias = tuple[tuple[str, Label], ...]
 """Pairs of a field and its label. A study of one design has the one cell `()`."""
 
-NAME = "design"  # the one field of cells that have names
+NAME = "design"  # the field under which designs that are given by name are listed
 
 
 def vary(design: Design, **fields: Any) -> dict[Cell, Design]:
@@ -28,7 +28,7 @@ def vary(design: Design, **fields: Any) -> dict[Cell, Design]:
 
     Returns:
         A dict for `run_study`, whose keys are pairs of a field and its label. Join two with `|`
-        for a table that is no full cross.
+        for a study that is not a full factorial design.
     """
     if not isinstance(design, Design):
         raise TypeError(
@@ -40,10 +40,10 @@ def vary(design: Design, **fields: Any) -> dict[Cell, Design]:
     if not fields:
         raise TypeError("vary needs a field to vary, as in vary(design, n=[50, 100])")
     levels = {field: _levels(field, values) for field, values in fields.items()}
-    cells = itertools.product(*([(field, at) for at in levels[field]] for field in fields))
+    axes = [[(field, level) for level in levels[field]] for field in fields]
     return {
-        cell: dataclasses.replace(design, **{field: levels[field][at] for field, at in cell})
-        for cell in cells
+        cell: dataclasses.replace(design, **{field: levels[field][level] for field, level in cell})
+        for cell in itertools.product(*axes)
     }
 
 
@@ -51,7 +51,11 @@ def _levels(field: str, values: Any) -> dict[Label, Any]:
     listed = isinstance(values, Iterable) and getattr(values, "shape", None) != ()
     if not listed or isinstance(values, str | Set):
         raise TypeError(f"{field} must be a list or a dict of values, not {values!r}")
-    pairs = list(values.items()) if isinstance(values, Mapping) else [(at, at) for at in values]
+    pairs = (
+        list(values.items())
+        if isinstance(values, Mapping)
+        else [(value, value) for value in values]
+    )
     if not pairs:
         raise ValueError(f"{field} has no values")
     labels = [label(name) for name, _ in pairs]
@@ -60,7 +64,7 @@ def _levels(field: str, values: Any) -> dict[Label, Any]:
             f"the values of {field} need distinct labels, but have {labels}: drop a repeated "
             "one, or name them in a dict"
         )
-    return {at: value for at, (_, value) in zip(labels, pairs, strict=True)}
+    return {name: value for name, (_, value) in zip(labels, pairs, strict=True)}
 
 
 def label(value: Any) -> Label:
@@ -102,7 +106,7 @@ def as_cell(key: Any) -> Cell:
 
 
 def describe(cell: Cell) -> str:
-    return ", ".join(f"{field}={at}" for field, at in cell)
+    return ", ".join(f"{field}={level}" for field, level in cell)
 
 
 def read_designs(design: Any) -> dict[Cell, Any]:

@@ -23,13 +23,15 @@ from jaxrank.simulation._study import Study
 FORMAT = "jaxrank-study"
 VERSION = 2
 ARRAYS = "values", "status", "signatures"
-# Replicates that are fitted again. All but 1 time in 100, they show a change to a twentieth of a
-# study's fits, or to a third of one cell's.
+# How many stored replicates are fitted again, in all and at least in each cell. With a probability
+# of 99%, they detect a change to a twentieth of a study's fits, or to a third of one cell's.
 CHECKS = 100
 LEAST_IN_CELL = 12
 TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 JITTERS = 12  # tries at changing, by rounding alone, a fit that differs from its checkpoint
-ABSENT, UNUSABLE = -1, -2  # in place of the file's length
+# What the first process broadcasts in place of the file's length.
+ABSENT = -1
+UNUSABLE = -2
 
 
 class CheckpointError(ValueError):
@@ -44,7 +46,7 @@ def _digest(study: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
 
 
 def _cells_of_version_1(study: dict[str, Any], replicates: int) -> list[dict[str, Any]]:
-    """Version 1 lists no cells. It holds one design, on which every method has run equally often."""
+    """Version 1 lists no cells. It holds one design, and every method has all its replicates."""
     return [{"labels": (), "replicates": [replicates] * len(study["methods"])}]
 
 
@@ -154,8 +156,8 @@ def _read_for_all(path: Path) -> bytes | None:
         problem = error
     if jax.process_count() > 1:
         with jax.enable_x64(True):
-            length = UNUSABLE if problem else ABSENT if content is None else len(content)
-            length = int(multihost_utils.broadcast_one_to_all(length))
+            length = ABSENT if content is None else len(content)
+            length = int(multihost_utils.broadcast_one_to_all(UNUSABLE if problem else length))
             if length == UNUSABLE:
                 raise problem or CheckpointError(f"the first process could not use {path}")
             if length != ABSENT:
@@ -168,7 +170,10 @@ def _read_for_all(path: Path) -> bytes | None:
 
 
 def _other_settings(study: Study, settings: dict, cells: list[Cell]) -> str | None:
-    """A study may gain cells and methods. One that lacks any could not vouch for them."""
+    """Why these are not the study's settings, if they are not.
+
+    A study may add cells and methods. It may not drop any, as it could not check their results.
+    """
     for key in ("seed", "dtype", "metrics"):
         if settings[key] != study.settings[key]:
             return f"its {key} is {settings[key]}, not {study.settings[key]}"
@@ -183,7 +188,11 @@ def _other_settings(study: Study, settings: dict, cells: list[Cell]) -> str | No
 
 
 def _to_check(study: Study, cell: Cell, stored: Record) -> np.ndarray:
-    """Cells share their draws, so each checks other replicates. Failed fits are run again later."""
+    """A mask of the stored fits to repeat.
+
+    Cells share their random draws, so each cell checks different replicates. Failed fits are left
+    out, since they are run again anyway.
+    """
     share = max(LEAST_IN_CELL, -(-CHECKS // len(study.designs)))
     usable = stored.done & ~study.failed(stored)
     places = np.cumsum(usable, axis=0) - 1 - share * list(study.designs).index(cell)
@@ -191,11 +200,11 @@ def _to_check(study: Study, cell: Cell, stored: Record) -> np.ndarray:
 
 
 def _what_changed(study: Study, cell: Cell, stored: Record) -> str | None:
-    """The design, method or metric that does not give the cell's replicates again.
+    """The design, method or metric that no longer reproduces the cell's replicates, if any.
 
-    Functions cannot be compared across processes and releases, but what they compute can. Sums in
-    another order may decide between two equally good fits. So a number may differ if it also
-    changes when the data are moved by rounding.
+    Functions cannot be compared across processes and releases, but their results can. A different
+    order of summation may decide between two equally good fits. So a difference is excused if that
+    number also changes when the data are perturbed at the level of rounding.
     """
 
     def refit(record: Record, wanted: np.ndarray, jitter: int = 0) -> Record:
@@ -223,7 +232,7 @@ def _what_changed(study: Study, cell: Cell, stored: Record) -> str | None:
 
 
 def _differ(theirs: np.ndarray, ours: np.ndarray, dtype: str) -> np.ndarray:
-    """Where numbers differ by more than rounding, beside their mean size over the replicates."""
+    """Where two arrays differ by more than rounding, relative to the mean size over replicates."""
     finite = np.isfinite(ours)
     tolerance = TOLERANCE[dtype]
     size = np.abs(ours).sum(axis=0, where=finite) / np.maximum(finite.sum(axis=0), 1)

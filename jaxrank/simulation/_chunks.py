@@ -18,7 +18,7 @@ from jaxrank.simulation._designs import Sample
 
 AXIS = "replicates"
 CPU_REPLICATES = 100
-COPIES = 64  # of X: about three times what the solver's state holds for a small Rank-SCAD path
+COPIES = 64  # a replicate's memory, in copies of X: three times a small Rank-SCAD path's
 MEMORY_SHARE = 0.25
 MOST_REPLICATES = 2**16  # on a device, beyond which a checkpoint would come too seldom
 
@@ -73,13 +73,14 @@ def _signature(*arrays: Any) -> Array:
     """One number that changes if any entry of any array does."""
     flat = [jnp.ravel(part) for part in jax.tree.leaves(arrays)]
     parts = [
-        jnp.dot(at, jnp.cos(jnp.arange(len(at), dtype=float)), precision="highest") for at in flat
+        jnp.dot(part, jnp.cos(jnp.arange(len(part), dtype=float)), precision="highest")
+        for part in flat
     ]
     return sum(parts, jnp.zeros(()))
 
 
 def draw(
-    design: Callable[[Array], Sample], seed: Any, start: Any, size: int, mesh: Mesh
+    design: Callable[[Array], Sample], seed: Array, start: Array, size: int, mesh: Mesh
 ) -> tuple[Sample, Array]:
     def draw_one(index: Array) -> tuple[Sample, Array]:
         sample = Sample(*design(jax.random.fold_in(jax.random.key(seed), index)))
@@ -103,7 +104,7 @@ def jitter(samples: Sample, seed: Array, mesh: Mesh) -> Sample:
 
 
 def pad(samples: Sample, rows: int, mesh: Mesh) -> Sample:
-    """Copies of the last row, with no weight. Unlike zeros, they suit any method of the data."""
+    """Add copies of the last row with zero weight. Unlike rows of zeros, they suit any method."""
 
     def pad_one(sample: Sample) -> Sample:
         n = len(sample.y)
@@ -116,12 +117,14 @@ def pad(samples: Sample, rows: int, mesh: Mesh) -> Sample:
 
 
 def _without_padding(fit: Any, n: int) -> Any:
-    """A fit remembers its rows' weights, and a metric may use it with the sample as drawn."""
+    """Cut a fit's stored weights to `n` rows, as a metric may use it with the unpadded sample."""
 
     def cut(part: Any) -> Any:
         if not isinstance(part, Result):
             return part
-        weights, counts = jax.tree.map(lambda at: at[..., :n], (part._sample_weight, part._counts))
+        weights, counts = jax.tree.map(
+            lambda rows: rows[..., :n], (part._sample_weight, part._counts)
+        )
         return part._replace(_sample_weight=weights, _counts=counts)
 
     return jax.tree.map(cut, fit, is_leaf=lambda part: isinstance(part, Result))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Component, Numeric, Rules, above, afresh, static
+from jaxrank._base.pytree import AnyArray, Component, Rules, Scalar, above, afresh, static
 from jaxrank._input.inputs import require_count
 from jaxrank._numerics.elementary import own_arithmetic
 from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
@@ -21,20 +21,20 @@ class Sample(NamedTuple):
     Attributes:
         X: The design.
         y: The response.
-        coef: The true slopes.
-        covariance: Of a clean row of `X`.
+        coef: The true coefficients.
+        covariance: The covariance matrix of a clean row of `X`.
         X_test: Clean rows that the methods do not see.
         y_test: Their response.
         sample_weight: If given, it is passed to every method by keyword.
     """
 
-    X: Numeric
-    y: Numeric
-    coef: Numeric = None
-    covariance: Numeric = None
-    X_test: Numeric = None
-    y_test: Numeric = None
-    sample_weight: Numeric = None
+    X: Array
+    y: Array
+    coef: Array | None = None
+    covariance: Array | None = None
+    X_test: Array | None = None
+    y_test: Array | None = None
+    sample_weight: Array | None = None
 
 
 class Design(Component):
@@ -44,12 +44,12 @@ class Design(Component):
 
     Attributes:
         n: The number of rows.
-        coef: The true slopes.
+        coef: The true coefficients.
         correlation: Columns j and k have this to the power `abs(j - k)`; 0 makes them independent.
         errors: A function of `(key, n)`, such as `StudentT(3)`.
         sigma: Scales the errors.
         y_outliers: The share of rows whose `y` is raised by `y_shift`.
-        y_shift: By how much.
+        y_shift: The amount by which it is raised.
         x_outliers: The share of rows whose `x` is disturbed after `y` is drawn.
         x_noise: The standard deviation of that normal disturbance: one, or one for each column.
         test_rows: The size of the test set, which has no outliers.
@@ -59,18 +59,18 @@ class Design(Component):
     """
 
     n: int = static()
-    coef: Numeric = (3, 1.5, 0, 0, 2, 0, 0, 0)
+    coef: Any = (3, 1.5, 0, 0, 2, 0, 0, 0)  # any sequence, which becomes an array
     _: KW_ONLY
-    correlation: Numeric = 0.5
+    correlation: Scalar = 0.5
     errors: Errors = Normal()
-    sigma: Numeric = 1.0
-    y_outliers: Numeric = 0.0
-    y_shift: Numeric = 10.0
-    x_outliers: Numeric = 0.0
-    x_noise: Numeric = 1.0
+    sigma: Scalar = 1.0
+    y_outliers: Scalar = 0.0
+    y_shift: Scalar = 10.0
+    x_outliers: Scalar = 0.0
+    x_noise: float | AnyArray = 1.0
     test_rows: int = static(default=1000)
     test_errors: Errors | None = None
-    used_rows: Numeric = None
+    used_rows: int | Array | None = None
 
     def __post_init__(self) -> None:
         require_count(self.n, "n")
@@ -85,7 +85,7 @@ class Design(Component):
     def _rules(self) -> Rules:
         yield "coef must be a vector", np.ndim(self.coef) == 1
         yield "coef must be finite", abs(self.coef) < np.inf
-        yield "correlation must lie between -1 and 1", abs(self.correlation) < 1
+        yield "correlation must lie between -1 and 1", self.correlation**2 < 1
         yield from above("sigma", self.sigma, 0, strict=False)
         yield from share_rules("y_outliers", self.y_outliers)
         yield from share_rules("x_outliers", self.x_outliers)
@@ -112,6 +112,7 @@ class Design(Component):
 
     def _draw(self, key: Array, n: int, errors: Errors) -> tuple[Array, Array]:
         x_key, error_key = jax.random.split(key)
+        # The columns are a stationary AR(1) series, which has the required correlations.
         shocks = jax.random.normal(x_key, (len(self.coef), n))
 
         def next_column(previous: Array, shock: Array) -> tuple[Array, Array]:
@@ -134,7 +135,7 @@ def as_argument(design: Callable[[Array], Sample]) -> Callable[[Array], Sample]:
     )
 
 
-def _choose_rows(key: Array, used: Array, share: Numeric) -> Array:
+def _choose_rows(key: Array, used: Array, share: Scalar) -> Array:
     """A mask of that share of the used rows, to the nearest whole row."""
     places = jnp.argsort(jnp.argsort(jax.random.uniform(key, used.shape) + ~used))
     return places < jnp.round(share * used.sum())

@@ -1,4 +1,4 @@
-"""Error distributions. Each is a function of `(key, n)`, and so can be any of a user's own."""
+"""Error distributions. Each is a function of `(key, n)`, and any such function may replace them."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Component, Numeric, Pytree, Rules, above
+from jaxrank._base.pytree import Component, Pytree, Rules, Scalar, above
 
 Errors: TypeAlias = Callable[[Array, int], Array]
 
@@ -18,7 +18,7 @@ def as_tree(function: Callable) -> Callable:
     return function if is_tree else jax.tree_util.Partial(function)
 
 
-def share_rules(name: str, share: Numeric) -> Rules:
+def share_rules(name: str, share: Scalar) -> Rules:
     yield from above(name, share, 0, strict=False)
     yield f"{name} must be at most 1", share <= 1
 
@@ -37,7 +37,7 @@ class StudentT(Component):
         df: The degrees of freedom.
     """
 
-    df: Numeric
+    df: Scalar
 
     def _rules(self) -> Rules:
         yield from above("df", self.df, 0)
@@ -65,7 +65,7 @@ class Mixture(Component):
 
     base: Errors
     other: Errors
-    share: Numeric
+    share: Scalar
 
     def __post_init__(self) -> None:
         vars(self).update(base=as_tree(self.base), other=as_tree(self.other))

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrank._base.pytree import Numeric, Pytree, is_traced
+from jaxrank._base.pytree import AnyArray, Pytree, is_traced
 from jaxrank._fitting.results import ConvergenceWarning, Status
 from jaxrank.simulation._chunks import AXIS
 from jaxrank.simulation._designs import Sample
-from jaxrank.simulation._sklearn import NotLinearError, fit_clone, slopes_and_intercept
+from jaxrank.simulation._sklearn import NotLinearError, coef_and_intercept, fit_clone
 
 Complain: TypeAlias = Callable[[Exception], None]
 
@@ -21,19 +21,19 @@ Complain: TypeAlias = Callable[[Exception], None]
 class ExternalFit(Pytree):
     """What a metric can read of an external method's answer."""
 
-    coef: Numeric
-    intercept: Numeric
-    status: Numeric
+    coef: AnyArray
+    intercept: float | AnyArray
+    status: int | AnyArray
 
     @classmethod
     def failed(cls, p: int) -> "ExternalFit":
         return cls(np.full(p, np.nan), np.nan, Status.NUMERICAL_FAILURE.value)
 
     @property
-    def converged(self) -> Numeric:
+    def converged(self) -> bool | AnyArray:
         return self.status == Status.CONVERGED.value
 
-    def predict(self, X: Numeric) -> Numeric:
+    def predict(self, X: AnyArray) -> AnyArray:
         return X @ self.coef + self.intercept
 
 
@@ -48,8 +48,8 @@ def external(method: Any) -> "External":
     Args:
         method: A scikit-learn linear estimator or pipeline, which is cloned for each replicate.
             Of a GLM or a binary classifier, the linear predictor is read. Or a function from NumPy
-            `(X, y)` to the slopes or to `(slopes, intercept)`. Seed any randomness in it, or its
-            checkpoint will be taken for another study's.
+            `(X, y)` to the coefficients or to `(coef, intercept)`. Seed any randomness in it, or
+            its checkpoint will be taken for another study's.
     """
     if isinstance(method, type):
         raise TypeError(f"external needs an instance, such as {method.__name__}(), not the class")
@@ -73,7 +73,7 @@ class External:
         X, y, given = (np.asarray(part)[given != 0] for part in (X, y, given))
         weights = {} if np.all(given == 1) else {"sample_weight": given}
         try:
-            with warnings.catch_warnings(record=True, action="always") as said:
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 answer = self._run(X, y, weights)
         except Exception as error:
             if weights and "sample_weight" in str(error):
@@ -86,18 +86,18 @@ class External:
                 raise
             complain(error)
             return ExternalFit.failed(X.shape[1])
-        for each in said:
+        for each in caught:
             (complain or warnings.warn)(each.message)  # type: ignore[arg-type]
         coef, intercept = self._read(answer, X.shape[1])
         if not np.isfinite([*coef, intercept]).all():
             return ExternalFit.failed(X.shape[1])
         # scikit-learn, statsmodels and jaxrank each have a class of this name.
-        stopped = any(each.category.__name__ == ConvergenceWarning.__name__ for each in said)
+        stopped = any(each.category.__name__ == ConvergenceWarning.__name__ for each in caught)
         return ExternalFit(coef, intercept, int(Status.MAX_ITER if stopped else Status.CONVERGED))
 
     def _run(self, X: np.ndarray, y: np.ndarray, weights: dict[str, np.ndarray]) -> Any:
         if hasattr(self.method, "fit"):
-            return slopes_and_intercept(fit_clone(self.method, X.copy(), y.copy(), **weights), X)
+            return coef_and_intercept(fit_clone(self.method, X.copy(), y.copy(), **weights), X)
         return self.method(X.copy(), y.copy(), **weights)
 
     def _read(self, answer: Any, p: int) -> tuple[np.ndarray, float]:
@@ -110,7 +110,7 @@ class External:
             return np.asarray(coef, float).reshape(p), np.asarray(intercept, float).item()
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{self.__name__} must return {p} slopes or (slopes, intercept), not {answer!r}"
+                f"{self.__name__} must return {p} coefficients or (coef, intercept), not {answer!r}"
             ) from error
 
     def fit_chunk(

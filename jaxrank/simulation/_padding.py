@@ -1,4 +1,4 @@
-"""Which cells one of our methods fits at one size, with rows of no weight, to share a program."""
+"""Padding cells of different sizes with rows of zero weight, so that they share one program."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from jaxrank.simulation._cells import Cell
 from jaxrank.simulation._designs import Design, Sample
 from jaxrank.solvers._interface import SMALL_GRAM
 
-# Compiling a method takes as long as fitting so many more entries of X (measured: 0.6 to 15e6).
-SPARE_ENTRIES = 3 * 10**6
+# Compiling a method takes as long as fitting this many entries of X (measured: 0.6e6 to 15e6).
+COMPILATION_COST = 3 * 10**6
 SAFE_OPTIONS = {
     "criterion",
     "edges",
@@ -30,8 +30,12 @@ SAFE_OPTIONS = {
 
 
 def ignores_padding(method: Callable[..., Any]) -> bool:
-    """A user's function may take weights and yet ignore them, or count the rows."""
-    function, options = (method.func, method.keywords) if type(method) is partial else (method, {})
+    """Whether rows of zero weight are known to leave this method's answer unchanged.
+
+    That is known only of `jaxrank.methods`. A user's function may ignore weights, or count rows.
+    """
+    function = method.func if type(method) is partial else method
+    options = method.keywords if type(method) is partial else {}
     ours = any(function is getattr(methods, name) for name in methods.__all__)
     # Random starts and folds are drawn in the shape of the data.
     sees_shape = function in (methods.mm, methods.sparse_lts, methods.auto)
@@ -40,7 +44,7 @@ def ignores_padding(method: Callable[..., Any]) -> bool:
 
 
 def shape_of(design: Callable[..., Any]) -> tuple[int, ...]:
-    """That of `X`; or zeros for data that are no matrix and vector, whose rows we cannot know."""
+    """The shape of a design's `X`, or zeros if its data are not a matrix and a matching vector."""
     if type(design) is Design:
         return design.n, len(design.coef)
     sample = jax.eval_shape(lambda: Sample(*design(jax.random.key(0))))
@@ -50,10 +54,12 @@ def shape_of(design: Callable[..., Any]) -> tuple[int, ...]:
 
 
 def padded_rows(shapes: dict[Cell, tuple[int, ...]], replicates: int) -> dict[Cell, int]:
-    """From the largest down, a size is padded to the last if that costs less than a program.
+    """The number of rows to pad each cell to.
 
-    Only small, narrow data are padded. On others the count of rows picks a start or a search, and
-    so may pick a local minimum. Nothing is timed, so all processes, and a resumed study, pad alike.
+    Going down from the largest size, a cell is padded to the last size that has a program, if the
+    extra rows cost less than compiling another. Only small, narrow data are padded: on others, the
+    number of rows determines a start or a search, and so perhaps the local minimum. Nothing is
+    timed, so every process, and a resumed study, pads alike.
     """
     by_size: dict[int, dict[int, list[Cell]]] = defaultdict(lambda: defaultdict(list))
     for cell, (n, p) in shapes.items():
@@ -64,7 +70,7 @@ def padded_rows(shapes: dict[Cell, tuple[int, ...]], replicates: int) -> dict[Ce
     for p, cells in by_size.items():
         rows, *sizes = sorted(cells, reverse=True)
         for n in sizes:
-            if (rows - n) * p * len(cells[n]) * replicates > SPARE_ENTRIES:
+            if (rows - n) * p * len(cells[n]) * replicates > COMPILATION_COST:
                 rows = n
             else:  # the largest size gets weights too, or it would need a program of its own
                 found |= dict.fromkeys(cells[rows] + cells[n], rows)

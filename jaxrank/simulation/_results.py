@@ -24,10 +24,10 @@ class Results:
     `results[method, metric]` is the vector over replicates, and printing gives the table.
 
     Attributes:
-        methods: Their names.
-        metrics: Their names.
-        values: Replicates by methods by metrics.
-        status: Replicates by methods, as in `jaxrank.Status`.
+        methods: The names of the methods.
+        metrics: The names of the metrics.
+        values: An array of replicates by methods by metrics.
+        status: Each fit's `jaxrank.Status`, as an array of replicates by methods.
     """
 
     methods: tuple[str, ...]
@@ -55,7 +55,8 @@ class Results:
     def median(self, method: str, metric: str, *, relative_to: str | None = None) -> Estimate:
         """The median over replicates, or that of the ratio to another method's value.
 
-        The standard error comes from the order statistics that bound a 95% interval.
+        The quantiles at `1/2 +- 1.96 / (2 sqrt(replicates))` bound a distribution-free 95% interval
+        for the median. The standard error is the length of that interval over `2 * 1.96`.
         """
         values = self[method, metric]
         if relative_to is not None:
@@ -70,8 +71,10 @@ class Results:
             {
                 "method": method,
                 "metric": metric,
-                **dict(zip(("mean", "mean_se"), self.mean(method, metric), strict=True)),
-                **dict(zip(("median", "median_se"), self.median(method, metric), strict=True)),
+                "mean": (mean := self.mean(method, metric)).value,
+                "mean_se": mean.standard_error,
+                "median": (median := self.median(method, metric)).value,
+                "median_se": median.standard_error,
                 "replicates": len(status),
                 "unconverged": int(np.count_nonzero(status)),
             }
@@ -146,7 +149,7 @@ class Record(NamedTuple):
         return Record(*(part[:count] for part in self))
 
     def fill(self, start: int, chunk: "Record", places: list[int] | None = None) -> None:
-        """Take what a chunk has done. Its methods are ours, or those at `places`."""
+        """Copy in the fits that a chunk has done. `places` maps its methods to ours."""
         rows, columns = np.nonzero(chunk.done)
         methods = columns if places is None else np.array(places)[columns]
         self.values[start + rows, methods] = chunk.values[rows, columns]
@@ -164,5 +167,7 @@ def collect(
     for cell, record in records.items():
         places = np.flatnonzero(record.done.all(axis=0))
         values, status = (part.take(places, axis=1) for part in (record.values, record.status))
-        cells[cell] = Results(tuple(methods[at] for at in places), tuple(metrics), values, status)
+        cells[cell] = Results(
+            tuple(methods[place] for place in places), tuple(metrics), values, status
+        )
     return cells[()] if () in cells else GridResults(cells)

@@ -26,7 +26,7 @@ from jaxrank.simulation._designs import Sample, as_argument
 from jaxrank.simulation._results import Record, collect
 from jaxrank.simulation._study import Study
 
-WRITING_SHARE = 0.05  # of the time, at most; a long study then skips some checkpoints
+WRITING_SHARE = 0.05  # checkpoints are skipped so that writing takes at most this share of the time
 
 Functions = Mapping[str, Callable[..., Any]] | Sequence[Callable[..., Any]]
 
@@ -40,7 +40,7 @@ def run_study(
     seed: int = 0,
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     dtype: Any = "float64",
     progress: bool = True,
 ) -> Any:
@@ -116,7 +116,7 @@ def run_study(
     return collect(list(methods), list(metrics), records)
 
 
-def _usual_devices() -> Sequence[Any]:
+def _usual_devices() -> Sequence[jax.Device]:
     chosen = jax.default_device.value
     return [chosen] if hasattr(chosen, "platform") else jax.devices(chosen)
 
@@ -125,7 +125,8 @@ def _finish(study: Study, records: dict[Cell, Record], path: Path | None) -> Non
     """Run the fits that are missing or failed. Save them as that goes on, and however it ends."""
     unsaved = False
     next_save = 0.0
-    tick(sum(int(at.first(study.replicates).counts.min()) for at in records.values()), "replicate")
+    done = sum(int(record.first(study.replicates).counts.min()) for record in records.values())
+    tick(done, "replicate")
     try:
         for cell, record in records.items():
             wanted = (~record.done | study.failed(record))[: study.replicates]

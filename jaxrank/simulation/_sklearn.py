@@ -1,4 +1,4 @@
-"""Fitting a scikit-learn estimator, and reading its slopes in the units of `X`."""
+"""Fitting a scikit-learn estimator, and reading its coefficients in the units of `X`."""
 
 from typing import Any
 
@@ -8,10 +8,12 @@ NONLINEARITY = 1e-3  # of the range of the predictions; single precision leaves 
 
 
 class NotLinearError(TypeError):
-    """The user's mistake, which is no failure of one replicate."""
+    """The estimator is not linear. This stops a study, unlike an error in one replicate."""
 
 
-def fit_clone(model: Any, X: np.ndarray, y: np.ndarray, sample_weight: Any = None) -> Any:
+def fit_clone(
+    model: Any, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None
+) -> Any:
     from sklearn.base import clone  # an extra, which a function does not need
 
     model = clone(model, safe=False)
@@ -31,23 +33,30 @@ def _weight_keywords(model: Any) -> list[str]:
     return [f"{name}__{key}" for name, step in [*steps, last] for key in _weight_keywords(step)]
 
 
-def slopes_and_intercept(model: Any, X: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Those that a model predicts by. Not all have `coef_`, or mean ours by `intercept_`."""
+def coef_and_intercept(model: Any, X: np.ndarray) -> tuple[np.ndarray, float]:
+    """The coefficients and intercept that reproduce a model's linear predictor.
+
+    They are checked against its predictions, or derived from them, because a pipeline has no
+    `coef_` and some estimators mean something else by `intercept_`.
+    """
     if not hasattr(model, "predict"):
         return model.coef_, getattr(model, "intercept_", 0.0)
-    X, p = X.astype(float), X.shape[1]
+    X = X.astype(float)
+    p = X.shape[1]
     fitted = _linear_predictor(model, X)
     intercept = _linear_predictor(model, np.zeros((1, p)))[0]
     if np.size(coef := getattr(model, "coef_", ())) != p:
         steps = np.where(X.any(axis=0), np.abs(X).max(axis=0), 1)
-        # One row at a time, so that a slope of zero leaves the very same sum.
+        # One row at a time, so that a zero coefficient gives exactly the intercept.
         ends = np.array([_linear_predictor(model, row[None, :])[0] for row in np.diag(steps)])
         coef = (ends - intercept) / steps
     coef = np.ravel(coef)
     size = (np.abs(X) @ np.abs(coef) + abs(intercept)).max()
     allowed = NONLINEARITY * np.ptp(fitted) + 16 * np.finfo(fitted.dtype).eps * size
     if len(fitted) != len(X) or np.any(np.abs(fitted - X @ coef - intercept) > allowed):
-        raise NotLinearError(f"{type(model).__name__} is not linear in X, so it has no slopes")
+        raise NotLinearError(
+            f"{type(model).__name__} is not linear in X, so it has no coefficients"
+        )
     return coef, intercept
 
 

@@ -57,15 +57,17 @@ class Study:
         for start in np.flatnonzero(wanted.any(axis=1)).tolist():
             if not starts or start >= starts[-1] + self.chunk_size:
                 starts.append(start)
-        names = list(self.methods)
-        ours = [name for name in names if not isinstance(self.methods[name], External)]
+        external = [name for name, method in self.methods.items() if isinstance(method, External)]
+        ours = [name for name in self.methods if name not in external]
         threads = count_threads()
 
         def run(index: int) -> tuple[Record, Sample]:
             record = self.blank(self.chunk_size)
             own = wanted[starts[index] :][: self.chunk_size]
             record.done[: len(own)] = own
-            samples, record.signatures[:, 0] = self._draw(cell, starts[index])
+            given = self.designs[cell], np.uint32(self.seed), np.int32(starts[index])
+            samples, signatures = call(_chunks.draw, *given, size=self.chunk_size, mesh=self.mesh)
+            record.signatures[:, 0] = signatures
             if jitter:
                 samples = call(_chunks.jitter, samples, np.uint32(jitter), mesh=self.mesh)
             # Each thread begins at another method, so that they are compiled side by side.
@@ -77,14 +79,17 @@ class Study:
         with contextlib.closing(in_parallel(run, range(len(starts)))) as chunks:
             for start, (record, samples) in zip(starts, chunks, strict=True):
                 # A user's Python may not be safe in threads, so it runs here, and in order.
-                for name in (name for name in names if name not in ours):
+                for name in external:
                     self._enter(record, name, cell, samples)
                 before = into.counts.min()
                 into.fill(start, record)
                 yield int(into.counts.min() - before)
 
     def _enter(self, record: Record, name: str, cell: Cell, samples: Sample) -> None:
-        """Fit what the record wants of a method: a little at a time, if the rest is skipped."""
+        """Run one method on a chunk's wanted replicates, and enter the results in the record.
+
+        Where unwanted replicates cost nothing, it runs a few at a time, so that Ctrl-C is heard.
+        """
         place = list(self.methods).index(name)
         left = record.done[:, place].copy()
         is_paced = _chunks.skips_unwanted(self.mesh) and jax.process_count() == 1
@@ -97,14 +102,11 @@ class Study:
             rows = rows[np.argsort(rows % (self.chunk_size // self.mesh.size), kind="stable")]
             now = np.isin(np.arange(len(left)), rows[: pace.amount]) if is_paced else left.copy()
             found = self._fit(name, cell, samples, now)
-            record.status[now, place], record.signatures[now, 1 + place] = found[:, :2].T
+            record.status[now, place] = found[:, 0]
+            record.signatures[now, 1 + place] = found[:, 1]
             record.values[now, place] = found[:, 2:]
             left &= ~now
             pace.end(began, len(found))
-
-    def _draw(self, cell: Cell, start: int) -> tuple[Sample, Array]:
-        given = self.designs[cell], np.uint32(self.seed), np.int32(start)
-        return call(_chunks.draw, *given, size=self.chunk_size, mesh=self.mesh)
 
     def _fit(self, name: str, cell: Cell, samples: Sample, wanted: np.ndarray) -> np.ndarray:
         """For each wanted replicate: the status, the fit's signature and the metrics."""
@@ -120,7 +122,7 @@ class Study:
         settings = {"metrics": tuple(self.metrics.values()), "padded": bool(rows), "mesh": mesh}
         # Each result is fetched before the next is begun, so devices never queue two collectives.
         found = np.asarray(call(_chunks.measure, fits, samples, wanted, **settings))[wanted]
-        if isinstance(method, External):  # a user's metric might count NaN slopes as non-zero
+        if isinstance(method, External):  # a user's metric might count NaN coefficients as non-zero
             found[np.isnan(found[:, 1]), 2:] = np.nan
         return found
 

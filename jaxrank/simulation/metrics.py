@@ -1,4 +1,4 @@
-"""The papers' metrics. Each maps `(fit, sample)` to a number, as any of a user's own must."""
+"""The papers' metrics. Each maps `(fit, sample)` to a number, and so must one of your own."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,7 +43,7 @@ def fpr(fit: Fit, sample: Sample) -> Array:
 
 def fnr(fit: Fit, sample: Sample) -> Array:
     """The false negative rate: the share of true signals that are dropped."""
-    return divide(incorrect_zeros(fit, sample), _count(fit, sample.coef != 0))
+    return divide(incorrect_zeros(fit, sample), _count(fit, _need(sample, "coef") != 0))
 
 
 def model_error(fit: Fit, sample: Sample) -> Array:
@@ -53,7 +53,7 @@ def model_error(fit: Fit, sample: Sample) -> Array:
 
 
 def mse(fit: Fit, sample: Sample) -> Array:
-    """The mean squared error of the slopes."""
+    """The mean squared error of the coefficients."""
     return jnp.mean((fit.coef - _need(sample, "coef")) ** 2)
 
 
@@ -68,7 +68,7 @@ def rmspe(fit: Fit, sample: Sample) -> Array:
 
 
 def _count(fit: Fit, mask: Array) -> Array:
-    """NaN for a failed fit, whose NaN slopes would otherwise count as non-zero."""
+    """NaN for a failed fit, whose NaN coefficients would otherwise count as non-zero."""
     return jnp.where(jnp.isnan(fit.coef).any(), jnp.nan, jnp.sum(mask, dtype=fit.coef.dtype))
 
 

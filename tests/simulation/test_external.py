@@ -158,7 +158,10 @@ def test_unused_rows_are_dropped_and_other_weights_are_passed():
         (lambda: jax.jit(sim.external(lstsq))(X, Y), "cannot be traced"),
         (lambda: run([sim.external(DecisionTreeRegressor())]), "not linear"),
         (lambda: run([sim.external(Lasso(-1))]), "'alpha' parameter"),
-        (lambda: run({"long": sim.external(lambda X, y: np.ones(4))}), "must return 3 slopes"),
+        (
+            lambda: run({"long": sim.external(lambda X, y: np.ones(4))}),
+            "must return 3 coefficients",
+        ),
         (lambda: sim.external(lambda X, y: None)(X[:, :1], Y), "not None"),
     ],
 )
