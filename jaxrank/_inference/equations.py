@@ -63,7 +63,7 @@ def _iid(sample: Sample) -> Equations:
         weights = problem.row_weights, sample.squared_weights
         return Equations(*(sample.gram(each * curvatures) for each in weights))
     curvature = estimate_curvature(problem, residuals, sample.counts, sample.df, sample.lattice)
-    score = problem.loss._value_and_score(residuals, problem.weights)[1]
+    score = problem.loss._value_and_score(sample.subgradient_point, problem.weights)[1]
     variance = problem.row_weights @ score**2 * sample.n / sample.residual_df
     if _is_quantile(problem):
         variance = problem.row_weights @ _quantile_variances(problem)
@@ -288,12 +288,12 @@ def _from_ranks(sample: Sample) -> _Rows:
 def _from_derivatives(sample: Sample) -> _Rows:
     """For any other pairwise loss: the gradient's derivatives in the slopes and in the weights."""
     problem = sample.problem
-    residuals = sample.residuals
+    residuals = sample.subgradient_point
     design = sample.design
     if problem.offers(Trait.GRADIENT):
         rise = jax.linearize(lambda at: problem.loss.score(at, problem.weights), residuals)[1]
     else:
-        width = pair_width(problem, residuals, sample.n, sample.lattice) / 2
+        width = pair_width(problem, sample.residuals, sample.n, sample.lattice) / 2
         rise = partial(secant_slopes, problem, residuals, width)
     hessian = jax.vmap(rise)(design.T) @ (design * problem.row_weights[:, None])
 

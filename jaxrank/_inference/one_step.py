@@ -58,7 +58,7 @@ def expand(data: Data, fit: Fit, groups: Array | None, robust: bool) -> tuple[Ex
     count = jnp.sum(fit._penalised_coef != 0, dtype=n.dtype)
     sample = Sample(problem, None, residuals, counts, count, n - count - centred, lattice)  # type: ignore[arg-type]
     kinked = problem.offers(Trait.PIECEWISE_LINEAR)
-    score = problem.loss.score(_rounded_residuals(sample) if kinked else residuals, problem.weights)
+    score = problem.loss.score(sample.subgradient_point, problem.weights)
     score = jnp.where(row_weights > 0, score, 0)
     if kinked and not problem.offers(Trait.PAIRWISE):
         score = _balance_ties(sample, score, fit)
@@ -142,12 +142,6 @@ def moments(
     return jax.vmap(along)(directions, data.X.T[columns])
 
 
-def _rounded_residuals(sample: Sample) -> Array:
-    """Rounding must not decide on which side of a kink a tie falls."""
-    step = resolution(sample.residuals) * lax.stop_gradient(sample.problem.residual_scale)
-    return jnp.round(sample.residuals / step) * step
-
-
 def _balance_ties(sample: Sample, score: Array, fit: Fit) -> Array:
     """A row on a kink has a range of scores. It takes the one that makes the fit stationary."""
     problem = sample.problem
@@ -156,7 +150,7 @@ def _balance_ties(sample: Sample, score: Array, fit: Fit) -> Array:
     moves = active_set(majorant, coef, with_free_zeros=True)
     columns, units, design = gather(problem, moves, problem.n)
     unbalanced = majorant.kkt_residual(coef, problem.neg_gradient(score))[columns] * units
-    tied = (_rounded_residuals(sample) == 0) & (problem.row_weights > 0)
+    tied = (sample.snapped_residuals == 0) & (problem.row_weights > 0)
     gram = add_ridge(weighted_gram(design, problem.row_weights * tied), resolution(coef) / sample.n)
     low, high = (problem.loss.score(jnp.full_like(score, way), None) for way in (-1, 1))
     balanced = jnp.clip(score - design @ cholesky_solve(gram, unbalanced), low, high)
@@ -165,7 +159,7 @@ def _balance_ties(sample: Sample, score: Array, fit: Fit) -> Array:
 
 def _count_ties(sample: Sample) -> Array:
     """How many observations lie on a kink."""
-    rounded = jnp.where(sample.counts > 0, _rounded_residuals(sample), jnp.nan)
+    rounded = jnp.where(sample.counts > 0, sample.snapped_residuals, jnp.nan)
     if sample.problem.offers(Trait.PAIRWISE):
         return jnp.sum(jnp.diff(jnp.sort(rounded)) == 0, dtype=rounded.dtype)
     return sample.counts @ (rounded == 0)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrank._fitting.curvature import Lattice
-from jaxrank._numerics.elementary import divide, roundoff
+from jaxrank._numerics.elementary import divide, resolution, roundoff
 from jaxrank._numerics.linalg import add_ridge, inverse, weighted_gram
 from jaxrank.losses import Trait
 from jaxrank.solvers._interface import Problem
@@ -25,6 +25,23 @@ class Sample(NamedTuple):
     @property
     def n(self) -> Array:
         return self.counts.sum()
+
+    @property
+    def snapped_residuals(self) -> Array:
+        """The residuals at half of their digits, so that those which the fit has tied are equal.
+
+        Rounding error would otherwise decide on which side of its kink each tie falls. Anything
+        made from a subgradient would then jump under the least change in the data.
+        """
+        step = resolution(self.residuals) * lax.stop_gradient(self.problem.residual_scale)
+        steps = jnp.round(self.residuals / step)
+        return jnp.where(steps == 0, 0, steps * step)  # a negative zero would sort below zero
+
+    @property
+    def subgradient_point(self) -> Array:
+        """The residuals at which to take the loss's subgradient."""
+        is_kinked = self.problem.offers(Trait.PIECEWISE_LINEAR)
+        return self.snapped_residuals if is_kinked else self.residuals
 
     @property
     def unit_weights(self) -> Array:

@@ -10,7 +10,16 @@ from scipy import linalg, stats
 
 import jaxrank
 from jaxrank.estimators import RobustRegressor
-from jaxrank.losses import LAD, Huber, LeastSquares, Quantile, Rank, SmoothedRank
+from jaxrank.losses import (
+    LAD,
+    CompositeQuantile,
+    Gehan,
+    Huber,
+    LeastSquares,
+    Quantile,
+    Rank,
+    SmoothedRank,
+)
 from jaxrank.penalties import L1
 
 X, Y = make_data(60, 5)
@@ -134,6 +143,34 @@ def test_a_rounded_response_is_covered_or_refused(x64):
         assert np.median(high - low) < 1.4
     with pytest.raises(ValueError, match=r"rounding .* use a smooth loss"):
         interval(Xs[0], np.round(noise[0] / 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "cov_type"),
+    [
+        (Gehan(np.arange(60) % 4 > 0), "robust"),
+        (Rank("sign"), "iid"),
+        (CompositeQuantile(3), "iid"),
+    ],
+    ids=["gehan", "sign", "composite"],
+)
+def test_errors_have_a_derivative_where_the_fit_ties_residuals(loss, cov_type, x64):
+    rng = np.random.default_rng(0)
+    data = X, Y, rng.uniform(0.5, 1.5, 60)
+    moves = [rng.normal(size=part.shape) for part in data]
+
+    def total(step):
+        X, y, weights = (part + step * move for part, move in zip(data, moves, strict=True))
+        fit = jaxrank.fit(X, y, loss, sample_weight=weights, weight_kind="relative")
+        return jaxrank.standard_errors(fit, X, y, cov_type=cov_type).sum()
+
+    both = jax.jit(jax.value_and_grad(total))
+    reverse = both(0.0)[1]
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(total))(0.0), reverse, rtol=1e-6)
+    for step in (1e-6, 3e-7, 1e-7):
+        difference = (both(step)[0] - both(-step)[0]) / (2 * step)
+        np.testing.assert_allclose(reverse, difference, rtol=1e-3)
 
 
 @pytest.mark.slow
