@@ -1,102 +1,139 @@
 """A user's functions: calling them, and taking out the traced values that they close over."""
 
+import contextlib
+import dataclasses
 import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, ClassVar
+import traceback
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Component, Rules, is_traced
+from jaxrank._base.pytree import Component, Rules, is_traced, static
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr
 
 
 class UntraceableError(TypeError):
     """A user's function does what JAX cannot trace."""
 
 
-class FromFunctions(Component):
-    """A piece with a field for each of a user's functions, and `params` for their arguments."""
+class HoldsFunctions(Protocol):
+    """A loss or penalty with a field for each of a user's functions."""
 
-    _forms: ClassVar[dict[str, str]]  # for each function, the arguments before `params`
+    _forms: ClassVar[dict[str, str]]  # for each such field, the arguments that precede `params`
+
+    @property
+    def params(self) -> tuple[Any, ...]: ...
+
+
+class FromFunctions(Component):
+    """A loss or penalty made from a user's functions of single numbers."""
+
+    function: Callable[..., ArrayLike] = static()
+    params: tuple[Any, ...] = dataclasses.field(default=(), kw_only=True)
+
+    _forms: ClassVar[dict[str, str]]
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        hoist(self, **{name: form.count(",") + 1 for name, form in self._forms.items()})
+        self._hoist_tracers()
 
     def _rules(self) -> Rules:
         yield from super()._rules()
         for name in self._forms:
             yield f"{name} must be callable", callable(getattr(self, name))
-        yield "params must be a tuple", isinstance(self.params, tuple)  # type: ignore[attr-defined]
+        yield "params must be a tuple", isinstance(self.params, tuple)
+
+    def _on_each(self, name: str, values: Array, *shared: ArrayLike) -> Array:
+        """The function in this field, applied to each of the values."""
+        return jax.vmap(lambda value: call_given(self, name, (), value, *shared))(values)
+
+    def _hoist_tracers(self) -> None:
+        """Move the tracers that the functions close over to the end of `params`.
+
+        A function is a static field, so `grad` and `vmap` of a fit would not see them there.
+        """
+        programs = {}
+        for name, form in self._forms.items():
+            program = _trace(getattr(self, name), *np.ones(form.count(",") + 1), *self.params)
+            if program is None:
+                return
+            programs[name] = program
+        constants = [value for program in programs.values() for value in program.consts]
+        tracers = list(filter(is_traced, constants))
+        if not tracers:
+            return
+        places = {id(tracer): place for place, tracer in enumerate(tracers)}
+        for name, program in programs.items():
+            sources = [places.get(id(value), (value,)) for value in program.consts]
+            vars(self)[name] = functools.partial(_replay, program.jaxpr, sources, len(tracers))
+        vars(self)["params"] = (*self.params, *tracers)
 
 
-def call_given(piece: Any, name: str, shape: tuple[int, ...], *arguments: Any) -> jax.Array:
-    """Call the function in a piece's field, and say what to write if it is not as it must be."""
-    function = getattr(piece, name)
-    form = f"{type(piece).__name__}'s {name}({piece._forms[name]}, *params)"
+def _replay(
+    program: "Jaxpr", sources: list[int | tuple[ArrayLike]], count: int, *arguments: Any
+) -> Array:
+    """Run a traced function, whose last `count` arguments are the values that it closed over.
+
+    The source of each of its constants is a place among those, or the value itself in a tuple.
+    """
+    from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # late, as in schedule.py
+
+    hoisted = arguments[-count:]
+    values = [hoisted[source] if isinstance(source, int) else source[0] for source in sources]
+    values += jax.tree.leaves(arguments[:-count])
+    types = [jnp.result_type(variable.aval) for variable in (*program.constvars, *program.invars)]
+    values = list(map(jnp.asarray, values, types))
+    return jaxpr_as_fun(ClosedJaxpr(program, values[: len(sources)]))(*values[len(sources) :])[0]
+
+
+@contextlib.contextmanager
+def must_be_traceable(what: str) -> Iterator[None]:
+    """Replace JAX's error about a tracer by one that says how to rewrite the function."""
     try:
-        found = jnp.asarray(function(*arguments), jnp.result_type(arguments[0]))
+        yield
     except jax.errors.JAXTypeError as error:
         raise UntraceableError(
-            f"{form} must be traceable: use jax.numpy, and jnp.where in place of `if`"
+            f"{what} must be traceable: use jax.numpy, and jnp.where in place of `if`"
         ) from error
-    except TypeError as error:
-        if len(inspect.getinnerframes(error.__traceback__)) > 1:  # type: ignore[arg-type]
-            raise
-        raise TypeError(f"{form} was given {len(piece.params)} params: {error}") from error
+
+
+def call_given(owner: HoldsFunctions, name: str, shape: tuple[int, ...], *leading: Any) -> Array:
+    """Call the function in a field, with `params` last, and check the shape of its result."""
+    form = f"{type(owner).__name__}'s {name}({owner._forms[name]}, *params)"
+    function = getattr(owner, name)
+    with must_be_traceable(form):
+        try:
+            found = jnp.asarray(function(*leading, *owner.params), jnp.result_type(leading[0]))
+        except TypeError as error:
+            if len(traceback.extract_tb(error.__traceback__)) > 1:  # raised inside the function
+                raise
+            raise TypeError(f"{form} was given {len(owner.params)} params: {error}") from error
     if found.shape != shape:
-        advice = "; for a number on each row, subclass Loss and name its field in `row_fields`"
-        advice = advice if hasattr(piece, "row_fields") else ""
         wanted = f"shape {shape}" if shape else "one number"
-        raise ValueError(f"{form} must return {wanted}, not shape {found.shape}{advice}")
+        message = f"{form} must return {wanted}, not shape {found.shape}"
+        if hasattr(owner, "row_fields"):
+            message += (
+                "; for a number on each row, subclass Loss and name its field in `row_fields`"
+            )
+        raise ValueError(message)
     return found
 
 
-def on_each(piece: Any, name: str, values: jax.Array, *others: Any) -> jax.Array:
-    return jax.vmap(lambda value: call_given(piece, name, (), value, *others))(values)
+def refuse_closure(function: Callable[..., ArrayLike], *arguments: Any, advice: str) -> None:
+    if (program := _trace(function, *arguments)) and is_traced(program.consts):
+        name = getattr(function, "__name__", "the function")
+        raise TypeError(f"{name} closes over a value that JAX is tracing: {advice}")
 
 
-def _trace(function: Callable[..., Any], *arguments: Any) -> Any:
+def _trace(function: Callable[..., ArrayLike], *arguments: Any) -> "ClosedJaxpr | None":
     try:
         return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    except Exception:  # it fails again where it is used, and the checkers then say why
+    except Exception:  # it fails again where it is called, and `call_given` then says why
         return None
-
-
-def refuse_closure(function: Callable[..., Any], *arguments: Any, advice: str) -> None:
-    if (program := _trace(function, *arguments)) and is_traced(program.consts):
-        raise TypeError(f"{function!r} closes over a value that JAX is tracing: {advice}")
-
-
-def hoist(piece: Any, **arities: int) -> None:
-    """Move the tracers that a new piece's functions close over to the end of its `params`.
-
-    `arities` gives, for each function by name, how many numbers it takes before the `params`.
-    """
-    params = piece.params
-    programs = {
-        name: _trace(getattr(piece, name), *np.ones(arity), *params)
-        for name, arity in arities.items()
-    }
-    captured = [at for each in programs.values() if each for at in each.consts if is_traced(at)]
-    if not captured or not all(programs.values()):
-        return
-    places = {id(value): place for place, value in enumerate(captured)}
-
-    def replay(program: Any, consts: list[Any], *arguments: Any) -> Any:
-        given = jax.tree.leaves(arguments[: -len(captured)])
-        hoisted = arguments[-len(captured) :]
-        values = [hoisted[at] if isinstance(at, int) else at[0] for at in consts] + given
-        types = [variable.aval.dtype for variable in (*program.constvars, *program.invars)]
-        values = [jnp.asarray(value, dtype) for value, dtype in zip(values, types, strict=True)]
-        from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # late, as in schedule.py
-
-        return jaxpr_as_fun(ClosedJaxpr(program, values[: len(consts)]))(*values[len(consts) :])[0]
-
-    for name, program in programs.items():
-        assert program is not None
-        consts = [places.get(id(value), (value,)) for value in program.consts]
-        vars(piece)[name] = functools.partial(replay, program.jaxpr, consts)
-    vars(piece)["params"] = (*params, *captured)

@@ -1,4 +1,9 @@
-"""Sums over all pairs of Huber's function of their difference, from one sort."""
+"""Sums over all pairs of the derivatives of Huber's function of their difference, from one sort.
+
+Rounding `abs(d)` over a width h gives it the derivative `clip(d / h, -1, 1)`, and the second
+derivative 1 / h where `abs(d) < h`. In sorted order the values within h of any one value form a
+range, so each sum over partners is a difference of running sums.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +16,9 @@ from jaxrank._numerics.order import order, running_sum, take, unsort
 class ClosePairs(NamedTuple):
     """Sorted values, each with the range of places whose values lie within a width of it."""
 
-    rows: Array  # in the order of their values
-    position: Array  # in widths, and with long gaps shortened, so that running sums keep digits
-    low: Array
+    rows: Array  # the order that sorts the values
+    position: Array  # each value in widths, with long gaps shortened so that sums keep their digits
+    low: Array  # the first place in each range
     high: Array  # one past the last
 
     @classmethod
@@ -24,11 +29,11 @@ class ClosePairs(NamedTuple):
         position = running_sum(jnp.minimum(jnp.diff(ranked, prepend=ranked[:1]) / width, 2))
         position -= position[n // 2]
         high = jnp.searchsorted(position, position + 1)
-        # A place is below the range of another just if that one is above its own.
+        # Place j is below the range of i exactly if `high[j] <= i`, so `low` counts those j.
         low = running_sum(jnp.zeros(n + 1, values.dtype).at[high].add(1))[:n]
         return cls(index, position, low.astype(high.dtype), high)
 
-    def slopes(self, weights: Array) -> Array:
+    def soft_signs(self, weights: Array) -> Array:
         """For each i, the sum of `weights[j] * clip((values[i] - values[j]) / width, -1, 1)`."""
         weights = take(weights, self.rows)
         totals = _totals(weights)

@@ -1,7 +1,15 @@
-"""Gehan's rank loss, for right-censored times."""
+"""Gehan's rank loss, for right-censored times (Gehan, 1965; Jin, Lin, Wei and Ying, 2003).
 
-from collections.abc import Callable
-from typing import NamedTuple
+The loss is the sum over i, j of `w[i] * w[j] * event[i] * max(r[j] - r[i], 0)`. Its derivative in
+`r[i]`, over `w[i]`, is
+
+    (the weight of the events below i) - event[i] * (the weight of all rows above i),
+
+which one sort gives. As `max(d, 0) = (abs(d) + d) / 2`, the loss is also a linear term plus
+`w[i] * w[j] * (event[i] + event[j]) / 2 * abs(r[i] - r[j])` for each pair. Those are its kinks.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +17,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.pytree import Numeric, Rules, afresh
+from jaxrank._base.pytree import AnyArray, Rules, afresh
 from jaxrank._input.inputs import read_array
 from jaxrank._numerics.elementary import divide, eps, resolution, roundoff, tiny
 from jaxrank._numerics.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
-from jaxrank.losses._base import Kinks, Trait
+from jaxrank.losses._base import Kinks, Linearised, Trait
 from jaxrank.losses._close_pairs import ClosePairs
 from jaxrank.losses._isotonic import block_mean, isotonic_blocks, tie_heads
-from jaxrank.losses._pooling import Pooling
+from jaxrank.losses._pooling import POOLING, Pooling, ProxOrder
 
 MOST_SORTS = 200  # in one prox; a handful are usual
 
 
-class _Ranked(NamedTuple):
-    """The rows in some order."""
+class _Rows(NamedTuple):
+    """The rows in some order. The properties take that order as the ranking."""
 
     row: Array
     values: Array
@@ -31,36 +39,36 @@ class _Ranked(NamedTuple):
 
     @property
     def events_below(self) -> Array:
-        """With half of a row's own weight."""
+        """The weight of the events below each row, counting half of the row's own."""
         return jnp.cumsum(self.weights * self.event) - self.weights * self.event / 2
 
     @property
-    def scores(self) -> Array:
-        """A row is charged for the events below it, and an event credited for the rows above."""
+    def subgradient(self) -> Array:
         above = self.weights.sum() - jnp.cumsum(self.weights) + self.weights / 2
         return self.events_below - self.event * above
 
-    def at(self, index: Array) -> "_Ranked":
-        return _Ranked(*(take(part, index) for part in self))
+    def select(self, index: Array) -> "_Rows":
+        return _Rows(*(take(part, index) for part in self))
 
-    def sorted_by(self, key: Array) -> "_Ranked":
-        return self.at(order(key))
+    def sorted_by(self, key: Array) -> "_Rows":
+        return self.select(order(key))
 
 
 class Gehan(Pooling):
     """The sum over all i, j of `w[i] * w[j] * event[i] * max(r[j] - r[i], 0) / sum(w)**2`.
 
-    With `y` the logarithm of a time, this fits the accelerated failure time model. It is `Rank()`
-    if nothing is censored. The intercept is the Kaplan-Meier median of the residuals or, if their
-    curve never falls to a half, the largest of them, which is then too low and warns.
+    With `y` the logarithm of a time, this fits the accelerated failure time model to right-censored
+    data. If nothing is censored it equals `Rank()`. The intercept is the Kaplan-Meier median of the
+    residuals. If their survival curve never falls to a half, the largest residual is used instead,
+    and the fit warns that the intercept is too low.
 
     Attributes:
-        event: For each row, 1 if its time is that of the event, and 0 if it is censored.
+        event: For each row, 1 if the event was observed at its time, and 0 if it is censored.
     """
 
-    event: Numeric
+    event: Any
 
-    traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.PAIRWISE | Trait.ROBUST
+    traits = POOLING | Trait.KINKS
     row_fields = ("event",)
 
     def __post_init__(self) -> None:
@@ -73,50 +81,49 @@ class Gehan(Pooling):
         yield "event must be 1 in some row: with no events nothing can be fitted", self.event.any()
 
     @property
-    def _events(self) -> Numeric:
+    def _events(self) -> AnyArray:
         return self.event
 
     def score(self, residuals: Array, weights: Weights) -> Array:
         rows = self._rows(residuals, weights).sorted_by(residuals)
         ties = tie_heads(rows.values)
-        tied, events = (
-            jax.ops.segment_sum(part, ties, len(ties))[ties]
-            for part in (rows.weights, rows.weights * rows.event)
-        )
-        below = take(rows.events_below - rows.weights * rows.event / 2, ties) + events / 2
-        above = rows.weights.sum() - take(jnp.cumsum(rows.weights) - rows.weights, ties) - tied / 2
-        return unsort(below - rows.event * above, rows.row)
+
+        def below(weights: Array) -> Array:
+            """The weight strictly below each row, and half of that which is tied with it."""
+            tied = jax.ops.segment_sum(weights, ties, len(ties))
+            return take(jnp.cumsum(weights) - weights + tied / 2, ties)
+
+        above = rows.weights.sum() - below(rows.weights)
+        return unsort(below(rows.weights * rows.event) - rows.event * above, rows.row)
 
     def _value_and_score(self, residuals: Array, weights: Weights) -> tuple[Array, Array]:
         rows = self._rows(residuals, weights).sorted_by(residuals)
-        return (rows.weights * rows.scores) @ rows.values, unsort(rows.scores, rows.row)
+        return (rows.weights * rows.subgradient) @ rows.values, unsort(rows.subgradient, rows.row)
 
-    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> tuple[Array, ...]:
+    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> ProxOrder:
         rows = self._rows(values, weights)
-        index, heads = _settle_order(*lax.stop_gradient((rows, step)))
-        return index, heads, rows.at(index).scores
+        found = _settle_order(*lax.stop_gradient((rows, step)))
+        return ProxOrder(found.rows.row, found.heads, rows.select(found.rows.row).subgradient)
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
-        """A pair is a kink of weight `(event[i] + event[j]) / 2`, plus a linear term."""
+        """The nearest pairs of residuals of which at least one is an event."""
         rows = self._rows(residuals, weights)
         key = jnp.where(rows.weights > 0, residuals, jnp.inf)
         rows = rows._replace(values=key).sorted_by(key)
-        low, high = map(rows.at, nearest_pairs(rows.values, count, rows.event))
+        low, high = map(rows.select, nearest_pairs(rows.values, count, rows.event))
         weight = high.weights * low.weights * (high.event + low.event) / 2
-        scores = unsort(rows.scores, rows.row)
-        return Kinks(high.row, low.row, weight, jnp.ones_like(weight), scores)
+        subgradient = unsort(rows.subgradient, rows.row)
+        return Kinks(high.row, low.row, weight, jnp.ones_like(weight), subgradient)
 
-    def _smoothed(
-        self, values: Array, width: Array, weights: Weights
-    ) -> tuple[Array, Callable[[Array], Array]]:
+    def _smoothed(self, values: Array, width: Array, weights: Weights) -> Linearised:
         pairs = ClosePairs.of(values, width)
-        (_, _, weights, event) = self._rows(values, weights)
+        _, _, weights, event = self._rows(values, weights)
 
         def hessian_times(columns: Array) -> Array:
             own = event[:, None] * pairs.differences(weights, columns)
             return (own + pairs.differences(weights * event, columns)) / (2 * width)
 
-        kinked = event * pairs.slopes(weights) + pairs.slopes(weights * event)
+        kinked = event * pairs.soft_signs(weights) + pairs.soft_signs(weights * event)
         return (kinked + weights @ event - event) / 2, hessian_times
 
     def location(self, residuals: Array, weights: Weights) -> Array:
@@ -124,8 +131,9 @@ class Gehan(Pooling):
         last = jnp.max(jnp.where(row_weights > 0, jnp.arange(len(row_weights)), 0))
         # Where the curve is a half over an interval, its middle is taken, as for a plain median.
         margin = resolution(row_weights) / len(row_weights) + 16 * eps(row_weights)
-        places = (jnp.minimum(jnp.sum(survival > 0.5 + way * margin), last) for way in (1, -1))
-        return sum(ranked[place] / 2 for place in places)  # type: ignore[return-value]
+        low = jnp.minimum(jnp.sum(survival > 0.5 + margin), last)
+        high = jnp.minimum(jnp.sum(survival > 0.5 - margin), last)
+        return ranked[low] / 2 + ranked[high] / 2
 
     def _location_equation(self, residuals: Array, weights: Array) -> Array:
         ranked, _, survival = self._kaplan_meier(residuals, weights)
@@ -134,7 +142,7 @@ class Gehan(Pooling):
     def _kaplan_meier(self, residuals: Array, weights: Weights) -> tuple[Array, Array, Array]:
         """The sorted residuals, their weights, and the share that survives each."""
         rows = self._rows(residuals, weights)
-        # A fit ties some pairs up to rounding, and in a tie the event comes first.
+        # In a tie the event counts as the earlier. A fit ties some pairs only up to rounding.
         rounding = roundoff(residuals) * quantile(jnp.abs(residuals), weights)
         rows = rows.sorted_by(-rows.event)
         rows = rows.sorted_by(rows.values - rounding * rows.event)
@@ -142,36 +150,44 @@ class Gehan(Pooling):
         survival = jnp.exp(jnp.cumsum(jnp.log1p(-jnp.minimum(hazard, 1 - eps(hazard)))))
         return rows.values, rows.weights, survival
 
-    def _rows(self, values: Array, weights: Weights) -> _Ranked:
+    def _rows(self, values: Array, weights: Weights) -> _Rows:
         rows = jnp.arange(len(values), dtype=jnp.int32)
         event = afresh(self.event)
-        return _Ranked(rows, values, explicit(weights, values), jnp.asarray(event, values.dtype))
+        return _Rows(rows, values, explicit(weights, values), jnp.asarray(event, values.dtype))
 
 
-def _settle_order(rows: _Ranked, step: Array) -> tuple[Array, Array]:
-    """The order of the prox, and where each of its blocks of ties starts.
+class _Search(NamedTuple):
+    sorts: Array
+    rows: _Rows
+    heads: Array  # where each row's block of ties starts
+    key: Array  # by which the rows are sorted next
+    prox: Array  # under the present order
+    unsettled: Array
 
-    In a given order the loss is linear, and the prox is an isotonic regression. Given the events'
-    places, a censored row belongs above those whose place, plus `step` times the events below it,
-    is less than its value. Each of the two lowers the objective, and what neither changes is
-    optimal.
+
+def _settle_order(rows: _Rows, step: Array) -> _Search:
+    """Find the order of the prox, which censoring can make differ from the order of the values.
+
+    Two steps alternate. In a fixed order the loss is linear, so the prox is an isotonic regression.
+    With the events' entries of the prox fixed, a censored row belongs above an event if its value
+    exceeds that entry plus `step` times the weight of the events below. Each step lowers the
+    objective, and a point that neither changes is optimal.
     """
 
-    def improve(state: tuple) -> tuple:
-        sorts, rows, _, key, before, _ = state
-        rows = rows.sorted_by(key)
-        targets = rows.values - step * rows.scores
+    def improve(search: _Search) -> _Search:
+        rows = search.rows.sorted_by(search.key)
+        targets = rows.values - step * rows.subgradient
         row_weights = rows.weights + tiny(step)
         heads = isotonic_blocks(targets, row_weights)
-        places = block_mean(targets, row_weights, heads)
-        key = jnp.where(rows.event > 0.5, places + step * rows.events_below, rows.values)
-        moved = jnp.abs(places - before) > 4 * eps(step) * (jnp.abs(places) + step)
+        prox = block_mean(targets, row_weights, heads)
+        key = jnp.where(rows.event > 0.5, prox + step * rows.events_below, rows.values)
+        moved = jnp.abs(prox - search.prox) > 4 * eps(step) * (jnp.abs(prox) + step)
         unsettled = jnp.any(moved & (rows.weights > 0)) & jnp.any(key[1:] < key[:-1])
-        return sorts + 1, rows, heads, key, places, unsettled
+        return _Search(search.sorts + 1, rows, heads, key, prox, unsettled)
+
+    def goes_on(search: _Search) -> Array:
+        return search.unsettled & (search.sorts < MOST_SORTS)
 
     unknown = jnp.full_like(rows.values, jnp.inf)
-    start = jnp.int32(0), rows, rows.row, rows.values, unknown, jnp.array(True)
-    _, rows, heads, *_ = lax.while_loop(
-        lambda state: state[-1] & (state[0] < MOST_SORTS), improve, varying(start, (rows, step))
-    )
-    return rows.row, heads
+    start = _Search(jnp.int32(0), rows, rows.row, rows.values, unknown, jnp.array(True))
+    return lax.while_loop(goes_on, improve, varying(start, (rows, step)))

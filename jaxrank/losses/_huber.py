@@ -1,11 +1,11 @@
-"""Huber's loss."""
+"""Huber's loss (Huber, 1964)."""
 
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Rules, Scalar, above
 from jaxrank._numerics.order import Weights
 from jaxrank.losses._base import Pointwise, Trait
 
@@ -20,7 +20,7 @@ class Huber(Pointwise):
             times `jaxrank.residual_scale`, and reports it in `fit.loss.delta`.
     """
 
-    delta: Numeric = None
+    delta: Scalar | None = None
 
     traits = Trait.GRADIENT | Trait.PROX | Trait.QUADRATIC | Trait.ROBUST
 
@@ -43,6 +43,7 @@ class Huber(Pointwise):
         return self._clip(residuals)
 
     def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
+        # The prox solves `r + step * clip(r) = values`, and `clip(r)` is wanted.
         return self._clip(values / (1 + step))
 
     def _clip(self, values: Array) -> Array:

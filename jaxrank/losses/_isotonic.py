@@ -1,4 +1,9 @@
-"""The blocks of a weighted isotonic regression."""
+"""The blocks of a weighted isotonic regression, by pooling adjacent violators.
+
+The non-decreasing fit is constant on blocks, where it is the mean of their values. Merging any two
+neighbouring blocks whose means are out of order leads to it (Ayer and others, 1955). A block is
+known by its head, the place at which it starts.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +19,8 @@ from jaxrank._numerics.order import take
 def isotonic_blocks(values: Array, weights: Array) -> Array:
     """For each place, where its block starts in the non-decreasing fit to `values`."""
     values, weights = lax.stop_gradient((values, weights))
-    in_turn = jax.custom_batching.sequential_vmap(pool_in_turn)  # a batch would copy at each step
+    # A batched loop would copy its whole table of blocks at each step.
+    in_turn = jax.custom_batching.sequential_vmap(pool_in_turn)
     return lax.platform_dependent(values, weights, cpu=in_turn, default=pool_at_once)
 
 
@@ -72,10 +78,14 @@ def pool_in_turn(values: Array, weights: Array) -> Array:
         row = jnp.stack([part.astype(values.dtype) for part in block])
         return lax.dynamic_update_index_in_dim(blocks, row, place, 0, allow_negative_indices=False)
 
-    # Each row holds the block that ended there when that place was added.
+    def lower(least: Array, head: Array) -> tuple[Array, Array]:
+        return (jnp.minimum(least, head),) * 2
+
+    # Row k holds the last block as it was when place k was added. Later merges can only move its
+    # head down, so the final head is the least one from k on.
     blank = varying(jnp.zeros((len(values), 3), values.dtype), (values, weights))
     heads = lax.fori_loop(jnp.int32(0), jnp.int32(len(values)), add, blank)[:, 2].astype(jnp.int32)
-    return lax.scan(lambda low, at: (jnp.minimum(low, at),) * 2, heads[-1], heads, reverse=True)[1]
+    return lax.scan(lower, heads[-1], heads, reverse=True)[1]
 
 
 def _read(values: Array, place: Array) -> Array:

@@ -1,7 +1,11 @@
-"""Losses that see the response and the linear predictor apart."""
+"""Losses of the response and the linear predictor, such as a GLM's negative log-likelihood.
+
+The solvers know only losses of the residuals. So a fit stores `y` in the loss and hands them a
+response of zero, which makes the linear predictor `eta = -r`. It also subtracts each row's least
+value, that of the saturated model. What is left is half the deviance, which is not negative.
+"""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.closures import FromFunctions, call_given
-from jaxrank._base.pytree import Numeric, static
+from jaxrank._base.pytree import Scalar
 from jaxrank._numerics.elementary import FARTHEST, lowest_point, slope_of
 from jaxrank._numerics.order import Weights, explicit
 from jaxrank.losses._base import Loss, Trait
@@ -18,8 +22,8 @@ from jaxrank.losses._base import Loss, Trait
 class Likelihood(FromFunctions, Loss):
     """The weighted mean of `function(y, eta, *params)`, where `eta` is the linear predictor.
 
-    Criteria, and errors with `cov_type="iid"`, take it for a whole negative log-likelihood, with no
-    dispersion left to estimate.
+    The information criteria, and standard errors with `cov_type="iid"`, treat the function as a
+    complete negative log-likelihood. They estimate no dispersion parameter.
 
     Attributes:
         function: A JAX function of one response and its linear predictor. It must be smooth,
@@ -28,12 +32,9 @@ class Likelihood(FromFunctions, Loss):
             compiling again; numbers in a closure cannot.
     """
 
-    function: Callable[..., Numeric] = static()
-    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
-    # A fit gives it these. The solvers then see a response of zero, so that `eta` is `-r`, and
-    # each row's least value taken off, which leaves half the deviance.
-    _y: Numeric = dataclasses.field(default=None, init=False, repr=False)
-    _saturated: Numeric = dataclasses.field(default=None, init=False, repr=False)
+    # `_given` sets these two.
+    _y: Array | None = dataclasses.field(default=None, init=False, repr=False)
+    _saturated: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
     traits = Trait.GRADIENT | Trait.LIKELIHOOD
     _forms: ClassVar = {"function": "y, eta"}
@@ -41,11 +42,12 @@ class Likelihood(FromFunctions, Loss):
 
     @property
     def _fixed(self) -> dict[str, Any]:
-        """The fields that are no arguments, which a pickle should not name."""
+        """The defaults of the fields that are not arguments. A pickle leaves these out."""
         return {field.name: field.default for field in dataclasses.fields(self) if not field.init}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"given": {name: at for name, at in vars(self).items() if name not in self._fixed}}
+        given = {name: value for name, value in vars(self).items() if name not in self._fixed}
+        return {"given": given}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(self._fixed | state["given"])
@@ -55,7 +57,7 @@ class Likelihood(FromFunctions, Loss):
         super().__post_init__()
 
     def _function(self, y: Array, eta: Array) -> Array:
-        return jax.vmap(lambda *row: call_given(self, "function", (), *row, *self.params))(y, eta)
+        return jax.vmap(lambda *row: call_given(self, "function", (), *row))(y, eta)
 
     def _in_range(self, y: Array) -> Array:
         finite = jnp.isfinite(self._function(y, 0 * y))
@@ -66,10 +68,12 @@ class Likelihood(FromFunctions, Loss):
         loss, y = lax.stop_gradient((self, y))
 
         def slope(eta: Array) -> Array:
-            return slope_of(lambda at: loss._function(y, at), eta)
+            return slope_of(lambda eta: loss._function(y, eta), eta)
 
-        # Rounding can leave a slope that never reaches zero. Only then is a small one taken for it.
-        exact, nearly = (lowest_point(slope, y, scale) for scale in (0, jnp.abs(slope(0 * y))))
+        # Rounding can keep the slope from reaching zero. Only then is a tiny slope accepted.
+        first_slope = jnp.abs(slope(0 * y))
+        exact = lowest_point(slope, y)
+        nearly = lowest_point(slope, y, first_slope)
         return jnp.where(jnp.abs(exact) < FARTHEST / 2, exact, nearly)
 
     def _given(self, y: Array) -> Self:
@@ -78,21 +82,28 @@ class Likelihood(FromFunctions, Loss):
     def _response(self, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def _saturated_value(self, weights: Weights) -> Numeric:
-        return explicit(weights, self._y) @ self._saturated
-
-    def _deviances(self, residuals: Array, weights: Weights) -> Array:
-        if self._y is None:
+    @property
+    def _observed(self) -> tuple[Array, Array]:
+        """The response, and the function's least value on each row."""
+        if self._y is None or self._saturated is None:
             raise TypeError(
                 f"{type(self).__name__} is no function of residuals alone: evaluate it with "
                 "jaxrank.Objective(loss)(coef, X, y)"
             )
+        return self._y, self._saturated
+
+    def _saturated_value(self, weights: Weights) -> Scalar:
+        y, saturated = self._observed
+        return explicit(weights, y) @ saturated
+
+    def _half_deviances(self, residuals: Array, weights: Weights) -> Array:
+        y, saturated = self._observed
         if weights is not None:  # a row that was left out may overflow
             residuals = jnp.where(weights > 0, residuals, 0)
-        return self._function(self._y, -residuals) - self._saturated
+        return self._function(y, -residuals) - saturated
 
     def value(self, residuals: Array, weights: Weights) -> Array:
-        return explicit(weights, residuals) @ self._deviances(residuals, weights)
+        return explicit(weights, residuals) @ self._half_deviances(residuals, weights)
 
     def score(self, residuals: Array, weights: Weights) -> Array:
-        return slope_of(lambda at: self._deviances(at, weights), residuals)
+        return slope_of(lambda r: self._half_deviances(r, weights), residuals)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, static
+from jaxrank._base.pytree import static
 from jaxrank.losses._likelihood import Likelihood
 
 
@@ -31,8 +31,8 @@ class Logistic(Likelihood):
     `y` is 0 or 1, or a share of successes with the number of trials as its weight.
     """
 
-    function: Callable[..., Numeric] = static(default=logistic, init=False, repr=False)
-    params: tuple[Numeric, ...] = dataclasses.field(default=(), init=False, repr=False)
+    function: Callable[..., Array] = static(default=logistic, init=False, repr=False)
+    params: tuple[()] = dataclasses.field(default=(), init=False, repr=False)
 
     _range: ClassVar[str] = "from 0 to 1"
 

@@ -1,7 +1,5 @@
 """A user's smooth function of the difference of two residuals."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -9,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.closures import FromFunctions, call_given
-from jaxrank._base.pytree import Numeric, static
 from jaxrank._numerics.order import Weights, explicit
 from jaxrank.losses._base import Trait
 from jaxrank.losses._rank import Dispersion
@@ -26,11 +23,8 @@ class Pairwise(FromFunctions, Dispersion):
     Attributes:
         function: An even, differentiable JAX function of one difference.
         params: Its other arguments, by keyword, as for `Smooth`.
-        intercept: `"median"` or `"hodges-lehmann"`, of the residuals. By keyword.
+        intercept: `"median"` or `"hodges-lehmann"`, as for `Rank`. By keyword.
     """
-
-    function: Callable[..., Numeric] = static()
-    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
 
     traits = Trait.GRADIENT | Trait.PAIRWISE | Trait.QUADRATIC
     _forms: ClassVar = {"function": "difference"}
@@ -40,18 +34,20 @@ class Pairwise(FromFunctions, Dispersion):
         row_weights = explicit(weights, residuals)
 
         def cost(difference: Array) -> Array:
-            return call_given(self, "function", (), difference, *self.params)
+            return call_given(self, "function", (), difference)
 
-        # A derivative forms each block again, in place of keeping them all.
+        # Reverse mode recomputes each block, as keeping them all would take O(n^2) memory.
         @jax.checkpoint
         def against_all(block: Array) -> tuple[Array, Array]:
             differences = block[:, None] - residuals[None, :]
-            both = jax.jvp(jax.vmap(jax.vmap(cost)), (differences,), (jnp.ones_like(differences),))
-            return both[0] @ row_weights, both[1] @ row_weights
+            ones = jnp.ones_like(differences)
+            costs, derivatives = jax.jvp(jax.vmap(jax.vmap(cost)), (differences,), (ones,))
+            return costs @ row_weights, derivatives @ row_weights
 
         blocks = -(-n * n // PAIRS_AT_ONCE)
         size = -(-n // min(blocks, n))
         sums = lax.map(against_all, jnp.resize(residuals, (-(-n // size), size)))
-        values, scores = (part.ravel()[:n] for part in sums)
+        values, gradient = (part.ravel()[:n] for part in sums)
+        # The sum over all i and j counts each pair twice, and pairs each row with itself.
         with_itself = row_weights * cost(jnp.zeros_like(row_weights[0]))
-        return row_weights @ (values - with_itself) / 2, scores
+        return row_weights @ (values - with_itself) / 2, gradient

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, static
+from jaxrank._base.pytree import static
 from jaxrank.losses._likelihood import Likelihood
 
 
@@ -21,8 +21,8 @@ class Poisson(Likelihood):
     For counts over unequal exposures, fit with `offset=log(exposure)`.
     """
 
-    function: Callable[..., Numeric] = static(default=poisson, init=False, repr=False)
-    params: tuple[Numeric, ...] = dataclasses.field(default=(), init=False, repr=False)
+    function: Callable[..., Array] = static(default=poisson, init=False, repr=False)
+    params: tuple[()] = dataclasses.field(default=(), init=False, repr=False)
 
     _range: ClassVar[str] = "0 or more"
 

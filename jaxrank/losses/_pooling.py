@@ -1,6 +1,14 @@
-"""Losses whose prox ties rows together in pools, within which it takes means."""
+"""Losses whose prox ties rows together in pools.
 
-from collections.abc import Callable
+While the order of the residuals holds, such a loss is linear, with some gradient s. Given the order
+of the prox of v, the prox is therefore the isotonic regression of `v - step * s`, which replaces
+each entry by the mean of its pool. With C the matrix that subtracts the pools' means,
+
+    (v - prox) / step = s - C s + C v / step,
+
+and the Jacobian of that in v is `C / step`.
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -9,11 +17,21 @@ from jax import Array
 
 from jaxrank._numerics.elementary import tiny
 from jaxrank._numerics.order import Weights, explicit, order, quantile, take, unsort
-from jaxrank.losses._base import Loss, Trait
+from jaxrank.losses._base import Linearised, Loss, Trait
 from jaxrank.losses._isotonic import tie_heads
+
+POOLING = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.PAIRWISE | Trait.ROBUST
+
+
+class ProxOrder(NamedTuple):
+    rows: Array  # the order that sorts the prox
+    heads: Array  # in that order, the place at which each row's pool starts
+    subgradient: Array  # in that order, and as if there were no ties
 
 
 class Pools(NamedTuple):
+    """A partition of the rows."""
+
     leader: Array  # for each row, the first of its pool
     row_weights: Array
 
@@ -42,27 +60,20 @@ class Pools(NamedTuple):
 class Pooling(Loss):
     """A piecewise-linear loss that is linear for as long as the order of its residuals holds."""
 
-    @property
-    def traits(self) -> Trait:
-        return Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.PAIRWISE | Trait.ROBUST
-
     def value(self, residuals: Array, weights: Weights) -> Array:
         # Centring keeps a large common offset from costing precision, here and in the sort.
         centred = residuals - quantile(residuals, weights)
         return (explicit(weights, centred) * self.score(centred, weights)) @ centred
 
-    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> tuple[Array, ...]:
-        """The order of the prox; and in it, where each pool starts and the scores without ties."""
+    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> ProxOrder:
         raise NotImplementedError
 
     def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
         return self._linearise_prox(values, step, weights)[0]
 
-    def _linearise_prox(
-        self, values: Array, step: Array, weights: Weights
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        index, heads, scores = self._order_of_prox(values, step, weights)
+    def _linearise_prox(self, values: Array, step: Array, weights: Weights) -> Linearised:
+        index, heads, ranked = self._order_of_prox(values, step, weights)
         pools = Pools.of(index, heads, explicit(weights, values))
-        scores = unsort(scores, index)
-        score = scores - pools.centre(scores) + pools.centre(values) / step
-        return score, lambda columns: pools.centre(columns) / step
+        untied = unsort(ranked, index)
+        subgradient = untied - pools.centre(untied) + pools.centre(values) / step
+        return subgradient, lambda columns: pools.centre(columns) / step

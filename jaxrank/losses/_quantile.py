@@ -1,58 +1,64 @@
-"""Quantile regression and least absolute deviations."""
+"""Quantile regression (Koenker and Bassett, 1978) and least absolute deviations."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules, above, is_traced
+from jaxrank._base.pytree import Rules, Scalar, above, is_traced
 from jaxrank._numerics.order import Weights, explicit, smallest, take
 from jaxrank.losses._base import Kinks, Pointwise, Trait
 
 
-def tau_rules(tau: Numeric) -> Rules:
+def tau_rules(tau: Scalar) -> Rules:
     yield from above("tau", tau, 0)
     yield "tau must be below 1", tau < 1
 
 
-def as_levels(taus: Numeric) -> Numeric:
-    """A list or a series as one array, and so as one leaf."""
+def as_levels(taus: Any) -> Any:
+    """A list or a series as one array, so that JAX sees one leaf. A number stays as it is."""
     if is_traced(taus):
         return jnp.asarray(taus)
     return np.array(taus, float) if np.ndim(taus) else taus
 
 
 class Hinged(Pointwise):
-    """A loss with one slope below zero and another above."""
+    """A loss with slope `low` below zero and `high` above it.
+
+    That is `(high + low) / 2 * r + (high - low) / 2 * abs(r)`, with one kink for each row.
+    """
 
     traits = Trait.PROX | Trait.PIECEWISE_LINEAR | Trait.KINKS | Trait.ROBUST
 
     @property
-    def _penalised_coef(self) -> tuple[Numeric, Numeric]:
+    def _slopes(self) -> tuple[Scalar, Scalar]:
         raise NotImplementedError
 
     def _pointwise(self, residuals: Array) -> Array:
-        low, high = self._penalised_coef
+        low, high = self._slopes
         below = jnp.where(residuals < 0, low * residuals, 0)
         return jnp.where(residuals > 0, high * residuals, below)
 
     def prox_score(self, values: Array, step: Array, weights: Weights) -> Array:
-        return jnp.clip(values / step, *self._penalised_coef)
+        return jnp.clip(values / step, *self._slopes)
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
-        low, high = self._penalised_coef
+        low, high = self._slopes
         weights = explicit(weights, residuals)
         rows = jnp.arange(count, dtype=jnp.int32)
         if count < len(residuals):
             rows = smallest(jnp.where(weights > 0, jnp.abs(residuals), jnp.inf), count)
         sign = jnp.where(residuals < 0, -1, 1).astype(residuals.dtype)
-        score = (high + low) / 2 + (high - low) / 2 * sign
-        return Kinks(rows, None, take(weights * (high - low) / 2, rows), take(sign, rows), score)
+        subgradient = (high + low) / 2 + (high - low) / 2 * sign
+        weight = take(weights * (high - low) / 2, rows)
+        return Kinks(rows, None, weight, take(sign, rows), subgradient)
 
 
 class LAD(Hinged):
     """Least absolute deviations: the weighted mean of `abs(r)`."""
 
-    _penalised_coef = (-1.0, 1.0)
+    _slopes = (-1.0, 1.0)
 
 
 class Quantile(Hinged):
@@ -62,7 +68,7 @@ class Quantile(Hinged):
         tau: The quantile to fit, strictly between 0 and 1: one level, or one for each row.
     """
 
-    tau: Numeric = 0.5
+    tau: Any = 0.5
 
     def __post_init__(self) -> None:
         vars(self)["tau"] = as_levels(self.tau)
@@ -87,5 +93,5 @@ class Quantile(Hinged):
             )
 
     @property
-    def _penalised_coef(self) -> tuple[Numeric, Numeric]:
+    def _slopes(self) -> tuple[Scalar, Scalar]:
         return self.tau - 1, self.tau

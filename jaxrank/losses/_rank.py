@@ -1,8 +1,14 @@
-"""The rank loss, computed from one sort and never from all pairs."""
+"""The rank loss, computed from one sort and never from all pairs.
+
+In the sum over pairs of `w[i] * w[j] * abs(r[i] - r[j])`, each `w[i] * r[i]` is added for the rows
+below it and subtracted for those above. If the weight below it is u, its factor is
+`u - (1 - u) = 2 * u - 1`, which is Wilcoxon's score. Any other rising function of u gives a convex
+loss too (Jaeckel, 1972).
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,10 +28,10 @@ from jaxrank._numerics.order import (
     take,
     unsort,
 )
-from jaxrank.losses._base import Kinks, Loss, Trait
+from jaxrank.losses._base import Kinks, Linearised, Loss, Trait
 from jaxrank.losses._close_pairs import ClosePairs
 from jaxrank.losses._isotonic import block_mean, isotonic_blocks, tie_heads
-from jaxrank.losses._pooling import Pooling
+from jaxrank.losses._pooling import POOLING, Pooling, ProxOrder
 from jaxrank.losses._scores import INTEGRALS, Scores, integral, mean_scores, tabulate
 
 LOCATIONS = {"median": quantile, "hodges-lehmann": hodges_lehmann}
@@ -54,6 +60,7 @@ class Dispersion(Loss):
     def _location_equation(self, residuals: Array, weights: Array) -> Array:
         if self.intercept == "median":
             return super()._location_equation(residuals, weights)
+        # The Hodges-Lehmann estimate solves `sum(w[i] * w[j] * sign(r[i] + r[j])) = 0`.
         index = order(residuals)
         below = jnp.append(0, jnp.cumsum(take(weights, index)))
         opposite = jnp.searchsorted(take(residuals, index), -residuals)
@@ -61,6 +68,15 @@ class Dispersion(Loss):
 
     def _with_intercept(self, rule: str) -> Self:
         return dataclasses.replace(self, intercept=rule)
+
+
+class _Ranked(NamedTuple):
+    """The order that sorts some values, and three arrays in that order."""
+
+    order: Array
+    values: Array
+    weights: Array
+    scores: Array
 
 
 class RankDispersion(Pooling, Dispersion):
@@ -80,16 +96,16 @@ class RankDispersion(Pooling, Dispersion):
         index, ranked, weights, scores = self._ranked(residuals, weights)
         return (weights * scores) @ ranked, unsort(scores, index)
 
-    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> tuple[Array, ...]:
+    def _order_of_prox(self, values: Array, step: Array, weights: Weights) -> ProxOrder:
         # The prox keeps the order, so it is the isotonic fit to `ranked - step * scores`.
         index, ranked, weights, scores = self._ranked(values, weights)
-        return index, isotonic_blocks(ranked - step * scores, weights + tiny(weights)), scores
+        heads = isotonic_blocks(ranked - step * scores, weights + tiny(weights))
+        return ProxOrder(index, heads, scores)
 
-    def _ranked(self, values: Array, weights: Weights) -> tuple[Array, Array, Array, Array]:
-        """The sorting order, and the values, weights and scores in that order."""
+    def _ranked(self, values: Array, weights: Weights) -> _Ranked:
         index = order(values)
         weights, upper = ranked_weights(weights, index, values)
-        return index, take(values, index), weights, self._mean_scores(weights, upper)
+        return _Ranked(index, take(values, index), weights, self._mean_scores(weights, upper))
 
 
 class Rank(RankDispersion):
@@ -100,8 +116,10 @@ class Rank(RankDispersion):
 
     Attributes:
         scores: `"wilcoxon"`, `"sign"` (`sign(u - 1/2)`), `"normal"` (the normal quantile), or a
-            non-decreasing JAX function on (0, 1), which is centred and read at 4,096 points.
-        intercept: `"median"` or `"hodges-lehmann"`, of the residuals. By keyword.
+            non-decreasing JAX function on (0, 1). A function is evaluated at 4,096 points, and its
+            mean is subtracted.
+        intercept: The loss does not depend on the intercept, so that is set afterwards, to the
+            `"median"` or the `"hodges-lehmann"` estimate of the residuals' centre. By keyword.
     """
 
     scores: Scores = static(default="wilcoxon")
@@ -122,7 +140,7 @@ class Rank(RankDispersion):
 
     @property
     def traits(self) -> Trait:
-        return super().traits | Trait.KINKS if self.scores == "wilcoxon" else super().traits
+        return POOLING | Trait.KINKS if self.scores == "wilcoxon" else POOLING
 
     def _mean_scores(self, weights: Array, upper: Array) -> Array:
         return mean_scores(self.scores, weights, upper)
@@ -133,12 +151,12 @@ class Rank(RankDispersion):
     def _score_integral(self) -> Callable[[Array], Array]:
         return integral(self.scores)
 
-    def _smoothed(
-        self, values: Array, width: Array, weights: Weights
-    ) -> tuple[Array, Callable[[Array], Array]]:
+    def _smoothed(self, values: Array, width: Array, weights: Weights) -> Linearised:
+        """For Wilcoxon's scores. The others list no kinks, so no plan rounds them."""
         pairs = ClosePairs.of(values, width)
         weights = explicit(weights, values)
-        return pairs.slopes(weights), lambda columns: pairs.differences(weights, columns) / width
+        gradient = pairs.soft_signs(weights)
+        return gradient, lambda columns: pairs.differences(weights, columns) / width
 
     def kinks(self, residuals: Array, weights: Weights, count: int) -> Kinks:
         if weights is not None:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Rules, Scalar, above
 from jaxrank._numerics.order import Weights, explicit, order, take, unsort
 from jaxrank.losses._base import Pointwise, Trait
 from jaxrank.losses._quantile import tau_rules
 from jaxrank.losses._rank import Dispersion
 
 
-def _rounded_abs(values: Array, bandwidth: Numeric) -> Array:
+def _rounded_abs(values: Array, bandwidth: Scalar) -> Array:
     size = jnp.where(values < 0, -values, values)
     return size + bandwidth * jnp.exp(-size / bandwidth)
 
@@ -28,7 +28,7 @@ class SmoothedLAD(Pointwise):
         bandwidth: `h`, in the units of `y`. As it shrinks the loss tends to `LAD`.
     """
 
-    bandwidth: Numeric
+    bandwidth: Scalar
 
     traits = Trait.GRADIENT | Trait.ROBUST
 
@@ -47,7 +47,7 @@ class SmoothedQuantile(SmoothedLAD):
         tau: The quantile to fit, strictly between 0 and 1.
     """
 
-    tau: Numeric = 0.5
+    tau: Scalar = 0.5
 
     def _rules(self) -> Rules:
         yield from super()._rules()
@@ -62,10 +62,10 @@ class SmoothedRank(Dispersion):
 
     Attributes:
         bandwidth: `h`, in the units of `y`. As it shrinks the loss tends to `Rank()`.
-        intercept: `"median"` or `"hodges-lehmann"`, of the residuals. By keyword.
+        intercept: `"median"` or `"hodges-lehmann"`, as for `Rank`. By keyword.
     """
 
-    bandwidth: Numeric
+    bandwidth: Scalar
 
     traits = Trait.GRADIENT | Trait.ROBUST | Trait.PAIRWISE
 
@@ -80,11 +80,14 @@ class SmoothedRank(Dispersion):
         gaps = jnp.diff(ranked)
         weight_below = jnp.cumsum(weights)[:-1]
         weight_above = jnp.cumsum(weights[::-1])[:-1]
-        # Row k of `sides[0]` sums `w[j] * (1 - exp(-abs(d) / h))` over the rows below k. `sides[1]`
-        # does so from the top. Crossing a gap, each sum closes part of what it lacks.
+        # Let S[k] be the sum of `w[j] * (1 - exp(-abs(d) / h))` over the rows j below k, and W[k]
+        # their weight. Across a gap, with `decay = exp(-gap / h)`,
+        #     S[k] = decay * S[k - 1] + (1 - decay) * W[k].
+        # The gradient is S less its twin over the rows above, which is found from the top down.
         both_gaps = jnp.stack([gaps, gaps[::-1]]) / self.bandwidth
         gains = -jnp.expm1(-both_gaps) * jnp.stack([weight_below, weight_above])
         sides = jnp.pad(_recurrence(jnp.exp(-both_gaps), gains), ((0, 0), (1, 0)))
+        # Each gap is part of `abs(d)` for every pair with one row on either side of it.
         value = gaps @ (weight_below * weight_above[::-1]) - self.bandwidth * (weights @ sides[0])
         return value, unsort(sides[0] - sides[1, ::-1], index)
 
@@ -99,7 +102,8 @@ def recur_in_turn(decay: Array, gain: Array) -> Array:
     """One entry at a time, which a CPU runs as one tight loop."""
 
     def step(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (given[0] * last + given[1],) * 2
+        decay, gain = given
+        return (decay * last + gain,) * 2
 
     return lax.scan(step, jnp.zeros_like(gain.sum(axis=1)), (decay.T, gain.T))[1].T
 

@@ -1,11 +1,11 @@
-"""Adaptive weights."""
+"""Adaptive weights (Zou, 2006)."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Rules, Scalar, above
 from jaxrank.penalties._base import Penalty, Term
 from jaxrank.penalties._majorant import Majorant
 
@@ -13,16 +13,17 @@ from jaxrank.penalties._majorant import Majorant
 class Adaptive(Penalty):
     """A penalty whose weights are multiplied by `1 / abs(pilot)**power`.
 
-    The pilot is fitted to the same rows with the same loss, so each fold of a cross-validation
-    has its own. It is unpenalised if n > 2p, and otherwise a lasso, whose zeros are excluded.
+    The pilot is a first fit, to the same rows and with the same loss, so each fold of a
+    cross-validation has its own. It is unpenalised if n > 2p. Otherwise it is a lasso, and a
+    coefficient that the lasso sets to zero stays zero.
 
     Attributes:
         penalty: The penalty to adapt: `Adaptive(L1())` is the adaptive lasso.
-        power: Positive.
+        power: A positive exponent. A larger one spares large coefficients more.
     """
 
     penalty: Penalty
-    power: Numeric = 1.0
+    power: Scalar = 1.0
 
     _needs_pilot = True
 
@@ -49,7 +50,7 @@ class Adaptive(Penalty):
 
     def _calibrate(self, pilot: Array) -> Penalty:
         def reweight(term: Term) -> Term:
-            (factors, excluded) = term._factors(pilot)
+            factors, excluded = term._factors(pilot)
             sizes = term._sizes(pilot)
             boost = jnp.where(sizes == 0, 1, sizes) ** -self.power
             excluded = excluded | ((sizes == 0) & (factors > 0))

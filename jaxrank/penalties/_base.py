@@ -1,4 +1,7 @@
-"""What a penalty offers to the solvers."""
+"""What a penalty offers to the solvers, and the bases of the built-in ones.
+
+A penalty is a sum of terms, each with one lam. A solver never sees it, only its `Majorant`.
+"""
 
 import dataclasses
 import itertools
@@ -9,8 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Component, Numeric, Rules, above, afresh, is_traced, static
+from jaxrank._base.pytree import (
+    AnyArray,
+    Component,
+    Rules,
+    Scalar,
+    above,
+    afresh,
+    is_traced,
+    static,
+)
 from jaxrank._input.frames import Names, match_labels, row_names
 from jaxrank._numerics.elementary import magnitude
 from jaxrank.penalties._majorant import Majorant, tangent
@@ -20,36 +33,40 @@ from jaxrank.penalties._prox_term import ProxTerm
 class Penalty(Component):
     """The base of all penalties. A penalty can be called on coefficients, and added to another.
 
-    A built-in penalty takes `lam` first, which a path fills in where it is left unset. By keyword
-    it takes `weights`, a factor for each coefficient: 0 leaves it unpenalised and `inf` excludes
-    it. Weights, bounds and groups in a pandas Series are matched to a frame's columns by name.
+    The first argument of a built-in penalty is `lam`, glmnet's `lambda`. Leave it unset to have a
+    path fill it in. The keyword `weights` gives a factor for each coefficient, like glmnet's
+    `penalty.factor` but not rescaled: 0 leaves the coefficient unpenalised, and `inf` fixes it at
+    zero. Weights, bounds and groups in a pandas Series are matched to a frame's columns by name.
 
     For a function of one coefficient use `Concave`, and for one with a prox, `Proximal`. A subclass
     lists its numbers as dataclass fields, with `lam: float | None = None` if it is to have a path.
     It defines `value`, and either `proximal` or `majorant`.
     """
 
-    def __call__(self, coef: Numeric) -> Array:
-        """The penalty on a vector of coefficients."""
+    def __call__(self, coef: ArrayLike) -> Array:
+        """The penalty on a vector of coefficients. It is `inf` if they break a constraint."""
         coef = jnp.asarray(coef)
         coef = coef.astype(jnp.result_type(coef, 1.0))
         self._require_ready()
         majorant = self.majorant(coef)
-        barred = (majorant.excluded & (coef != 0)) | (jnp.abs(majorant.clip(coef) - coef) > 0)
-        barred = barred.any()
+        outside = jnp.abs(majorant.clip(coef) - coef) > 0
+        infeasible = jnp.any((majorant.excluded & (coef != 0)) | outside)
         if (linear := majorant.linear) is not None:
-            barred |= jnp.any(linear.violation(linear.active(coef)[1]) > 0)
-        return jnp.where(barred, jnp.inf, self.value(coef))
+            infeasible |= jnp.any(linear.violation(linear.active(coef).values) > 0)
+        return jnp.where(infeasible, jnp.inf, self.value(coef))
 
     def __add__(self, other: "Penalty") -> "Penalty":
         if not isinstance(other, Penalty):
             return NotImplemented
-        parts = (at.parts if isinstance(at, Sum) else (at,) for at in (self, other))
+        parts = (side.parts if isinstance(side, Sum) else (side,) for side in (self, other))
         return Sum(tuple(itertools.chain(*parts)))
 
     @property
     def convex(self) -> bool:
-        """Whether it is its own majorant, which spares LLA's steps: by default, with a prox."""
+        """Whether the penalty is convex and so is its own majorant, which needs no LLA steps.
+
+        By default this is true of a subclass that defines `proximal` and not `majorant`.
+        """
         return type(self).majorant is Penalty.majorant
 
     def value(self, coef: Array) -> Array:
@@ -57,11 +74,15 @@ class Penalty(Component):
         raise self._lacks("value(self, coef)")
 
     def proximal(self, values: Array, step: Array) -> Array:
-        """The minimiser of `step * value(b) + sum((b - values)**2) / 2`, if that is convex."""
+        """The `b` that minimises `step * value(b) + sum((b - values)**2) / 2`, if convex."""
         raise self._lacks("proximal(self, values, step) or majorant(self, coef)")
 
     def majorant(self, coef: Array) -> Majorant:
-        """A `tangent` that, up to a constant, lies above the penalty and touches it at `coef`."""
+        """A convex bound that, up to a constant, is above the penalty and touches it at `coef`.
+
+        Build it with `tangent`. A fit minimises the loss plus this function, takes a new one at
+        the minimum, and repeats: the local linear approximation of Zou and Li (2008).
+        """
         return tangent(coef)._replace(proxes=(ProxTerm(self, len(coef)),))
 
     @property
@@ -82,12 +103,12 @@ class Penalty(Component):
     def _map_terms(self, change: Callable[[Any], "Penalty"]) -> "Penalty":
         return change(self) if self._terms else self
 
-    def _with(self, **changes: Numeric) -> Self:
+    def _with(self, **changes: ArrayLike) -> Self:
         """The same term with another `lam` or other `weights`."""
         return self._replace(**changes)
 
     def _for_columns(self, *choices: Names) -> Self:
-        """The penalty, with whatever came labelled in the order of the columns' names."""
+        """The penalty, with its labelled fields put in the order of the columns of that name."""
         return jax.tree.map(
             lambda part: part._for_columns(*choices) if isinstance(part, Penalty) else part,
             self,
@@ -101,11 +122,11 @@ class Penalty(Component):
         """The majorant at zero with unset lams at one: it shows which terms act, and where."""
         return self._fill(jnp.ones((), like.dtype)).majorant(jnp.zeros_like(like))
 
-    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Penalty":
-        """If `wanted`, the penalty whose tangent at zero starts LLA.
+    def _softened(self, unit: Array, curvature: Array, wanted: ArrayLike = True) -> "Penalty":
+        """The penalty whose tangent at zero starts LLA. If not `wanted`, it acts as this one.
 
-        For each coefficient, `unit` moves the fit by a typical residual, and the loss has about
-        this `curvature`.
+        A change of `unit` in a coefficient moves the fit by a typical residual, and `curvature` is
+        about the loss's second derivative in that coefficient.
         """
         return self
 
@@ -114,6 +135,7 @@ class Penalty(Component):
         return False
 
     def _calibrate(self, pilot: Array) -> "Penalty":
+        """The penalty with any adaptive weights computed from these pilot coefficients."""
         return self
 
     @property
@@ -125,10 +147,12 @@ class Penalty(Component):
     def _unset(self) -> "Penalty":
         return Sum(tuple(term for term in self._terms if term.lam is None))
 
-    def _fill(self, lam: Numeric) -> "Penalty":
+    def _fill(self, lam: Any) -> "Penalty":
         """Set every unset lam: all to one number, or in turn to the entries of a vector."""
         lams = iter(lam) if lam.ndim else itertools.repeat(lam)
-        return self._map_terms(lambda at: at._with(lam=next(lams)) if at.lam is None else at)
+        return self._map_terms(
+            lambda term: term._with(lam=next(lams)) if term.lam is None else term
+        )
 
     def _require_ready(self) -> None:
         self._require_lams()
@@ -137,8 +161,11 @@ class Penalty(Component):
 
     def _require_lams(self) -> None:
         for term in self._unset._terms:
-            name = type(term).__name__
-            raise ValueError(f"{name} has no lam: give one, as in {name}(0.1), or use fit_path")
+            raise term._lacks_lam()
+
+    def _lacks_lam(self) -> ValueError:
+        name = type(self).__name__
+        return ValueError(f"{name} has no lam: give one, as in {name}(0.1), or use fit_path")
 
 
 class Labelled(Penalty):
@@ -166,8 +193,8 @@ class Labelled(Penalty):
 class Term(Labelled):
     """A penalty with one lam, and a weight for each coefficient."""
 
-    lam: Numeric = None
-    weights: Numeric = dataclasses.field(default=None, kw_only=True)
+    lam: Any = None
+    weights: Any = dataclasses.field(default=None, kw_only=True)
 
     convex = True
     _separable: ClassVar[bool] = True
@@ -186,6 +213,13 @@ class Term(Labelled):
         if self.weights is not None:
             yield "weights must be a vector", np.ndim(self.weights) == 1
             yield "weights must not be negative or NaN", self.weights >= 0
+
+    @property
+    def _lam(self) -> Scalar:
+        """`lam`, which must have been set."""
+        if self.lam is None:
+            raise self._lacks_lam()
+        return self.lam
 
     def value(self, coef: Array) -> Array:
         return self.majorant(coef).value(coef)
@@ -219,21 +253,25 @@ class Nested(Labelled):
         return self.penalty.convex
 
     @property
-    def lam(self) -> Numeric:
-        """That of `penalty`."""
+    def lam(self) -> Scalar | None:
+        """The `lam` of the inner penalty."""
         return self.penalty._terms[0].lam
 
     @property
-    def weights(self) -> Numeric:
-        """Those of `penalty`."""
+    def weights(self) -> AnyArray | None:
+        """The `weights` of the inner penalty."""
         return getattr(self.penalty, "weights", None)
 
-    def _with(self, **changes: Numeric) -> Self:
+    def _with(self, **changes: ArrayLike) -> Self:
         return self._replace(penalty=self.penalty._with(**changes))
 
 
 class Sum(Penalty):
-    """What `penalty + penalty` gives. With no `parts` it is no penalty."""
+    """A sum of penalties, as made by `penalty + penalty`.
+
+    Attributes:
+        parts: The penalties that are added. With none, the fit is unpenalised.
+    """
 
     parts: tuple[Penalty, ...] = ()
 
@@ -262,7 +300,7 @@ class Sum(Penalty):
     def _map_terms(self, change: Callable[[Any], Penalty]) -> "Sum":
         return Sum(tuple(part._map_terms(change) for part in self.parts))
 
-    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Sum":
+    def _softened(self, unit: Array, curvature: Array, wanted: ArrayLike = True) -> "Sum":
         return Sum(tuple(part._softened(unit, curvature, wanted) for part in self.parts))
 
     @property

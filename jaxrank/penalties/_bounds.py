@@ -1,10 +1,12 @@
 """Bounds on the coefficients."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules
+from jaxrank._base.pytree import Rules
 from jaxrank._input.frames import match_labels, row_names
 from jaxrank._input.inputs import read_array
 from jaxrank.penalties._base import Labelled
@@ -14,15 +16,16 @@ from jaxrank.penalties._majorant import Majorant, tangent
 class Bounds(Labelled):
     """The constraint `lower <= b <= upper`, alone or added to a penalty. It has no lam.
 
-    A bound that binds is met exactly.
+    These are glmnet's `lower.limits` and `upper.limits`, but they need not enclose zero. A
+    coefficient that reaches a bound equals it exactly.
 
     Attributes:
         lower: One number, or one for each coefficient.
-        upper: Likewise.
+        upper: One number, or one for each coefficient.
     """
 
-    lower: Numeric = -np.inf
-    upper: Numeric = np.inf
+    lower: Any = -np.inf
+    upper: Any = np.inf
 
     convex = True
 

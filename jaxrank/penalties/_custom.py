@@ -1,13 +1,13 @@
 """A penalty made from a user's function."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.closures import FromFunctions, on_each
-from jaxrank._base.pytree import Numeric, static
+from jaxrank._base.closures import FromFunctions
+from jaxrank._base.pytree import static
 from jaxrank.penalties._folded import Folded
 
 
@@ -16,15 +16,14 @@ class Concave(FromFunctions, Folded):
 
     Attributes:
         function: A JAX function, by keyword. It must be concave and non-decreasing in its first
-            argument, with a slope that is finite at zero and grows with `lam`.
+            argument, with a derivative that is finite at zero and grows with `lam`.
         params: Its other arguments, by keyword. Numbers passed here can be changed without
             compiling again; numbers in a closure cannot.
     """
 
-    function: Callable[..., Numeric] = static(kw_only=True)
-    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+    function: Callable[..., ArrayLike] = static(kw_only=True)
 
     _forms: ClassVar = {"function": "size, lam"}
 
     def _curve(self, size: Array) -> Array:
-        return on_each(self, "function", size, self.lam, *self.params)
+        return self._on_each("function", size, self._lam)

@@ -1,9 +1,9 @@
-"""Ridge, and its blend with the lasso."""
+"""Ridge, and its blend with the lasso (Zou and Hastie, 2005)."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Rules, Scalar, above
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
 
@@ -13,7 +13,7 @@ class Ridge(Term):
 
     def majorant(self, coef: Array) -> Majorant:
         factors, excluded = self._factors(coef)
-        return Majorant(jnp.zeros_like(coef), excluded, l2=self.lam * factors)
+        return Majorant(jnp.zeros_like(coef), excluded, l2=self._lam * factors)
 
 
 class ElasticNet(Term):
@@ -22,10 +22,10 @@ class ElasticNet(Term):
     For a separate lam on each part, use `L1() + Ridge()`.
 
     Attributes:
-        l1_ratio: The lasso's share, from 0 to 1.
+        l1_ratio: The lasso's share, from 0 to 1. It is glmnet's `alpha`.
     """
 
-    l1_ratio: Numeric = 0.5
+    l1_ratio: Scalar = 0.5
 
     def _rules(self) -> Rules:
         yield from super()._rules()
@@ -34,5 +34,5 @@ class ElasticNet(Term):
 
     def majorant(self, coef: Array) -> Majorant:
         factors, excluded = self._factors(coef)
-        strength = self.lam * factors
+        strength = self._lam * factors
         return Majorant(self.l1_ratio * strength, excluded, l2=(1 - self.l1_ratio) * strength)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Numeric
 from jaxrank._numerics.elementary import divide, magnitude, slope_of
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
@@ -36,7 +36,7 @@ class Folded(Term):
         slope = slope_of(self._curve, magnitude(coef))
         return Majorant(factors * jnp.where(slope < 0, 0, slope), excluded)
 
-    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Folded":
+    def _softened(self, unit: Array, curvature: Array, wanted: ArrayLike = True) -> "Folded":
         """A steep penalty's tangent at zero would keep out effects that repay its whole height.
 
         Under the loss `curvature * b**2 / 2 - g * b`, zero is the global minimum while `g` is below
@@ -51,6 +51,6 @@ class Folded(Term):
 
         threshold = jax.vmap(balance)(jnp.asarray(SIZES, unit.dtype)).min(axis=0)
         slope = self.majorant(0 * unit).l1
-        steep = wanted & (slope > STEEP * self.lam * factors) & (slope > threshold)
+        steep = wanted & (slope > STEEP * self._lam * factors) & (slope > threshold)
         factors *= jnp.where(steep, divide(threshold, slope), 1)
         return self._with(weights=jnp.where(excluded, jnp.inf, factors))

@@ -1,10 +1,12 @@
-"""The fused lasso, along a chain or over any graph."""
+"""The fused lasso (Tibshirani and others, 2005), along a chain or over any graph."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, static
+from jaxrank._base.pytree import is_traced, static
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant, tangent
 from jaxrank.penalties._matrix import Matrix
@@ -19,11 +21,13 @@ class Fused(Term):
         edges: Pairs of column numbers. By default each column is joined to the next.
     """
 
-    edges: Numeric = static(default=None)
+    edges: Any = static(default=None)
 
     _separable = False
 
     def __post_init__(self) -> None:
+        if is_traced(self.edges):
+            raise TypeError("Fused: edges must be concrete, so build them outside the transform")
         if self.edges is not None:
             pairs = np.asarray(self.edges)
             if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu" or np.any(pairs < 0):
@@ -40,7 +44,7 @@ class Fused(Term):
             raise ValueError(f"Fused has an edge to column {pairs.max()} of {len(coef)} columns")
         ends = jnp.asarray(pairs, jnp.int32)
         smaller = jnp.where(excluded, jnp.inf, factors)[ends].min(axis=1)
-        weight = self.lam * jnp.where(jnp.isinf(smaller), 0, smaller)
+        weight = self._lam * jnp.where(jnp.isinf(smaller), 0, smaller)
         signs = jnp.broadcast_to(jnp.array([-1, 1], coef.dtype), ends.shape)
         graph = Matrix(signs, ends, len(coef), is_graph=True)
         return tangent(weight, l1=weight).after(graph)._replace(excluded=excluded)

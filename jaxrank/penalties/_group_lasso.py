@@ -1,10 +1,12 @@
-"""The group lasso."""
+"""The group lasso (Yuan and Lin, 2006)."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, static
+from jaxrank._base.pytree import is_traced, static
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._groups import Groups, require_labels
 from jaxrank.penalties._majorant import Majorant
@@ -13,19 +15,21 @@ from jaxrank.penalties._majorant import Majorant
 class GroupLasso(Term):
     """`lam * sum(sqrt(len(group)) * norm(b[group]))` over disjoint groups.
 
-    With `weights`, the norm of a group's weights replaces the root of its size, and a coefficient
-    of weight 0 or `inf` leaves its group.
+    With `weights`, the norm of a group's weights replaces the square root of its size. A
+    coefficient of weight 0 or `inf` is not counted as part of its group.
 
     Attributes:
         groups: A label for each column. Columns with the same label enter and leave together.
     """
 
-    groups: Numeric = static(default=None)
+    groups: Any = static(default=None)
 
     _separable = False
 
     def __post_init__(self) -> None:
-        require_labels(self)
+        if is_traced(self.groups):
+            raise TypeError("GroupLasso: groups must be concrete; for traced ones use Grouped")
+        require_labels(self.groups, "GroupLasso")
         self._keep_labels("groups")
         vars(self)["groups"] = tuple(np.asarray(self.groups).tolist())
         super().__post_init__()
@@ -36,5 +40,5 @@ class GroupLasso(Term):
         factors, excluded = self._factors(coef)
         label = jnp.asarray(np.unique(self.groups, return_inverse=True)[1], jnp.int32)
         groups = Groups(label, factors > 0, factors)
-        weight = jnp.where(groups.member, self.lam * groups.norms(factors), 0)
+        weight = jnp.where(groups.member, self._lam * groups.norms(factors), 0)
         return Majorant(jnp.zeros_like(coef), excluded, groups=groups._replace(weight=weight))

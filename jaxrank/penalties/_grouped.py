@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Numeric, Rules, afresh
+from jaxrank._base.pytree import AnyArray, Rules, afresh
 from jaxrank._numerics.elementary import divide, root
 from jaxrank.penalties._base import Nested, Term
 from jaxrank.penalties._groups import Groups, require_labels
@@ -23,21 +24,22 @@ class Grouped(Nested):
 
     Attributes:
         penalty: A lasso, elastic net or concave penalty, which holds the lam. A group takes the
-            root mean square of its `weights`, and a coefficient of weight 0 or `inf` leaves it.
-        groups: A label for each column. They are kept as numbers, counted from 0.
+            root mean square of its `weights`. A coefficient of weight 0 or `inf` is not counted as
+            part of its group.
+        groups: A label for each column. The attribute holds them as numbers, counted from 0.
     """
 
     penalty: Term
-    groups: Numeric
+    groups: Any
 
     def __post_init__(self) -> None:
-        require_labels(self)
+        require_labels(self.groups, "Grouped")
         self._keep_labels("groups")
         if isinstance(self.groups, jax.core.Tracer):
-            codes: Any = jnp.unique(self.groups, return_inverse=True, size=len(self.groups))[1]
+            codes: AnyArray = jnp.unique_inverse(self.groups, size=len(self.groups))[1]
         else:
             codes = np.unique(np.asarray(self.groups), return_inverse=True)[1]
-        vars(self)["groups"] = 1.0 * codes
+        vars(self)["groups"] = 1.0 * codes  # floats, so that `grad` accepts the whole penalty
         super().__post_init__()
 
     def _rules(self) -> Rules:
@@ -50,7 +52,7 @@ class Grouped(Nested):
     def _factors(self, coef: Array) -> tuple[Array, Array]:
         return self.penalty._factors(coef)
 
-    def _softened(self, unit: Array, curvature: Array, wanted: Numeric = True) -> "Grouped":
+    def _softened(self, unit: Array, curvature: Array, wanted: ArrayLike = True) -> "Grouped":
         return self._replace(penalty=self.penalty._softened(unit, curvature, wanted))
 
     def _members(self, coef: Array) -> Groups:
@@ -73,6 +75,8 @@ class Grouped(Nested):
         return self._shared(coef).value(self._sizes(coef))
 
     def majorant(self, coef: Array) -> Majorant:
+        # A group of k costs `k * penalty(norm / sqrt(k))`. So where the penalty has slope s, the
+        # norm gets the weight `sqrt(k) * s`. A group of one stays a lasso term.
         members = self._members(coef)
         tangent = self._shared(coef).majorant(self._sizes(coef))
         count = members.total(jnp.ones_like(coef))

@@ -1,4 +1,4 @@
-"""The hard-thresholding penalty."""
+"""The hard-thresholding penalty (Antoniadis, 1997)."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,10 +7,10 @@ from jaxrank.penalties._folded import Folded
 
 
 class Hard(Folded):
-    """Slope `2 * max(lam - t, 0)` at `t = abs(b)`, so the penalty is `lam**2` beyond `lam`."""
+    """The hard-thresholding penalty, `sum(lam**2 - max(lam - abs(b), 0)**2)`."""
 
     _may_be_steep = False
 
     def _curve(self, size: Array) -> Array:
-        size = jnp.where(size < self.lam, size, self.lam)
-        return size * (2 * self.lam - size)
+        size = jnp.where(size < self._lam, size, self._lam)
+        return size * (2 * self._lam - size)

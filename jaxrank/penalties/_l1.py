@@ -1,4 +1,4 @@
-"""The lasso."""
+"""The lasso (Tibshirani, 1996)."""
 
 from jax import Array
 
@@ -12,4 +12,4 @@ class L1(Folded):
     _may_be_steep = False
 
     def _curve(self, size: Array) -> Array:
-        return self.lam * size
+        return self._lam * size

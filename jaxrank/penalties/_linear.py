@@ -6,14 +6,15 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Component, Numeric, Rules, is_traced, static
+from jaxrank._base.pytree import Component, Rules, is_traced, static
 from jaxrank._input.frames import Names, column_names, match_labels, row_names
-from jaxrank._input.inputs import read_array, read_column, require_count, require_finite
+from jaxrank._input.inputs import read_array, require_finite
 from jaxrank._numerics.elementary import zero_with_derivative
 from jaxrank._numerics.sparse import physical_memory
 from jaxrank.penalties._base import Nested, Penalty, Sum
 from jaxrank.penalties._bounds import Bounds
-from jaxrank.penalties._majorant import LinearTerm, Majorant
+from jaxrank.penalties._linear_term import LinearTerm
+from jaxrank.penalties._majorant import Majorant
 from jaxrank.penalties._matrix import Matrix
 
 SPARSE_FROM = 10_000  # entries; a product with a smaller matrix takes microseconds either way
@@ -29,8 +30,8 @@ class Linear(Nested):
     Attributes:
         penalty: Any penalty. Its weights, groups or bounds have an entry for each row of `matrix`.
         matrix: An array or a SciPy sparse matrix, with a column for each coefficient. A large one
-            that is mostly zeros is kept by its non-zero entries. The columns of a data frame are
-            matched to those of `X` by name.
+            that is mostly zeros is stored as sparse. The columns of a data frame are matched to
+            those of `X` by name.
 
     Examples:
         >>> from jaxrank.penalties import L1, Linear, differences
@@ -38,10 +39,12 @@ class Linear(Nested):
         2.0
     """
 
-    matrix: Numeric
+    matrix: Any
+    # Whether the rows are known to be differences of two coefficients, and to be independent.
     _is_graph: bool = static(default=False, init=False, repr=False)
-    _independent: bool = static(default=False, init=False, repr=False)  # if its rows are known so
-    _is_read = False  # no field, so a tree that is rebuilt from other leaves loses it
+    _independent: bool = static(default=False, init=False, repr=False)
+    # Whether those two describe this matrix. It is no field, so `jax.tree.map` resets it.
+    _is_read = False
 
     def __post_init__(self) -> None:
         self._keep_labels("matrix", column_names(self.matrix))
@@ -64,7 +67,10 @@ class Linear(Nested):
         yield from self._stored.rules()
 
     def _for_columns(self, *choices: Names) -> Self:
-        """Also with the structure of its present matrix, which `_rules` checks if it is traced."""
+        """Also find the matrix's structure again, if `jax.tree.map` has replaced its entries.
+
+        A traced matrix cannot be inspected, so `_rules` checks that its old structure still holds.
+        """
         order = match_labels(dict(self._labels).get("matrix"), "Linear's matrix", *choices)
         if order is None and (self._is_read or is_traced(self.matrix)):
             return self._replace(_labels=())
@@ -90,8 +96,8 @@ class Linear(Nested):
         """`matrix @ coef`, with zeros in place of what is only rounding."""
         matrix = self._map(coef)
         values = matrix @ coef
-        kinks = Majorant(1 + 0 * values, values != values)
-        exact = LinearTerm(matrix, kinks).active(coef)[1]
+        kinks = Majorant(1 + 0 * values, values != values)  # a lasso, with a kink on every row
+        exact = LinearTerm(matrix, kinks).active(coef).values
         return exact + (exact == 0).astype(values.dtype) * zero_with_derivative(values)
 
     def value(self, coef: Array) -> Array:
@@ -100,10 +106,9 @@ class Linear(Nested):
     def majorant(self, coef: Array) -> Majorant:
         return self.penalty.majorant(self._image(coef)).after(self._map(coef))
 
-    # To a path, each term inside is a term with this matrix.
-
     @property
-    def _terms(self) -> tuple[Any, ...]:
+    def _terms(self) -> tuple[Self, ...]:
+        """Each term inside, with this matrix, so that a path can give each its own lam."""
         return tuple(self._replace(penalty=term) for term in self.penalty._terms)
 
     def _map_terms(self, change: Callable[[Any], Penalty]) -> Penalty:
@@ -151,60 +156,8 @@ class Leading(Linear):
         return self.penalty.majorant(self._image(coef)).pad(len(coef))
 
 
-def differences(p: int, order: int = 1, positions: Any = None) -> np.ndarray:
-    """The `p - order` by `p` matrix that takes differences of this order, as `numpy.diff` does.
-
-    Under `Linear(L1(), ...)`, order 1 gives steps, 2 straight pieces and 3 parabolas.
-
-    Args:
-        p: The number of coefficients.
-        order: From zero.
-        positions: Where the coefficients lie: p increasing numbers, or dates, which count in days.
-            The differences are then divided, as in trend filtering (Tibshirani, 2014), so that a
-            polynomial in the positions of degree below `order` costs nothing. By default 0, 1, ...
-
-    Examples:
-        >>> from jaxrank.penalties import differences
-        >>> print(differences(3, order=2, positions=[0, 1, 5]))  # the change of slope
-        [[ 1.   -1.25  0.25]]
-    """
-    require_count(order, "order", 0)
-    require_count(p, "p", order + 1)
-    places = np.arange(p) if positions is None else _read_positions(positions, p)
-    matrix = np.eye(p)
-    for k in range(order):
-        if k:
-            matrix *= (k / (places[k:] - places[:-k]))[:, None]
-        matrix = np.diff(matrix, axis=0)
-    return matrix
-
-
-def _read_positions(positions: Any, p: int) -> np.ndarray:
-    if is_traced(positions):
-        raise TypeError(
-            "positions must be concrete: build each matrix outside the transform, and pass it in"
-        )
-    if np.shape(positions) != (p,):
-        raise ValueError(f"positions has shape {np.shape(positions)}, but p is {p}: give one each")
-    if (places := np.asarray(positions)).dtype.kind == "M":  # days since 1970 would be rounded
-        places = places - places[0].astype("datetime64[s]")
-    places = read_column(places, "positions")
-    require_finite(places, "positions")
-    for j in np.flatnonzero(places[1:] < places[:-1])[:1]:
-        raise ValueError(
-            f"positions must increase, but entry {j + 1} is out of order: sort them, and the "
-            "columns of X with them"
-        )
-    for j in np.flatnonzero(places[1:] == places[:-1])[:1]:
-        raise ValueError(
-            f"positions must be distinct, but entry {j + 1} repeats the last: give tied rows one "
-            "coefficient, by `positions, k = np.unique(times, return_inverse=True)` and "
-            "`X = np.eye(len(positions))[k]`"
-        )
-    return places.astype(np.int64 if places.dtype.kind in "biu" else float)
-
-
 def _read_matrix(matrix: Any) -> dict[str, Any]:
+    """The fields of `Linear` that hold this matrix and its structure."""
     if isinstance(matrix, Matrix):
         if is_traced(matrix):
             return {"_is_graph": matrix.is_graph, "_independent": False}
@@ -225,7 +178,7 @@ def _read_matrix(matrix: Any) -> dict[str, Any]:
     rows.eliminate_zeros()
     if not np.isfinite(rows.data).all():
         require_finite(rows.toarray(), "matrix")
-    (m, p) = rows.shape
+    m, p = rows.shape
     counts = np.diff(rows.indptr)
     is_graph = bool(np.all(counts == 2) and not rows.sum(axis=1).any())
     few = m * p > SPARSE_FROM and 10 * counts.max() <= p
@@ -239,14 +192,14 @@ def _read_matrix(matrix: Any) -> dict[str, Any]:
 
 
 def _has_independent_rows(rows: Any) -> bool:
-    (m, p) = rows.shape
+    m, p = rows.shape
     counts = np.diff(rows.indptr)
     if not m <= p <= MOST_COLUMNS or not counts.all():
         return False
     ends = rows.indices[rows.indptr[:-1]], rows.indices[rows.indptr[1:] - 1]
     if any(len(np.unique(end)) == m for end in ends):  # in echelon form, as differences are
         return True
-    unit = rows.toarray()
+    unit = rows.toarray()  # scaled twice, so that no square overflows in a norm
     unit /= np.abs(unit).max(axis=1, keepdims=True)
     unit /= np.linalg.norm(unit, axis=1, keepdims=True)
     rank = np.linalg.matrix_rank(unit @ unit.T, hermitian=True, rtol=np.finfo(np.float32).eps)

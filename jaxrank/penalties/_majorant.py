@@ -1,14 +1,20 @@
-"""The convex majorant, as which every penalty reaches the solvers."""
+"""The convex majorant, which is all that a solver knows of a penalty.
+
+Its lasso, ridge, group and box terms have a joint prox, `shrink`. Its operator terms do not, so
+each has a multiplier, and the solvers hold those end to end in one vector.
+"""
 
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Numeric, Pytree, afresh, choose, static
-from jaxrank._numerics.elementary import divide, eps, magnitude, roundoff, soft_threshold
+from jaxrank._base.pytree import Pytree, afresh, choose, static
+from jaxrank._numerics.elementary import divide, magnitude, soft_threshold
 from jaxrank.penalties._groups import Groups
+from jaxrank.penalties._linear_term import LinearTerm
 from jaxrank.penalties._matrix import Matrix
 from jaxrank.penalties._prox_term import ProxTerm
 
@@ -16,20 +22,20 @@ from jaxrank.penalties._prox_term import ProxTerm
 class Majorant(Pytree):
     """`l1 @ abs(b) + l2 @ b**2 / 2`, plus group norms and operator terms, inside a box.
 
-    Also `b[excluded] = 0`. An absent term is `None`, so that no solver compiles for it.
+    It also requires `b[excluded] = 0`. An absent term is `None`, so no code is compiled for it.
     """
 
     l1: Array
     excluded: Array
     l2: Array | None = None
-    linear: "LinearTerm | None" = None
+    linear: LinearTerm | None = None
     groups: Groups | None = None
     proxes: tuple[ProxTerm, ...] = ()
     box: tuple[Array, Array] | None = None
-    l2_may_vanish: bool = static(default=False)  # then the plan is that of a lasso too
+    l2_may_vanish: bool = static(default=False)  # if so, the plan must also suit a lasso
 
     @property
-    def operators(self) -> tuple["LinearTerm | ProxTerm", ...]:
+    def operators(self) -> tuple[LinearTerm | ProxTerm, ...]:
         return self.proxes if self.linear is None else (self.linear, *self.proxes)
 
     @property
@@ -47,7 +53,7 @@ class Majorant(Pytree):
 
     @property
     def threshold(self) -> Array:
-        """How hard each coefficient is held at zero."""
+        """How large a gradient it takes to move each coefficient, or its group, from zero."""
         return self.l1 if self.groups is None else self.l1 + self.groups.weight
 
     @property
@@ -108,7 +114,7 @@ class Majorant(Pytree):
         return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))
 
     def feasible(self, coef: Array, short_steps: Array) -> Array:
-        """`coef`, moved inside any constraint that only a prox knows of."""
+        """`coef`, moved into the domain of each prox term on it by a prox with a tiny step."""
         for term in self.proxes:
             if term.matrix is not None:
                 continue
@@ -130,7 +136,7 @@ class Majorant(Pytree):
         return jnp.where(blocked, 0, neg_gradient)
 
     def by_operator(self, *vectors: Array) -> Iterator[tuple]:
-        """Each operator, with its part of vectors that are laid out as the multiplier is."""
+        """Each operator term, with its own slice of each of these vectors of multipliers."""
         start = 0
         for operator in self.operators:
             yield operator, *(vector[start : start + operator.size] for vector in vectors)
@@ -141,7 +147,7 @@ class Majorant(Pytree):
         return sum(parts, jnp.zeros_like(self.l1))
 
     def join(self, parts: Iterator[Array]) -> Array:
-        """A vector that is laid out as the multiplier is, from a part for each operator."""
+        """One vector of multipliers, from a slice for each operator term."""
         return jnp.concatenate([self.l1[:0], *parts])
 
     def value(self, coef: Array) -> Array:
@@ -150,12 +156,17 @@ class Majorant(Pytree):
             value += self.l2 @ coef**2 / 2
         value += sum(operator.value(coef) for operator in self.operators)
         if self.groups is not None:
+            # Each member lists its group's weight and norm, so each takes an equal share.
             members = self.groups.total(jnp.ones_like(coef))
             value += self.groups.weight @ divide(self.groups.norms(coef), members)
         return value
 
     def shrink(self, values: Array, step: Array) -> Array:
-        """The prox of all but the operators."""
+        """The prox of all but the operator terms.
+
+        The lasso's prox comes first and the groups' after it (Friedman, Hastie and Tibshirani,
+        2010). A ridge merges with the prox's own square, which scales the values and the step.
+        """
         values = jnp.where(self.excluded, 0, soft_threshold(values, step * self.l1))
         if self.l2 is not None:
             damping = 1 + step * self.l2
@@ -175,7 +186,10 @@ class Majorant(Pytree):
         return shrunk, jnp.where(self.is_held(shrunk), dual + (values - shrunk) / step, exact)
 
     def kkt_residual(self, coef: Array, neg_gradient: Array) -> Array:
-        """What no subgradient at `coef` can balance of `neg_gradient`, operators aside."""
+        """`neg_gradient` less the nearest subgradient at `coef`, leaving out the operator terms.
+
+        It is zero exactly if `coef` satisfies the optimality conditions.
+        """
         if self.l2 is not None:
             neg_gradient -= self.l2 * coef
         on_kink = soft_threshold(neg_gradient, self.l1)
@@ -191,7 +205,7 @@ class Majorant(Pytree):
         return self.unblocked(coef, neg_gradient)
 
     def quadratic_weights(self, coef: Array) -> Array:
-        """The slope over the coefficient: the curvature of Fan and Li's quadratic approximation."""
+        """`penalty'(b) / b`, the curvature in the quadratic approximation of Fan and Li (2001)."""
         return divide(-self.kkt_residual(coef, jnp.zeros_like(coef)), coef)
 
     def take(self, columns: Array) -> "Majorant":
@@ -210,98 +224,26 @@ class Majorant(Pytree):
         return padded._replace(linear=self.linear, proxes=self.proxes, box=box)
 
 
-class LinearTerm(Pytree):
-    """`inner(matrix @ b)`, for an inner majorant with no operator terms."""
-
-    matrix: Matrix
-    inner: Majorant
-
-    @property
-    def size(self) -> int:
-        return len(self.matrix)
-
-    @property
-    def is_lasso(self) -> bool:
-        return self.inner.l2 is None and self.inner.groups is None and self.inner.box is None
-
-    def apply(self, coef: Array) -> Array:
-        return self.matrix @ coef
-
-    def adjoint(self, multiplier: Array, size: int) -> Array:
-        return self.matrix.adjoint(multiplier, size)
-
-    def gram(self, weights: Array, size: int) -> Array:
-        return self.matrix.gram(weights, size)
-
-    def steps(self, coef_steps: Array) -> Array:
-        return self.matrix.variances(coef_steps)
-
-    def spans(self, column_scale: Array) -> Array:
-        """The size of each row's value, under coefficients that each move the fit by one."""
-        return jnp.sqrt(self.steps(column_scale**-2))
-
-    def pinned(self, values: Array, within: Numeric) -> tuple[Array, Array]:
-        """Which values are that near a kink or a bound, and all with those moved onto it."""
-        inner = self.inner
-        at_zero = (jnp.abs(values) <= within) & ((inner.threshold > 0) | inner.excluded)
-        marks = at_zero
-        values = jnp.where(at_zero, 0, values)
-        for bound in inner.box or ():
-            near = jnp.abs(values - bound) <= within
-            marks = marks | near
-            values = jnp.where(near, bound, values)
-        return marks, values
-
-    def active(self, coef: Array) -> tuple[Array, Array]:
-        """`pinned` for a fit, whose coefficients may carry the rounding of many operations."""
-        return self.pinned(self.apply(coef), roundoff(coef) * (abs(self.matrix) @ abs(coef)))
-
-    def values(self, coef: Array) -> Array:
-        """`apply`, without what its own rounding puts beside a kink or a bound."""
-        rounding = 16 * eps(coef) * (abs(self.matrix) @ abs(coef))
-        return self.pinned(self.apply(coef), rounding)[1]
-
-    def violation(self, values: Array) -> Array:
-        return jnp.abs(values - jnp.where(self.inner.excluded, 0, self.inner.clip(values)))
-
-    def value(self, coef: Array) -> Array:
-        return self.inner.value(self.values(coef))
-
-    def nearest(self, coef: Array, multiplier: Array, steps: Array) -> Array:
-        return self.inner.shrink(self.apply(coef) + steps * multiplier, steps)
-
-    def update(self, coef: Array, multiplier: Array, steps: Array) -> Array:
-        """The next multiplier, in the method of multipliers."""
-        return self.inner.update_dual(self.apply(coef), multiplier, steps)[1]
-
-    def certify(self, coef: Array, multiplier: Array, steps: Array) -> tuple[Array, Array]:
-        """A feasible multiplier, and by how much it misses being a subgradient at `coef`."""
-        values = self.values(coef)
-        inner = self.inner
-        nearest, multiplier = inner.update_dual(values, multiplier, steps)
-        miss = inner.value(values) - inner.value(nearest) - multiplier @ (values - nearest)
-        return multiplier, jnp.abs(miss)
-
-
 def tangent(
     coef: Array,
     *,
-    l1: Numeric = 0.0,
-    l2: Numeric = None,
-    lower: Numeric = None,
-    upper: Numeric = None,
+    l1: ArrayLike = 0.0,
+    l2: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
 ) -> Majorant:
-    """What a penalty's `majorant` returns: `sum(l1 * abs(b) + l2 * b**2 / 2)`, inside bounds.
+    """Build what `Penalty.majorant` returns: `sum(l1 * abs(b) + l2 * b**2 / 2)`, inside bounds.
 
     Args:
-        coef: The coefficients at which it is taken.
-        l1: Non-negative. This and the rest are one number, or one for each coefficient.
-        l2: Non-negative.
-        lower: May be `-inf`.
-        upper: May be `inf`.
+        coef: The coefficients at which the majorant is taken.
+        l1: The non-negative factor of `abs(b)`. Like the other keywords, it is one number, or one
+            for each coefficient.
+        l2: The non-negative factor of `b**2 / 2`.
+        lower: The lower bound on `b`, which may be `-inf`.
+        upper: The upper bound on `b`, which may be `inf`.
     """
 
-    def for_each(values: Numeric, name: str) -> Array:
+    def for_each(values: ArrayLike, name: str) -> Array:
         if jnp.shape(values) not in ((), coef.shape):
             raise ValueError(f"{name} has shape {jnp.shape(values)}, for {len(coef)} coefficients")
         return jnp.broadcast_to(jnp.asarray(afresh(values), coef.dtype), coef.shape)

@@ -9,21 +9,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
-from jaxrank._base.pytree import Numeric, Pytree, Rules, afresh, static
+from jaxrank._base.pytree import AnyArray, Pytree, Rules, afresh, static
 
 SHORT_ROWS = 8  # entries; enough for differences, whose products are then one kernel
 
 
 class Matrix(Pytree):
-    """It acts on the first `width` entries of a vector, so an intercept may follow them."""
+    """A matrix that acts on the first `width` entries of a vector, so an intercept may follow.
 
-    entries: Numeric  # each row's, padded with zeros
-    columns: Numeric  # of those entries; None if the matrix is dense
+    A sparse one lists the same number of entries for every row, with their column numbers.
+    """
+
+    entries: Any  # each row's, padded with zeros
+    columns: Any  # of those entries; None if the matrix is dense
     width: int = static()
     is_graph: bool = static(default=False)  # whether each row is a weighted difference of two
 
     @classmethod
-    def dense(cls, entries: Numeric, is_graph: bool = False) -> "Matrix":
+    def dense(cls, entries: AnyArray, is_graph: bool = False) -> "Matrix":
         return cls(entries, None, entries.shape[1], is_graph)
 
     @classmethod
@@ -46,7 +49,7 @@ class Matrix(Pytree):
         return sparse.csr_array((np.ravel(self.entries), places), (len(self), self.width))
 
     def rules(self) -> Rules:
-        """A pytree update may replace the leaves, and keep what was derived from the old ones."""
+        """What `jax.tree.map` can break, as it replaces the leaves but not the static fields."""
         yield "matrix must be finite", abs(self.entries) < np.inf
         if self.columns is not None:
             yield "matrix must keep its column numbers", are_indices(self.columns, self.width)
@@ -55,7 +58,10 @@ class Matrix(Pytree):
             yield "a matrix of differences must stay one", balanced
 
     def like(self, coef: Array) -> "Matrix":
-        """Ready to compute with. A piece keeps even its columns as floating-point numbers."""
+        """The matrix in the precision of `coef`, and with integers for its column numbers.
+
+        A penalty stores those as floats, so that `grad` accepts it.
+        """
         entries, columns = afresh((self.entries, self.columns))
         if columns is not None:
             columns = jnp.asarray(columns).astype(jnp.int32)
@@ -86,11 +92,12 @@ class Matrix(Pytree):
         return self._accumulate(add, (size,), values)
 
     def variances(self, of_coef: Array) -> Array:
-        """Of its rows, if the coefficients are independent with these. An empty row gets one."""
+        """Those of `matrix @ b`, for independent b. An empty row gets that of `b[0]`, not zero."""
         variances = self._replace(entries=self.entries**2) @ of_coef
         return jnp.where(variances > 0, variances, of_coef[0])
 
     def gram(self, weights: Array, size: int) -> Array:
+        """`A' diag(weights) A`, padded to this size."""
         weighted = self.entries * weights[:, None]
         if self.columns is None:
             return jnp.pad(weighted.T @ self.entries, (0, size - self.width))
@@ -102,13 +109,14 @@ class Matrix(Pytree):
         return self._accumulate(add, (size, size), weights)
 
     def _accumulate(self, add: Callable[..., Array], shape: tuple[int, ...], like: Array) -> Array:
-        """Long rows go an entry at a time, or a Jacobian would hold them all for each column."""
+        """Add up long rows one entry at a time, or a Jacobian would copy them for each column."""
         total = jnp.zeros(shape, like.dtype)
         rows = (self.entries, self.columns)
         if self.entries.shape[1] <= SHORT_ROWS:
             return add(total, *rows)
         step = jax.checkpoint(lambda total, entry: (add(total, *entry), None))
-        return lax.scan(step, varying(total, (rows, like)), [at.T[:, :, None] for at in rows])[0]
+        by_entry = [part.T[:, :, None] for part in rows]
+        return lax.scan(step, varying(total, (rows, like)), by_entry)[0]
 
     def to_dense(self, size: int) -> Array:
         if self.columns is None:
@@ -118,6 +126,7 @@ class Matrix(Pytree):
         return blank.at[rows, self.columns].add(self.entries)
 
     def above(self, other: "Matrix") -> "Matrix":
+        """This matrix's rows, and then the other's."""
         parts = (self, other)
         is_graph = self.is_graph and other.is_graph
         width = max(self.width, other.width)
@@ -126,13 +135,16 @@ class Matrix(Pytree):
         most = max(part.entries.shape[1] for part in parts)
 
         def stack(*blocks: Array) -> Array:
-            return jnp.vstack([jnp.pad(at, ((0, 0), (0, most - at.shape[1]))) for at in blocks])
+            return jnp.vstack(
+                [jnp.pad(block, ((0, 0), (0, most - block.shape[1]))) for block in blocks]
+            )
 
         entries = stack(self.entries, other.entries)
         columns = stack(self.columns, other.columns)
         return Matrix(entries, columns, width, is_graph)
 
     def after(self, first: "Matrix") -> "Matrix":
+        """The product `self @ first`."""
         return Matrix.dense(self.to_dense(len(first)) @ first.to_dense(first.width))
 
     def components(self, joined: Array, size: int) -> Array:
@@ -145,12 +157,12 @@ class Matrix(Pytree):
             label, _ = state
             lowest = jnp.where(joined, label[ends].min(axis=1), size)
             merged = label.at[label[ends]].min(lowest[:, None])
-            merged = merged[merged]
+            merged = merged[merged]  # pointer jumping, which halves the length of a chain
             return merged, jnp.any(merged != label)
 
         start = jnp.arange(size, dtype=jnp.int32), jnp.array(True)
         return lax.while_loop(lambda state: state[1], merge, varying(start, joined))[0]
 
 
-def are_indices(values: Numeric, size: int) -> Numeric:
+def are_indices(values: AnyArray, size: int) -> AnyArray:
     return (values % 1 == 0) & (values >= 0) & (values < size)

@@ -1,20 +1,20 @@
-"""Zhang's minimax concave penalty."""
+"""The minimax concave penalty (Zhang, 2010)."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Rules, Scalar, above
 from jaxrank.penalties._folded import Folded
 
 
 class MCP(Folded):
-    """Slope `max(lam - t / gamma, 0)` at `t = abs(b)`.
+    """The minimax concave penalty, whose derivative at `t = abs(b)` is `max(lam - t / gamma, 0)`.
 
     Attributes:
         gamma: The penalty is flat beyond `gamma * lam`. Positive.
     """
 
-    gamma: Numeric = 3.0
+    gamma: Scalar = 3.0
 
     _may_be_steep = False
 
@@ -23,5 +23,5 @@ class MCP(Folded):
         yield from above("gamma", self.gamma, 0)
 
     def _curve(self, size: Array) -> Array:
-        size = jnp.where(size < self.gamma * self.lam, size, self.gamma * self.lam)
-        return size * (self.lam - size / (2 * self.gamma))
+        size = jnp.where(size < self.gamma * self._lam, size, self.gamma * self._lam)
+        return size * (self._lam - size / (2 * self.gamma))

@@ -1,6 +1,6 @@
 """The operator term of a penalty that is known only by its prox."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,11 +9,17 @@ from jaxrank._base.pytree import Pytree, static
 from jaxrank._numerics.elementary import off_zero, tiny
 from jaxrank.penalties._matrix import Matrix
 
+if TYPE_CHECKING:
+    from jaxrank.penalties._base import Penalty
+
 
 class ProxTerm(Pytree):
-    """A convex penalty that is known by its prox: on the first `size` coefficients, or a map."""
+    """`penalty(b[:size])` or `penalty(matrix @ b)`, for a convex penalty with a prox.
 
-    penalty: Any
+    Its methods mean what those of `LinearTerm` do.
+    """
+
+    penalty: "Penalty"
     size: int = static()
     matrix: Matrix | None = None
 
@@ -40,6 +46,7 @@ class ProxTerm(Pytree):
         return jnp.full(self.size, jnp.exp(jnp.log(steps).mean()))
 
     def nearest(self, coef: Array, multiplier: Array, steps: Array) -> Array:
+        # A user's prox may divide by a norm. So zeros are nudged, and the nudge is taken off again.
         nearest = self.penalty.proximal(off_zero(self.apply(coef) + steps * multiplier), steps[0])
         return nearest - lax.stop_gradient(jnp.where(abs(nearest) <= tiny(coef), nearest, 0))
 

@@ -2,24 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrank._base.closures import call_given, refuse_closure
-from jaxrank._base.pytree import Numeric, Rules, above, static
+from jaxrank._base.pytree import Rules, Scalar, above, static
 from jaxrank.penalties._base import Penalty
-
-ADVICE = "pass it in params"
 
 
 class Proximal(Penalty):
     """`function(b, lam, *params)`, for any convex penalty with a known prox.
 
-    A criterion counts the distinct non-zero sizes among the coefficients as its degrees of freedom.
+    The information criteria take the number of distinct non-zero values of `abs(b)` as the
+    degrees of freedom.
 
     Attributes:
-        lam: Scales the penalty, which must grow with it. A path fills it in.
+        lam: The strength of the penalty, which must grow with it. If unset, a path fills it in.
         function: A JAX function of all the coefficients, by keyword. It must not be negative.
         prox: `prox(values, step, lam, *params)` minimises
             `step * function(b, lam, *params) + sum((b - values)**2) / 2`. By keyword. The solvers
@@ -27,10 +27,10 @@ class Proximal(Penalty):
         params: The other arguments of both, by keyword.
     """
 
-    lam: Numeric = None
-    function: Callable[..., Numeric] = static(kw_only=True)
-    prox: Callable[..., Numeric] = static(kw_only=True)
-    params: tuple[Numeric, ...] = dataclasses.field(default=(), kw_only=True)
+    lam: Scalar | None = None
+    function: Callable[..., ArrayLike] = static(kw_only=True)
+    prox: Callable[..., ArrayLike] = static(kw_only=True)
+    params: tuple[Any, ...] = dataclasses.field(default=(), kw_only=True)
 
     _forms: ClassVar = {"function": "b, lam", "prox": "values, step, lam"}
 
@@ -41,8 +41,8 @@ class Proximal(Penalty):
         yield "params must be a tuple", isinstance(self.params, tuple)
 
     def value(self, coef: Array) -> Array:
-        refuse_closure(self.function, coef, self.lam, *self.params, advice=ADVICE)
-        return call_given(self, "function", (), coef, self.lam, *self.params)
+        refuse_closure(self.function, coef, self.lam, *self.params, advice="pass it in params")
+        return call_given(self, "function", (), coef, self.lam)
 
     def proximal(self, values: Array, step: Array) -> Array:
-        return call_given(self, "prox", values.shape, values, step, self.lam, *self.params)
+        return call_given(self, "prox", values.shape, values, step, self.lam)

@@ -1,20 +1,22 @@
-"""Fan and Li's smoothly clipped absolute deviation."""
+"""The smoothly clipped absolute deviation (Fan and Li, 2001)."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Rules, above
+from jaxrank._base.pytree import Rules, Scalar, above
 from jaxrank.penalties._folded import Folded
 
 
 class SCAD(Folded):
-    """Slope `lam` up to `t = abs(b) = lam`, then `max(a * lam - t, 0) / (a - 1)`.
+    """The smoothly clipped absolute deviation: a lasso that stops shrinking large coefficients.
+
+    Its derivative at `t = abs(b)` is `lam` up to `t = lam`, then `max(a * lam - t, 0) / (a - 1)`.
 
     Attributes:
         a: The penalty is flat beyond `a * lam`. Above 2.
     """
 
-    a: Numeric = 3.7
+    a: Scalar = 3.7
 
     _may_be_steep = False
 
@@ -23,7 +25,7 @@ class SCAD(Folded):
         yield from above("a", self.a, 2)
 
     def _curve(self, size: Array) -> Array:
-        lam = self.lam
+        lam = self._lam
         a = self.a
         bent = lam * size - (size - lam) ** 2 / (2 * (a - 1))
         beyond = jnp.where(size < a * lam, bent, (a + 1) * lam**2 / 2)

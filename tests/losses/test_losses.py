@@ -86,3 +86,9 @@ def test_objective_is_what_a_fit_reports():
         fit.coef, X, y, intercept=fit.intercept, sample_weight=W
     )
     assert float(value) == pytest.approx(float(fit.objective), rel=1e-12)
+
+
+def test_rank_scores_in_numpy_are_refused_in_words():
+    loss = losses.Rank(lambda level: np.asarray(level) ** 3)
+    with pytest.raises(TypeError, match="scores must be traceable"):
+        jax.jit(loss)(R)
