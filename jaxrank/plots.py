@@ -3,6 +3,7 @@
 Each draws on the axes given, or on new ones, and returns them.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,11 @@ _MOST_TERMS = 30  # as many names as fit down an axis of the default height
 
 
 def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Each slope against lam, with the first ten to enter named.
+    """Plot each coefficient against lam, and name the first ten to enter the model.
 
     Args:
-        model: A `Path`, or a fitted `RobustRegressor`, whose slopes are shown per standard
-            deviation of their column and whose chosen lam is marked.
+        model: A `Path`, or a fitted `RobustRegressor`. For the latter, each coefficient is shown
+            per standard deviation of its column, and the chosen lam is marked.
         ax: Where to draw.
     """
     ax, lams, order = _lam_axes(model, ax)
@@ -53,8 +54,8 @@ def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
         coef = model.coef_path_[order] * model._details["x_scale"]
         names = model.get_feature_names_out()
         label = "coefficient per standard deviation" if model.standardise else "coefficient"
-    used = np.flatnonzero(coef.any(axis=0))
-    entering = used[np.argsort((coef[:, used] != 0).argmax(axis=0), kind="stable")]
+    active = np.flatnonzero(coef.any(axis=0))
+    entering = active[np.argsort((coef[:, active] != 0).argmax(axis=0), kind="stable")]
     ax.plot(lams, coef[:, entering[_MOST_LABELS:]], color="0.8", linewidth=0.7)
     # Column order keeps each colour with its column from one plot to the next.
     named = np.sort(entering[:_MOST_LABELS])
@@ -68,16 +69,17 @@ def coefficient_paths(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def criterion_curve(model: Any, scores: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The criterion against lam, with a band of one standard error for cross-validation.
+    """Plot the criterion against lam, with a band of one standard error for cross-validation.
 
     Args:
         model: A `Path`, or a fitted `RobustRegressor`.
-        scores: For a path, a criterion's scores or the result of `cross_validate`.
+        scores: For a path, a criterion's value at each lam, or the result of `cross_validate`.
         ax: Where to draw.
     """
     errors = None
     if isinstance(scores, CrossValidation):
-        scores, errors = scores.mean, scores.standard_error
+        errors = scores.standard_error
+        scores = scores.mean
     elif scores is None and not isinstance(model, Path):
         scores = model.scores_
         errors = model.score_errors_
@@ -90,6 +92,7 @@ def criterion_curve(model: Any, scores: Any = None, *, ax: Axes | None = None) -
         errors = np.asarray(errors)[order]
         ax.fill_between(lams, scores - errors, scores + errors, alpha=0.2, linewidth=0)
     rule = getattr(model, "lam", None)
+    # If the default search preferred the lasso or ridge to SCAD, it did so by cross-validation.
     compared = getattr(model, "penalty_", None) in ("lasso", "ridge") and model.penalty == "auto"
     if errors is not None or (compared and rule == "auto"):
         rule = "held-out loss"
@@ -98,11 +101,11 @@ def criterion_curve(model: Any, scores: Any = None, *, ax: Axes | None = None) -
 
 
 def intervals(table: Any, *, ax: Axes | None = None) -> Axes:
-    """Each slope with its interval, those that exclude zero in colour.
+    """Plot each coefficient with its confidence interval, in colour if that excludes zero.
 
-    Of more than thirty, only the thirty with the smallest p-values are drawn. If the standard
-    errors differ over twentyfold, as in mixed units, the axis is logarithmic away from zero, and
-    the values are written beside it.
+    At most thirty are drawn, those with the smallest p-values. If the standard errors differ by a
+    factor of over twenty, as they do for columns in different units, the axis is logarithmic away
+    from zero and the numbers are written beside it.
 
     Args:
         table: A `Summary`, plain or debiased; a fitted `RobustRegressor`, for its default one; or
@@ -123,12 +126,12 @@ def intervals(table: Any, *, ax: Axes | None = None) -> Axes:
         )
     with np.errstate(invalid="ignore", divide="ignore"):
         shown = np.sort(np.argsort(-np.abs(numbers[:, 0]) / numbers[:, 1])[:_MOST_TERMS])
-    (coef, errors, low, high) = numbers[shown].T
+    coef, errors, low, high = numbers[shown].T
     places = np.arange(len(shown))
     colours = ["C0" if clear else "0.5" for clear in (low > 0) | (high < 0)]
     ax = _axes(ax)
     if (known := errors[errors > 0]).size and known.max() > _MIXED_UNITS * known.min():
-        values = [f"{at[0]:.4g} ({at[2]:.4g}, {at[3]:.4g})" for at in numbers[shown]]
+        values = [f"{b:.4g} ({lower:.4g}, {upper:.4g})" for b, _, lower, upper in numbers[shown]]
         ax.secondary_yaxis("right").set_yticks(places, values, fontsize="small")
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(known.min())))
         ax.tick_params("x", labelrotation=90)
@@ -143,11 +146,12 @@ def intervals(table: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = None) -> Axes:
-    """Residuals in robust scales against `robust_distances`, the ten worst outliers numbered.
+    """Plot standardised residuals against `robust_distances` (Rousseeuw and van Zomeren, 1990).
 
-    Points beyond 2.5 scales are outliers. Those that also lie right of the vertical line are bad
-    leverage points, which `loss="mm"` resists. With that loss all of its `outliers_` are numbered.
-    The numbers are the index of a pandas frame, and otherwise positions from zero.
+    The residuals are divided by a robust scale, and those beyond 2.5 are outliers. Outliers that
+    also lie right of the vertical line are bad leverage points, which `loss="mm"` resists. The ten
+    worst outliers are labelled or, with that loss, all of the model's `outliers_`. A label is the
+    row's index in a pandas frame, and otherwise its position from zero.
 
     Args:
         model: A `Fit`, or a fitted `RobustRegressor`.
@@ -164,8 +168,9 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
             raise ValueError("leverage is measured in the numeric columns, and X has only factors")
         X = X[[name for place, name in enumerate(X.columns) if place not in factors]]
     sizes = np.abs(residuals - np.median(residuals))
-    flags = getattr(model, "loss_", None) == "mm"
-    residuals /= model.scale_ if flags else np.median(sizes) / NORMAL_MAD or sizes.mean() or 1
+    is_mm = getattr(model, "loss_", None) == "mm"
+    scale = np.median(sizes) / NORMAL_MAD or sizes.mean() or 1  # most residuals may be zero
+    residuals /= model.scale_ if is_mm else scale
     distances, _, cutoff = map(np.asarray, measure_leverage(X))
     outlying = np.abs(residuals) > OUTLYING
     far = distances > cutoff
@@ -180,7 +185,7 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
             points = distances[chosen], residuals[chosen]
             ax.plot(*points, marker, color=colour, label=label, markersize=5)
     names = X.index if hasattr(X, "iloc") else range(len(residuals))
-    count = outlying.sum() if flags else min(_MOST_LABELS, outlying.sum())
+    count = outlying.sum() if is_mm else min(_MOST_LABELS, outlying.sum())
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "x-small"}
     for row in np.argsort(-np.abs(residuals))[:count]:
         place = distances[row], residuals[row]
@@ -193,53 +198,23 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
-    return ax or pyplot.subplots(layout="constrained")[1]
-
-
-def _legend(ax: Axes, handles: Any, names: Any, **options: Any) -> None:
-    """Matplotlib would leave out a name that starts with `_`, and typeset one with two `$`."""
-    legend = ax.legend(handles, ["name"] * len(names), fontsize="small", **options)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False)
-
-
-def _lam_axes(model: Any, ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
-    """Axes on which lam falls from left to right, the lams in that order, and the order."""
-    lams = np.asarray(model.lams if isinstance(model, Path) else model.lams_)
-    if lams.ndim != 1 or len(lams) < 2:
-        raise ValueError(
-            f"this plot needs a path over one lam, but the grid has shape {lams.shape}"
-        )
-    ax = _axes(ax)
-    if lams.min() > 0:
-        ax.set_xscale("log")
-    else:
-        ax.set_xscale("symlog", linthresh=lams[lams > 0].min(initial=1))
-    ax.xaxis.set_inverted(True)
-    ax.set_xlabel("lam")
-    if np.ndim(getattr(model, "lam_", [])) == 0:
-        ax.axvline(model.lam_, color="0.3", linestyle="--", linewidth=0.8)
-    order = np.argsort(-lams)
-    return ax, lams[order], order
-
-
 def study(
     results: GridResults,
     metric: str,
     by: str | None = None,
     *,
     summary: str = "mean",
-    ax: Any = None,
-) -> Any:
-    """Each method's metric against a varied field, with bars of one Monte Carlo standard error.
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+) -> Axes | np.ndarray:
+    """Plot each method's metric against a varied field, with one Monte Carlo standard error.
 
-    Each combination of the other varied fields gets a panel, and several come back as an array.
+    Each combination of the other varied fields gets a panel. If there are several panels, their
+    axes are returned in an array.
 
     Args:
-        results: Of a study with cells.
-        metric: Its name.
-        by: The field along the x axis; by default the first. Named designs have `"design"`.
+        results: Those of a study of `vary(...)`, or of a dict of designs.
+        metric: The name of the metric to plot.
+        by: The field along the x axis; by default the first. For a dict it is `"design"`.
         summary: `"mean"` or `"median"`.
         ax: Where to draw: axes for each panel.
     """
@@ -268,7 +243,7 @@ def study(
         for place, method in enumerate(methods):
             # Names have no order to join them by, so their methods stand side by side.
             aside = 0.5 * ((place + 0.5) / len(methods) - 0.5)
-            along = {at: at if numeric else k + aside for k, at in enumerate(labels)}
+            along = {label: label if numeric else k + aside for k, label in enumerate(labels)}
             own = [row for row in rows if row["method"] == method]
             points = sorted((along[row[by]], row[summary], row[f"{summary}_se"]) for row in own)
             x, y, error = np.reshape(points, (-1, 3)).T
@@ -280,6 +255,37 @@ def study(
     axes[0].set_ylabel(f"{summary} {metric}", parse_math=False)
     _legend(axes[0], axes[0].containers[-len(methods) :], methods)
     return axes if len(axes) > 1 else axes[0]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return ax or pyplot.subplots(layout="constrained")[1]
+
+
+def _legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+    """Matplotlib would leave out a name that starts with `_`, and typeset one with two `$`."""
+    legend = ax.legend(handles, ["name"] * len(names), fontsize="small", **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+
+
+def _lam_axes(model: Any, ax: Axes | None) -> tuple[Axes, np.ndarray, np.ndarray]:
+    """Axes on which lam falls from left to right, the lams in that order, and the order."""
+    lams = np.asarray(model.lams if isinstance(model, Path) else model.lams_)
+    if lams.ndim != 1 or len(lams) < 2:
+        raise ValueError(
+            f"this plot needs a path over one lam, but the grid has shape {lams.shape}"
+        )
+    ax = _axes(ax)
+    if lams.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=lams[lams > 0].min(initial=1))
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("lam")
+    if np.ndim(getattr(model, "lam_", [])) == 0:
+        ax.axvline(model.lam_, color="0.3", linestyle="--", linewidth=0.8)
+    order = np.argsort(-lams)
+    return ax, lams[order], order
 
 
 def _panel_axes(count: int, ax: Any) -> np.ndarray:

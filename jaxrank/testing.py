@@ -1,13 +1,15 @@
 """Check a loss or a penalty against what the solvers assume of it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrank._base.closures import UntraceableError
+from jaxrank._base.closures import UntraceableError, must_be_traceable
+from jaxrank._base.pytree import AnyArray
 from jaxrank.losses import Loss, Smooth, Trait
 from jaxrank.penalties import Linear, Penalty
 
@@ -15,11 +17,15 @@ __all__ = ["check_loss", "check_penalty"]
 
 _SIZE = 24
 _SCALES = (0.01, 0.3, 1.0, 3.0, 30.0)
+_STEPS = (0.1, 2.0)
 _TOLERANCE = 1e-7
 
 
 def check_loss(loss: Loss, *, convex: bool = True) -> None:
-    """Raise an `AssertionError` that names the first clause of the contract that `loss` breaks.
+    """Test a loss numerically, and raise an `AssertionError` that names the first fault found.
+
+    The loss must be finite, non-negative and convex, and must treat a row of weight two as two
+    rows. Each property that it declares in `traits` is tested too.
 
     Args:
         loss: The loss to check, on random residuals of sizes from 0.01 to 30, with ties and zeros.
@@ -32,65 +38,119 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
         if Trait.LIKELIHOOD in loss.traits:
             return _check_likelihood(loss, convex)
         _check_tree(loss, jnp.ones(size, jnp.float32))
-        counts = rng.integers(1, 4, size)
+        probe = _Probe.of(loss, rng.integers(1, 4, size))
+        for scale in _SCALES:
+            residuals = scale * rng.normal(size=size)
+            tied = scale * np.round(residuals / scale)
+            moves = scale * _random_moves(rng, size)
+            doubled = [probe.value(2 * residuals), probe.value(-2 * residuals)]
+            if scale > _SCALES[0] and np.isposinf(doubled).any():
+                continue  # an overflow at large residuals is no fault
+            probe.check_shape(residuals, moves, convex)
+            probe.check_shape(tied, moves, convex)
+            probe.check_weights(residuals)
+            if Trait.PAIRWISE in loss.traits:
+                probe.check_pairwise(residuals, scale)
+            if Trait.PIECEWISE_LINEAR in loss.traits:
+                probe.check_homogeneous(residuals)
+            if Trait.KINKS in loss.traits:
+                probe.check_kinks(residuals, residuals + moves[-1])
+            if Trait.GRADIENT in loss.traits:
+                probe.check_continuous(residuals, tied, scale * rng.normal(size=size))
+            if Trait.PROX in loss.traits:
+                probe.check_prox(residuals, moves)
+
+
+class _Probe(NamedTuple):
+    """A loss under whole-number weights, with its methods compiled once for all the checks."""
+
+    loss: Loss
+    counts: np.ndarray
+    weights: Array
+    value: Callable[[AnyArray], Array]
+    subgradient: Callable[[AnyArray], Array]
+    prox_score: Callable[[AnyArray, float], Array]
+    floor: Array  # the loss of small residuals, which sets the rounding allowed near zero
+
+    @classmethod
+    def of(cls, loss: Loss, counts: np.ndarray) -> "_Probe":
         weights = jnp.asarray(counts / counts.sum())
         value = jax.jit(lambda r: loss(r, weights))
-        score = jax.jit(lambda r: loss.score(r, weights))
+        subgradient = jax.jit(lambda r: loss.score(r, weights))
         prox_score = jax.jit(lambda values, step: loss.prox_score(values, step, weights))
+        floor = abs(value(0.01 * (-1) ** np.arange(len(counts))))
+        return cls(loss, counts, weights, value, subgradient, prox_score, floor)
 
-        def supports(slope: Any, at: Any, others: Any) -> bool:
-            terms = (others - at[None, :]) * (weights * slope)[None, :]
-            heights = np.array([value(at) for at in others])
-            size = abs(terms).sum(axis=1)
-            return _at_least(heights, value(at) + terms.sum(axis=1), size + unit)
+    def is_subgradient(self, psi: Array, point: AnyArray, moves: np.ndarray) -> bool:
+        """Whether `loss(point + move) >= loss(point) + (weights * psi) @ move` for each move."""
+        terms = moves * (self.weights * psi)[None, :]
+        heights = np.array([self.value(point + move) for move in moves])
+        tangent = self.value(point) + terms.sum(axis=1)
+        return _at_least(heights, tangent, abs(terms).sum(axis=1) + self.floor)
 
-        unit = np.abs(value(np.full(size, 0.01) * (-1) ** np.arange(size)))  # of rounding near zero
+    def check_shape(self, point: np.ndarray, moves: np.ndarray, convex: bool) -> None:
+        value = self.value(point)
+        psi = self.subgradient(point)
+        finite = np.isfinite(value) and np.isfinite(psi).all()
+        _require(self.loss, finite, "its value and gradient must be finite, also at zero")
+        _require(self.loss, _at_least(value, 0, self.floor), "it must not be negative")
+        clause = "it must be convex, with a gradient that is a subgradient"
+        if Trait.GRADIENT in self.loss.traits:
+            if not convex:
+                return
+            clause += "; if it is not meant to be, call check_loss(loss, convex=False)"
+        _require(self.loss, self.is_subgradient(psi, point, moves), clause)
 
-        for scale in _SCALES:
-            at = scale * rng.normal(size=size)
-            tied = scale * np.round(at / scale)
-            others = scale * rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None]
-            if scale > _SCALES[0] and np.isposinf([value(2 * at), value(-2 * at)]).any():
-                continue  # it has only outgrown the floating-point numbers
-            for point in (at, tied):
-                finite = np.isfinite(value(point)) and np.isfinite(score(point)).all()
-                _require(loss, finite, "its value and gradient must be finite, also at zero")
-                _require(loss, _at_least(value(point), 0, unit), "it must not be negative")
-                if convex or Trait.GRADIENT not in loss.traits:
-                    holds: Any = supports(score(point), point, point[None, :] + others)
-                    clause = "it must be convex, with a gradient that is a subgradient"
-                    way_out = "; if it is not meant to be, call check_loss(loss, convex=False)"
-                    _require(loss, holds, clause + way_out * (Trait.GRADIENT in loss.traits))
-            repeated = loss._map_rows(lambda rows: np.repeat(rows, counts, axis=0))
-            rise = repeated(np.repeat(at, counts)) - repeated(np.zeros(counts.sum()))
-            holds = _close(rise + value(0 * at), value(at), value(0 * at))
-            _require(loss, holds, "whole weights must act as repeated rows")
-            if Trait.PAIRWISE in loss.traits:
-                _require(loss, _close(value(at + scale), value(at)), "it must ignore a shift")
-                holds = _close(loss._map_rows(np.flip)(at[::-1], weights[::-1]), value(at))
-                holds &= _close(weights @ score(at), 0, abs(score(at)).max())
-                _require(loss, holds, "it must be even in each difference")
-            if Trait.PIECEWISE_LINEAR in loss.traits:
-                holds = _close((weights * score(at)) @ at, value(at))
-                _require(loss, holds, "its value must be the mean of score * residual")
-            if Trait.KINKS in loss.traits:
-                _check_kinks(loss, jnp.asarray(at), weights, at + others[-1])
-            if Trait.GRADIENT in loss.traits:
-                # Across a kink the gradient jumps alike however narrow the window.
-                nudges = np.outer([1e-12, 1e-8], scale * rng.normal(size=size))
-                narrow, wide = (abs(score(tied + by) - score(tied - by)) for by in nudges)
-                holds = _at_least(0.9 * wide, narrow, abs(score(tied)) + abs(score(at)).mean())
-                _require(loss, holds, "its gradient must be continuous; for a kink, use Nonsmooth")
-            if Trait.PROX in loss.traits:
-                for step in (0.1, 2.0):
-                    slope = prox_score(at, step)
-                    nearest = at - step * slope
-                    holds = supports(slope, nearest, nearest[None, :] + others)
-                    _require(loss, holds, "its prox must minimise step * loss(r) + (r - v)**2 / 2")
+    def check_weights(self, point: np.ndarray) -> None:
+        """Only the rise from zero is compared, as repeated rows add a constant to some losses."""
+        repeated = self.loss._map_rows(lambda rows: np.repeat(rows, self.counts, axis=0))
+        rise = repeated(np.repeat(point, self.counts)) - repeated(np.zeros(self.counts.sum()))
+        at_zero = self.value(0 * point)
+        holds = _close(rise + at_zero, self.value(point), at_zero)
+        _require(self.loss, holds, "whole weights must act as repeated rows")
+
+    def check_pairwise(self, point: np.ndarray, shift: float) -> None:
+        value = self.value(point)
+        psi = self.subgradient(point)
+        _require(self.loss, _close(self.value(point + shift), value), "it must ignore a shift")
+        backwards = self.loss._map_rows(np.flip)(point[::-1], self.weights[::-1])
+        holds = _close(backwards, value) and _close(self.weights @ psi, 0, abs(psi).max())
+        _require(self.loss, holds, "it must be even in each difference")
+
+    def check_homogeneous(self, point: np.ndarray) -> None:
+        holds = _close((self.weights * self.subgradient(point)) @ point, self.value(point))
+        _require(self.loss, holds, "its value must be the mean of score * residual")
+
+    def check_kinks(self, point: np.ndarray, other: np.ndarray) -> None:
+        """All the kinks at one point, with the linear term, give the loss at any other."""
+        kinks = self.loss.kinks(jnp.asarray(point), self.weights, self.loss.count_kinks(len(point)))
+        first, second, weight, sign, psi = jax.tree.map(np.asarray, kinks)
+        inside = other[first] - (0 if second is None else other[second])
+        # Terms that share an intercept are least where it cancels one of them, so each is tried.
+        inside = inside - (inside.T[:, :, None] if inside.ndim == 2 else np.zeros((1, 1)))
+        excess = np.sum(weight * (abs(inside) - sign * inside), axis=-1)
+        model = (self.weights * psi) @ other + excess.min(axis=0).sum()
+        _require(self.loss, _close(model, self.value(other)), "its kinks must add up to it")
+
+    def check_continuous(self, point: np.ndarray, tied: np.ndarray, direction: np.ndarray) -> None:
+        """Across a kink, the gradient jumps as much over a narrow window as over a wide one."""
+        psi = self.subgradient
+        narrow, wide = (
+            abs(psi(tied + width * direction) - psi(tied - width * direction))
+            for width in (1e-12, 1e-8)
+        )
+        holds = _at_least(0.9 * wide, narrow, abs(psi(tied)) + abs(psi(point)).mean())
+        _require(self.loss, holds, "its gradient must be continuous; for a kink, use Nonsmooth")
+
+    def check_prox(self, values: np.ndarray, moves: np.ndarray) -> None:
+        for step in _STEPS:
+            psi = self.prox_score(values, step)
+            holds = self.is_subgradient(psi, values - step * psi, moves)
+            _require(self.loss, holds, "its prox must minimise step * loss(r) + (r - v)**2 / 2")
 
 
 def _check_likelihood(loss: Loss, convex: bool) -> None:
-    """At each of some responses that it accepts, it is a smooth loss of the linear predictor."""
+    """With the response held fixed, a likelihood must be a smooth loss of the linear predictor."""
     responses = jnp.array([-3, -1, 0, 0.3, 1, 2, 7])
     responses = responses[loss._in_range(responses)]
     _require(loss, len(responses), "it must be finite, and bounded below in eta")
@@ -103,18 +163,11 @@ def _check_likelihood(loss: Loss, convex: bool) -> None:
             _require(loss, False, f"at y = {y[0]:g}, {str(error).removeprefix('Smooth: ')}")
 
 
-def _check_kinks(loss: Loss, at: jax.Array, weights: jax.Array, other: np.ndarray) -> None:
-    """All the kinks and the linear rest give the loss anywhere."""
-    kinks = loss.kinks(at, weights, loss.count_kinks(len(at)))
-    inside = other[kinks.first] - (0 if kinks.second is None else other[kinks.second])
-    inside = inside - (inside.T[:, :, None] if inside.ndim == 2 else np.zeros((1, 1)))  # any shift
-    excess = np.sum(np.asarray(kinks.weight) * (abs(inside) - np.asarray(kinks.sign) * inside), -1)
-    model = (weights * kinks.score) @ other + excess.min(axis=0).sum()
-    _require(loss, _close(model, loss(other, weights)), "its kinks must add up to it")
-
-
 def check_penalty(penalty: Penalty, *, size: int | None = None) -> None:
-    """Raise an `AssertionError` that names the first clause of the contract that `penalty` breaks.
+    """Test a penalty numerically, and raise an `AssertionError` that names the first fault found.
+
+    A penalty with a prox must be convex, and its prox must be correct. Any other must be zero at
+    zero, rise with `abs(b)`, and lie below its majorant.
 
     Args:
         penalty: The penalty to check. An unset lam is tried at several values.
@@ -136,41 +189,44 @@ def check_penalty(penalty: Penalty, *, size: int | None = None) -> None:
         zeros = jnp.zeros(size)
         penalty = penalty._calibrate(zeros + 1)
         allowed = ~np.asarray(penalty._structure(zeros).excluded)
-        slopes = 0 * zeros
+        last_slope = zeros
         for lam in (0.01, 0.3, 3.0):
             filled = penalty._fill(np.float64(lam))
             value = jax.jit(jax.vmap(filled.value))
             _check_tree(filled, zeros.astype(jnp.float32))
             at_zero = filled.majorant(zeros)
-            before = slopes
-            slopes = at_zero.l1
+            slope = at_zero.l1
             _require(penalty, at_zero.proxes or filled.value(zeros) == 0, "it must be zero at zero")
-            _require(penalty, np.isfinite(slopes).all(), "its slope at zero must be finite")
-            _require(penalty, _at_least(slopes, before), "its slope at zero must grow with lam")
+            _require(penalty, np.isfinite(slope).all(), "its slope at zero must be finite")
+            _require(penalty, _at_least(slope, last_slope), "its slope at zero must grow with lam")
+            last_slope = slope
             for scale in _SCALES:
-                at = scale * rng.normal(size=size) * allowed
-                nudges = rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None]
+                coef = jnp.asarray(scale * rng.normal(size=size) * allowed)
+                moves = _random_moves(rng, size)
                 for term in at_zero.proxes:
-                    _check_prox(term.penalty, jnp.asarray(at), scale * nudges)
-                if at_zero.proxes:
-                    continue
-                heights = np.append(0, value(np.outer(np.linspace(0, 1, 20), at)))
-                holds = _at_least(heights[1:], heights[:-1], 1e-3)
-                _require(penalty, holds, "it must be finite and rise with abs(b)")
-                majorant = filled.majorant(jnp.asarray(at))
-                others = at * (1 + nudges)
-                above = jax.vmap(majorant.value)(others) - majorant.value(jnp.asarray(at))
-                holds = _at_least(value(at[None, :]) + above, value(others), abs(above) + 1e-3)
-                _require(penalty, holds, "it must be concave in abs(b), and so below its majorant")
-                holds = not filled.convex or np.allclose(majorant.l1, slopes)
-                _require(
-                    penalty, holds, "if it says that it is convex, it must be its own majorant"
-                )
+                    _check_prox(term.penalty, coef, scale * moves)
+                if not at_zero.proxes:
+                    _check_majorant(filled, value, slope, coef, coef[None, :] * (1 + moves))
 
 
-def _check_prox(penalty: Penalty, values: jax.Array, nudges: np.ndarray) -> None:
-    """What the prox takes away is a subgradient at the point that it gives."""
-    for step in (0.1, 2.0):
+def _check_majorant(
+    penalty: Penalty, value: Callable[[AnyArray], Array], slope: Array, coef: Array, others: Array
+) -> None:
+    """`value` gives the penalty of each row of a matrix, and `slope` is its derivative at zero."""
+    heights = np.append(0, value(np.outer(np.linspace(0, 1, len(others)), coef)))
+    holds = _at_least(heights[1:], heights[:-1], 1e-3)
+    _require(penalty, holds, "it must be finite and rise with abs(b)")
+    majorant = penalty.majorant(coef)
+    rise = jax.vmap(majorant.value)(others) - majorant.value(coef)
+    holds = _at_least(value(coef[None, :]) + rise, value(others), abs(rise) + 1e-3)
+    _require(penalty, holds, "it must be concave in abs(b), and so below its majorant")
+    holds = not penalty.convex or np.allclose(majorant.l1, slope)
+    _require(penalty, holds, "if it says that it is convex, it must be its own majorant")
+
+
+def _check_prox(penalty: Penalty, values: Array, nudges: np.ndarray) -> None:
+    """If b is the prox of v, then `(v - b) / step` must be a subgradient at b."""
+    for step in _STEPS:
         nearest = penalty.proximal(values, jnp.asarray(step))
         height = penalty.value(nearest)
         _require(penalty, np.isfinite(height), "it must be finite at its prox")
@@ -183,27 +239,32 @@ def _check_prox(penalty: Penalty, values: jax.Array, nudges: np.ndarray) -> None
         _require(penalty, _at_least(others, below, size), f"it must be convex, {clause}")
 
 
-def _check_tree(piece: Any, single: jax.Array) -> None:
-    """The piece passes through `jit` as an argument, and keeps the precision of its input."""
-    cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, single.dtype), piece)
+def _check_tree(checked: Loss | Penalty, single: Array) -> None:
+    """It must pass through `jit` as an argument, and keep the precision of its input."""
+    cast = jax.tree.map(lambda leaf: jnp.asarray(leaf, single.dtype), checked)
     try:
-        value = jax.eval_shape(lambda piece, values: piece(values), cast, single)
-    except (jax.errors.JAXTypeError, UntraceableError) as error:
-        message = "it must be traceable: use jax.numpy, and jnp.where in place of `if`"
-        raise AssertionError(f"{type(piece).__name__}: {message}") from error
-    chex.assert_shape(value, ())
-    _require(piece, value.dtype == single.dtype, "it must keep the precision of its input")
+        with must_be_traceable("it"):
+            value = jax.eval_shape(lambda function, values: function(values), cast, single)
+    except UntraceableError as error:
+        raise AssertionError(f"{type(checked).__name__}: {error}") from error
+    _require(checked, value.shape == (), "its value must be one number")
+    _require(checked, value.dtype == single.dtype, "it must keep the precision of its input")
 
 
-def _at_least(large: Any, small: Any, size: Any = 0) -> bool:
-    """Up to the rounding of `small`, and of terms of this size."""
+def _random_moves(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Twenty directions, whose entries have sizes from 0.001 to 3."""
+    return rng.normal(size=(20, size)) * np.geomspace(1e-3, 3, 20)[:, None]
+
+
+def _at_least(large: AnyArray | float, small: AnyArray | float, size: AnyArray | float = 0) -> bool:
+    """`large >= small` everywhere, up to the rounding of `small` and of terms of this size."""
     return bool(np.all(large >= small - _TOLERANCE * (np.abs(small) + np.abs(size))))
 
 
-def _close(left: Any, right: Any, size: Any = 0) -> bool:
+def _close(left: Array, right: Array | float, size: Array | float = 0) -> bool:
     return _at_least(left, right, size) and _at_least(right, left, size)
 
 
-def _require(piece: Any, holds: Any, clause: str) -> None:
+def _require(checked: Loss | Penalty, holds: object, clause: str) -> None:
     if not holds:
-        raise AssertionError(f"{type(piece).__name__}: {clause}")
+        raise AssertionError(f"{type(checked).__name__}: {clause}")

@@ -1,13 +1,11 @@
 """Proximal steps for any model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Numeric
 from jaxrank._compiling.compiler import call
 from jaxrank._fitting.entry import fit
 from jaxrank._numerics.elementary import bisect, follow_root
@@ -18,11 +16,11 @@ from jaxrank.penalties._base import Term
 BRACKETS = 8  # a concave penalty's prox has a few local minima, and each bracket finds one
 
 
-def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
+def prox(penalty: Penalty, values: ArrayLike, step: ArrayLike) -> Array:
     """The minimiser over `b` of `step * penalty(b) + sum((b - values)**2) / 2`, for a vector.
 
-    A sum or a penalty with no prox of its own, such as a fused or a concave group one, takes a fit
-    with a p x p design, and gives NaN if that does not converge.
+    For a fused penalty, a concave one on groups, and others with no direct prox, this runs a fit
+    with a p x p design. The result is NaN if that fit does not converge.
     """
     values = jnp.asarray(values)
     values = values.astype(jnp.result_type(values, 1.0))
@@ -31,7 +29,7 @@ def prox(penalty: Penalty, values: Numeric, step: Numeric) -> Array:
     return call(_prox, penalty, values, step)
 
 
-def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
+def _prox(penalty: Penalty, values: Array, step: ArrayLike) -> Array:
     majorant = penalty.majorant(values)
     step = jnp.asarray(step, values.dtype)
     if penalty.convex and not majorant.operators:
@@ -40,6 +38,7 @@ def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
         return penalty.proximal(values, step)
     if majorant.separable and all(isinstance(term, Term) for term in penalty._terms):
         return majorant.clip(jnp.where(majorant.excluded, 0, _best_of_few(penalty, values, step)))
+    # Over `step`, the objective is that of a penalised least-squares fit with the identity as X.
     identity = jnp.eye(len(values), dtype=values.dtype)
     loss = len(values) / jnp.where(step > 0, step, 1) * LeastSquares()
     nearest = fit(identity, values, loss, penalty, fit_intercept=False, warm_start=values)
@@ -47,7 +46,12 @@ def _prox(penalty: Penalty, values: Array, step: Numeric) -> Array:
 
 
 def _best_of_few(penalty: Penalty, values: Array, step: Array) -> Array:
-    """The best of zero and the stationary points between zero and `values`, within any bounds."""
+    """The prox of a separable penalty that may be concave.
+
+    Each entry has the sign of its value and is no larger, unless a bound forces it. So the interval
+    up to that size is cut into brackets, bisection finds where the cost's derivative turns positive
+    in each, and the cheapest of those points and zero wins.
+    """
     sign = jnp.where(values < 0, -1, 1).astype(values.dtype)
     target = sign * values
     clip = penalty.majorant(values).clip
@@ -66,7 +70,8 @@ def _best_of_few(penalty: Penalty, values: Array, step: Array) -> Array:
     low, high = bisect(lambda size: slope(size) < 0, ends[:-1], ends[1:], halvings)
     sizes = jnp.concatenate([ends[:1], jnp.where(low == 0, 0, high)])
     sizes = jnp.where((sizes > 0) | (slope(sizes) == 0), follow_root(slope, sizes), 0)
-    # This one can only win on a bound, and comes early so that a tie there moves with the bound.
+    # A size beyond the target can win only when it is clipped to a bound. It is listed early so
+    # that it wins a tie there, which gives the result its derivative in the bound.
     sizes = jnp.insert(sizes, 1, 2 * target, axis=0)
     sizes = jax.vmap(lambda size: sign * clip(sign * size))(sizes)
     best = jax.vmap(cost)(sizes).argmin(axis=0)
@@ -79,14 +84,18 @@ def proximal_step(
     """Follow an optimiser's update with the penalty's prox, which makes exact zeros.
 
     `optax.chain(optax.sgd(rate), proximal_step(penalty, rate))` is proximal gradient descent.
-    Each array of the parameters is penalised as one flat vector; `optax.masked` can spare some.
+    Each array of the parameters is penalised as one flat vector; use `optax.masked` to skip some.
     """
     penalty._require_ready()
 
-    def init(params: Any) -> optax.ScaleByScheduleState:
+    def init(params: optax.Params) -> optax.ScaleByScheduleState:
         return optax.ScaleByScheduleState(count=jnp.zeros((), jnp.int32))
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(
+        updates: optax.Updates,
+        state: optax.ScaleByScheduleState,
+        params: optax.Params | None = None,
+    ) -> tuple[optax.Updates, optax.ScaleByScheduleState]:
         if params is None:
             raise ValueError(
                 "proximal_step needs the parameters: call update(grads, state, params)"

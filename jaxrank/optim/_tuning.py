@@ -1,4 +1,8 @@
-"""Tuning a penalty by the gradient of held-out loss."""
+"""Tuning a penalty by the gradient of held-out loss.
+
+The gradient comes from differentiating the fit's optimality conditions (Bertrand and others, 2020).
+The search is over the logarithms of factors on the lams or weights, which keeps those positive.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.pytree import AnyArray, choose
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.paths import compute_fit
@@ -28,12 +32,23 @@ class Tuning(NamedTuple):
     Attributes:
         fit: The fit with the lowest held-out loss. Its `penalty` holds the tuned numbers.
         history: The held-out loss at each step.
-        status: Of each step's fit. The search stays put at one that did not converge.
+        status: The status of each step's fit. A step whose fit did not converge makes no update.
     """
 
     fit: Fit
-    history: Numeric
-    status: Numeric
+    history: AnyArray
+    status: AnyArray
+
+
+class _Iterate(NamedTuple):
+    logs: Array
+    memory: optax.OptState
+    coef: Array  # from which the next fit starts
+
+
+class _Best(NamedTuple):
+    value: Array
+    fit: Fit
 
 
 def tune(
@@ -49,17 +64,19 @@ def tune(
     sample_weight: Any = None,
     fit_intercept: bool = True,
 ) -> Tuning:
-    """Descend the held-out loss in the logarithm of each lam, or of each feature's weight.
+    """Tune each lam, or each feature's weight, by gradient descent on the held-out loss.
 
     Args:
         X: The training design.
         y: The training response.
-        loss: Fits the model and scores it. A piecewise-linear one needs a smoothed twin.
+        loss: Used both to fit and on the held-out rows. In place of a piecewise-linear loss use its
+            smoothed version, such as `SmoothedRank` for `Rank`.
         penalty: Its lams and weights are where the search starts. Start with a small lam, as a
             coefficient at zero gives its weight no gradient.
         held_out: `(X, y)` or `(X, y, sample_weight)`.
         per_feature: Tune one weight for each column in place of the lams.
-        optimiser: Any from optax, line searches included. The default is Adam at a rate of 0.1.
+        optimiser: Any from optax, line searches included. It works on the logarithms of the tuned
+            numbers. The default is Adam at a rate of 0.1.
         steps: How many updates.
         sample_weight: For the training rows.
         fit_intercept: As in `jaxrank.fit`.
@@ -95,7 +112,7 @@ def _descend(
 ) -> Tuning:
     zeros = jnp.zeros_like(data.X[0])
     structure = spec.penalty._structure(zeros)
-    test = jax.tree.map(lambda a: a.astype(zeros.dtype), test)
+    test = jax.tree.map(lambda leaf: leaf.astype(zeros.dtype), test)
     on_rows = structure if structure.linear is None else structure.linear.inner
     curved = any(term is not None for term in (structure.l2, structure.groups, on_rows.l2))
     if Trait.PIECEWISE_LINEAR in spec.loss.traits and not (curved or structure.proxes):
@@ -118,8 +135,9 @@ def _descend(
         residuals = residuals_of(test, fit.loss, fit.coef, fit.intercept)
         return fit.loss._given(test.y).value(residuals, normalise(test.sample_weight)), fit
 
-    def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
-        logs, memory, start, lowest, best = state
+    def step(state: tuple[_Iterate, _Best], _: None) -> tuple[tuple[_Iterate, _Best], tuple]:
+        now, best = state
+        logs, memory, start = now
         (value, fit), gradient = jax.value_and_grad(held_out_loss, has_aux=True)(logs, start)
         change, remembered = optax.with_extra_args_support(optimiser).update(
             gradient,
@@ -132,15 +150,14 @@ def _descend(
         change, remembered = jax.tree.map(
             lambda new, old: jnp.asarray(new, old.dtype), (change, remembered), (logs, memory)
         )
-        moved = choose(fit.converged, (logs + change, remembered, fit.coef), (logs, memory, start))
-        first = jnp.isinf(lowest)
-        kept = choose(first | (fit.converged & (value < lowest)), (value, fit), (lowest, best))
-        return (*moved, *kept), (value, fit.status)
+        after = choose(fit.converged, _Iterate(logs + change, remembered, fit.coef), now)
+        better = jnp.isinf(best.value) | (fit.converged & (value < best.value))
+        return (after, choose(better, _Best(value, fit), best)), (value, fit.status)
 
     terms = spec.penalty._terms
     logs = 0 * terms[0]._factors(zeros)[0] if per_feature else jnp.zeros(len(terms), zeros.dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(held_out_loss, logs, zeros)[1])
     memory = jax.tree.map(jnp.asarray, optimiser.init(logs))
-    start = logs, memory, zeros, jnp.full((), jnp.inf, zeros.dtype), blank
-    state, (history, status) = lax.scan(step, start, length=steps)
-    return Tuning(state[-1], history, status)
+    start = _Iterate(logs, memory, zeros), _Best(jnp.full((), jnp.inf, zeros.dtype), blank)
+    (_, best), (history, status) = lax.scan(step, start, length=steps)
+    return Tuning(best.fit, history, status)
