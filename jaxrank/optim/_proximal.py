@@ -10,7 +10,7 @@ from jaxrank._compiling.compiler import call
 from jaxrank._fitting.entry import fit
 from jaxrank._numerics.elementary import bisect, follow_root
 from jaxrank.losses import LeastSquares
-from jaxrank.penalties import Penalty
+from jaxrank.penalties import Bounds, Penalty
 from jaxrank.penalties._base import Term
 
 BRACKETS = 8  # a concave penalty's prox has a few local minima, and each bracket finds one
@@ -36,7 +36,7 @@ def _prox(penalty: Penalty, values: Array, step: ArrayLike) -> Array:
         return majorant.shrink(values, step)
     if type(penalty).proximal is not Penalty.proximal:
         return penalty.proximal(values, step)
-    if majorant.separable and all(isinstance(term, Term) for term in penalty._terms):
+    if majorant.separable and all(isinstance(part, Term | Bounds) for part in penalty._acting):
         return majorant.clip(jnp.where(majorant.excluded, 0, _best_of_few(penalty, values, step)))
     # Over `step`, the objective is that of a penalised least-squares fit with the identity as X.
     identity = jnp.eye(len(values), dtype=values.dtype)

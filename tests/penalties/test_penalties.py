@@ -1,5 +1,7 @@
 """Penalties on their own: formulas, contracts and proxes."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -37,3 +39,28 @@ def test_penalty_formula_contract_and_prox(penalty, slope):
 def test_fused_prox():
     found = prox(penalties.Fused(1.0), np.array([0.0, 0.2, 5.0, 5.4]), 0.5)
     np.testing.assert_allclose(found, [0.35, 0.35, 4.95, 4.95])
+
+
+def test_prox_of_a_concave_subclass_with_no_lam():
+    class Log(penalties.Penalty):
+        def value(self, coef):
+            return jnp.log1p(jnp.abs(coef)).sum()
+
+        def majorant(self, coef):
+            return penalties.tangent(coef, l1=1 / (1 + jnp.abs(coef)))
+
+    values = np.array([-3.0, 0.3, 0.8, 2.0])
+    # Off zero, the size solves t + 0.5 / (1 + t) = abs(v), which is a quadratic.
+    sizes = (abs(values) - 1 + np.sqrt(np.maximum((abs(values) + 1) ** 2 - 2, 0))) / 2
+    expected = np.sign(values) * np.where(abs(values) > 0.5, sizes, 0)
+    np.testing.assert_allclose(prox(Log(), values, 0.5), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda edges: penalties.Fused(edges=edges), lambda edges: penalties.GroupLasso(1.0, edges[0])],
+    ids=["edges", "groups"],
+)
+def test_a_traced_structure_is_refused_in_words(build):
+    with pytest.raises(TypeError, match="must be concrete"):
+        jax.jit(build)(np.array([[0, 1]]))
