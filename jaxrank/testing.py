@@ -1,7 +1,7 @@
 """Check a loss or a penalty against what the solvers assume of it."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
         if Trait.LIKELIHOOD in loss.traits:
             return _check_likelihood(loss, convex)
         _check_tree(loss, jnp.ones(size, jnp.float32))
-        probe = _Probe.of(loss, rng.integers(1, 4, size))
+        probe = _Probe(loss, rng.integers(1, 4, size))
         for scale in _SCALES:
             residuals = scale * rng.normal(size=size)
             tied = scale * np.round(residuals / scale)
@@ -61,25 +61,19 @@ def check_loss(loss: Loss, *, convex: bool = True) -> None:
                 probe.check_prox(residuals, moves)
 
 
-class _Probe(NamedTuple):
+class _Probe:
     """A loss under whole-number weights, with its methods compiled once for all the checks."""
 
-    loss: Loss
-    counts: np.ndarray
-    weights: Array
-    value: Callable[[AnyArray], Array]
-    subgradient: Callable[[AnyArray], Array]
-    prox_score: Callable[[AnyArray, float], Array]
-    floor: Array  # the loss of small residuals, which sets the rounding allowed near zero
-
-    @classmethod
-    def of(cls, loss: Loss, counts: np.ndarray) -> "_Probe":
-        weights = jnp.asarray(counts / counts.sum())
-        value = jax.jit(lambda r: loss(r, weights))
-        subgradient = jax.jit(lambda r: loss.score(r, weights))
-        prox_score = jax.jit(lambda values, step: loss.prox_score(values, step, weights))
-        floor = abs(value(0.01 * (-1) ** np.arange(len(counts))))
-        return cls(loss, counts, weights, value, subgradient, prox_score, floor)
+    def __init__(self, loss: Loss, counts: np.ndarray) -> None:
+        self.loss = loss
+        self.counts = counts
+        self.weights = jnp.asarray(counts / counts.sum())
+        self.value = jax.jit(lambda r: loss(r, self.weights))
+        self.subgradient = jax.jit(lambda r: loss.score(r, self.weights))
+        self.prox_score = jax.jit(lambda values, step: loss.prox_score(values, step, self.weights))
+        self.require = functools.partial(_require, loss)
+        # The loss of small residuals sets the rounding that is allowed near zero.
+        self.floor = abs(self.value(0.01 * (-1) ** np.arange(len(counts))))
 
     def is_subgradient(self, psi: Array, point: AnyArray, moves: np.ndarray) -> bool:
         """Whether `loss(point + move) >= loss(point) + (weights * psi) @ move` for each move."""
@@ -92,14 +86,14 @@ class _Probe(NamedTuple):
         value = self.value(point)
         psi = self.subgradient(point)
         finite = np.isfinite(value) and np.isfinite(psi).all()
-        _require(self.loss, finite, "its value and gradient must be finite, also at zero")
-        _require(self.loss, _at_least(value, 0, self.floor), "it must not be negative")
+        self.require(finite, "its value and gradient must be finite, also at zero")
+        self.require(_at_least(value, 0, self.floor), "it must not be negative")
         clause = "it must be convex, with a gradient that is a subgradient"
         if Trait.GRADIENT in self.loss.traits:
             if not convex:
                 return
             clause += "; if it is not meant to be, call check_loss(loss, convex=False)"
-        _require(self.loss, self.is_subgradient(psi, point, moves), clause)
+        self.require(self.is_subgradient(psi, point, moves), clause)
 
     def check_weights(self, point: np.ndarray) -> None:
         """Only the rise from zero is compared, as repeated rows add a constant to some losses."""
@@ -107,19 +101,19 @@ class _Probe(NamedTuple):
         rise = repeated(np.repeat(point, self.counts)) - repeated(np.zeros(self.counts.sum()))
         at_zero = self.value(0 * point)
         holds = _close(rise + at_zero, self.value(point), at_zero)
-        _require(self.loss, holds, "whole weights must act as repeated rows")
+        self.require(holds, "whole weights must act as repeated rows")
 
     def check_pairwise(self, point: np.ndarray, shift: float) -> None:
         value = self.value(point)
         psi = self.subgradient(point)
-        _require(self.loss, _close(self.value(point + shift), value), "it must ignore a shift")
+        self.require(_close(self.value(point + shift), value), "it must ignore a shift")
         backwards = self.loss._map_rows(np.flip)(point[::-1], self.weights[::-1])
         holds = _close(backwards, value) and _close(self.weights @ psi, 0, abs(psi).max())
-        _require(self.loss, holds, "it must be even in each difference")
+        self.require(holds, "it must be even in each difference")
 
     def check_homogeneous(self, point: np.ndarray) -> None:
         holds = _close((self.weights * self.subgradient(point)) @ point, self.value(point))
-        _require(self.loss, holds, "its value must be the mean of score * residual")
+        self.require(holds, "its value must be the mean of score * residual")
 
     def check_kinks(self, point: np.ndarray, other: np.ndarray) -> None:
         """All the kinks at one point, with the linear term, give the loss at any other."""
@@ -130,7 +124,7 @@ class _Probe(NamedTuple):
         inside = inside - (inside.T[:, :, None] if inside.ndim == 2 else np.zeros((1, 1)))
         excess = np.sum(weight * (abs(inside) - sign * inside), axis=-1)
         model = (self.weights * psi) @ other + excess.min(axis=0).sum()
-        _require(self.loss, _close(model, self.value(other)), "its kinks must add up to it")
+        self.require(_close(model, self.value(other)), "its kinks must add up to it")
 
     def check_continuous(self, point: np.ndarray, tied: np.ndarray, direction: np.ndarray) -> None:
         """Across a kink, the gradient jumps as much over a narrow window as over a wide one."""
@@ -140,13 +134,13 @@ class _Probe(NamedTuple):
             for width in (1e-12, 1e-8)
         )
         holds = _at_least(0.9 * wide, narrow, abs(psi(tied)) + abs(psi(point)).mean())
-        _require(self.loss, holds, "its gradient must be continuous; for a kink, use Nonsmooth")
+        self.require(holds, "its gradient must be continuous; for a kink, use Nonsmooth")
 
     def check_prox(self, values: np.ndarray, moves: np.ndarray) -> None:
         for step in _STEPS:
             psi = self.prox_score(values, step)
             holds = self.is_subgradient(psi, values - step * psi, moves)
-            _require(self.loss, holds, "its prox must minimise step * loss(r) + (r - v)**2 / 2")
+            self.require(holds, "its prox must minimise step * loss(r) + (r - v)**2 / 2")
 
 
 def _check_likelihood(loss: Loss, convex: bool) -> None:
