@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Scalar
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -24,7 +24,7 @@ class ADMM(Solver):
         max_iter: The most iterations for one convex problem.
     """
 
-    max_iter: Numeric = 200_000
+    max_iter: Scalar = 200_000
 
     _needs: ClassVar[Trait] = Trait.PROX
     _ignored: ClassVar[Trait] = Trait.PIECEWISE_LINEAR
@@ -37,7 +37,7 @@ class ADMM(Solver):
         self, problem: Problem, majorant: Majorant, point: Point, memory: admm.Memory
     ) -> tuple[admm.Memory, Candidate, Work]:
         limit = jnp.minimum(jnp.maximum(2 * memory.iterations, FIRST_CHECK), self.max_iter)
-        # Should a negligible move leave the gap open, only the limit ends the next advance.
+        # If a negligible move has left the gap open, later advances run to their limit.
         negligible = self._negligible_gradient(problem, majorant, point) * (memory.iterations == 0)
         after, candidate = admm.advance(problem, majorant, point, memory, negligible, limit)
         return after, candidate, Work.of(Algorithm.ADMM, after.iterations - memory.iterations)

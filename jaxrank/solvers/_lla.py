@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxrank._base.pytree import Component, Numeric, Rules, static
+from jaxrank._base.pytree import Component, Rules, static
 from jaxrank.solvers._frame.solver import Solver
 
 STARTS = ("lasso", "unpenalised")
@@ -26,7 +26,7 @@ class LLA(Component):
 
     solver: Solver | None = None
     steps: int | None = static(default=None, kw_only=True)
-    start: Numeric = dataclasses.field(default="lasso", kw_only=True)
+    start: str | jax.Array = dataclasses.field(default="lasso", kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.start, str | jax.Array):

@@ -1,7 +1,12 @@
-"""The default solvers: one loop over the plan's algorithms, each of which keeps its own state."""
+"""The default solvers: one loop over the plan's algorithms, each of which keeps its own state.
+
+The gap is taken after each attempt. An algorithm hands over to the next in the plan when it says
+that it is exhausted, has used its budget of attempts, proposes an unsound point, or leaves a larger
+gap than it expected. The augmented Lagrangian method comes last, and runs until `max_iter`.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,9 +16,9 @@ from jaxrank._numerics.elementary import roundoff
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._attempts import STEPS, Handover, Situation
 from jaxrank.solvers._frame.certificate import Candidate, Point
-from jaxrank.solvers._frame.plan import Algorithm
+from jaxrank.solvers._frame.plan import BUDGETS, Algorithm
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._frame.solver import Solver, Work
+from jaxrank.solvers._frame.solver import Memory, Solver, Work
 
 
 class _Memory(NamedTuple):
@@ -22,17 +27,22 @@ class _Memory(NamedTuple):
     attempts: Array  # that were made at this place
     gap: Array
     handover: Handover
-    states: dict[Algorithm, Any]
+    states: dict[Algorithm, Memory]
 
 
 class Polyalgorithm(Solver):
-    """Follows the plan. An attempt counts as one iteration against `max_iter`, but for the last."""
+    """Follows the plan.
+
+    Against `max_iter`, an attempt counts as one iteration. The augmented Lagrangian method has no
+    budget of attempts, so each of its Newton steps counts.
+    """
 
     def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> _Memory:
         plan = problem.plan(majorant, self._ignored)
-        zero = place = jnp.int32(0)
+        zero = jnp.int32(0)
+        place = zero
         if plan.by_blocks and majorant.l2 is not None:
-            place = jnp.int32(majorant.l2.any())  # a ridge has no vertex
+            place = jnp.int32(majorant.l2.any())  # a ridge has no vertex, so skip the pivots
         states = {name: STEPS[name].begin(problem, majorant, point) for name in plan.algorithms}
         return _Memory(zero, place, zero, point.size, Handover().like(point), states)
 
@@ -70,10 +80,10 @@ class Polyalgorithm(Solver):
             found = proposal.candidate
             ends = proposal.is_exhausted
             spent = proposal.iterations
-            if algorithm is not Algorithm.AUGMENTED_LAGRANGIAN:  # which has no successor
+            if algorithm is not Algorithm.AUGMENTED_LAGRANGIAN:
                 sound = _is_sound(problem, point, found)
                 found = choose(sound, found, Candidate.plain(point.coef, point, point.curvature))
-                ends |= ~sound | (memory.attempts + 1 >= situation.budget(algorithm).attempts)
+                ends |= ~sound | (memory.attempts + 1 >= BUDGETS[algorithm].attempts)
                 spent = jnp.int32(1)
             after = memory._replace(
                 iterations=memory.iterations + spent,
@@ -91,9 +101,12 @@ class Polyalgorithm(Solver):
 
 
 def _is_sound(problem: Problem, last: Point, found: Candidate) -> Array:
-    """Whether it is finite, and not so far out that its rounding would drown the response."""
-    before, after = (jnp.abs(at.coef) @ problem.column_scale for at in (last, found))
+    """Whether a proposal is finite, and not so large that its rounding would drown the response.
+
+    Fitted values are sums of the columns' effects, so their error is `roundoff` times the effects.
+    """
+    before = jnp.abs(last.coef) @ problem.column_scale
+    after = jnp.abs(found.coef) @ problem.column_scale
     reach = before + problem.residual_scale + jnp.abs(problem.response).max()
-    return (after * roundoff(after) < reach) & jnp.isfinite(
-        found.score.sum() + found.multiplier.sum()
-    )
+    finite = jnp.isfinite(found.score.sum() + found.multiplier.sum())
+    return finite & (after * roundoff(after) < reach)

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Scalar
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Candidate, Point
@@ -32,7 +32,7 @@ class ProximalGradient(Solver):
         max_iter: The most iterations for one convex problem.
     """
 
-    max_iter: Numeric = 50_000
+    max_iter: Scalar = 50_000
 
     _needs: ClassVar[Trait] = Trait.GRADIENT
 
@@ -53,6 +53,6 @@ class ProximalGradient(Solver):
     ) -> tuple[_Memory, Candidate, Work]:
         limit = jnp.minimum(CHECK_EVERY, self.max_iter - memory.iterations)
         negligible = self._negligible_gradient(problem, majorant, point)
-        coef, bound, steps = fista.descend(problem, majorant, point, negligible, limit)
+        coef, curvature, steps = fista.descend(problem, majorant, point, negligible, limit)
         work = Work.of(Algorithm.PROXIMAL_GRADIENT, steps)
-        return _Memory(memory.iterations + steps), Candidate.plain(coef, point, bound), work
+        return _Memory(memory.iterations + steps), Candidate.plain(coef, point, curvature), work

@@ -1,7 +1,7 @@
 """The duality gap that every solver must close before a fit counts as converged.
 
-Take a score that is a subgradient of the loss at some residuals, and feasible multipliers for the
-operator terms. By convexity, for any other coefficients,
+Take a subgradient of the loss at some residuals (the field `score`), and feasible multipliers for
+the operator terms. By convexity, for any other coefficients,
 
     objective(coef) - objective(other) <= slackness + kkt_residual @ (other - coef),
 
@@ -15,14 +15,14 @@ to a fixed multiple of the fitted values, and charged far beyond it. So a point 
 running off along a direction that the design does not see.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Scalar
 from jaxrank._numerics.elementary import (
     eps,
     exact_fit,
@@ -44,7 +44,7 @@ class Point(NamedTuple):
     """Coefficients and their duals, with all that the gap needs to know of the rows."""
 
     coef: Array
-    score: Array
+    score: Array  # a subgradient of the loss in the residuals, divided by the rows' weights
     multiplier: Array  # on the operators, if there are any
     neg_gradient: Array
     value: Array  # of the loss
@@ -66,14 +66,21 @@ class Candidate(NamedTuple):
     scored_at: Array  # residuals at which `score` is a subgradient
     multiplier: Array
     curvature: Array
-    has_score: Any = np.True_  # if not, the loss's own will serve
+    has_score: Array | np.bool_ = np.True_  # if not, the loss's own subgradient is taken
 
     @classmethod
     def plain(cls, coef: Array, last: Point, curvature: Array) -> "Candidate":
+        """The proposal of an algorithm that finds coefficients but no duals."""
         return cls(coef, last.score, last.score, last.multiplier, curvature, np.False_)
+
+    @classmethod
+    def kinked(cls, coef: Array, score: Array, multiplier: Array, curvature: Array) -> "Candidate":
+        """A piecewise-linear loss is homogeneous, so each of its subgradients is one at zero."""
+        return cls(coef, score, 0 * score, multiplier, curvature)
 
 
 def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
+    """`coef`, made feasible, with the loss's own subgradient and no multipliers."""
     coef = majorant.clip(jnp.where(majorant.excluded, 0, coef))
     coef = majorant.feasible(coef, eps(coef) / problem.column_scale**2)
     multiplier = jnp.zeros(sum(operator.size for operator in majorant.operators), coef.dtype)
@@ -84,6 +91,12 @@ def starting_point(problem: Problem, majorant: Majorant, coef: Array) -> Point:
 
 
 def measure(problem: Problem, candidate: Candidate) -> Point:
+    """Make the one pass over the rows that the gap needs.
+
+    Let s be the candidate's subgradient, at residuals r0, and g the loss's own at the actual
+    residuals r. The slackness is `loss(r) - loss(r0) - s @ (r - r0)`. By convexity that is at most
+    `(g - s) @ (r - r0)`, which needs no difference of two large values.
+    """
     coef, score, scored_at, multiplier, curvature, has_score = candidate
     chex.assert_shape(coef, (problem.p,))
     fitted = problem.times(coef)
@@ -140,16 +153,21 @@ def _effects(problem: Problem, point: Point) -> _Effects:
     return _Effects(forgiven, jnp.maximum(total - fitted / resolution(total), 0))
 
 
-def size_and_radius(problem: Problem, majorant: Majorant, point: Point) -> tuple[Array, Array]:
-    """The gap's denominator, and how far other fitted values may plausibly lie."""
+class Extent(NamedTuple):
+    size: Array  # of the objective, which is the gap's denominator
+    radius: Array  # how far other fitted values may plausibly lie, as a root mean square
+
+
+def extent(problem: Problem, majorant: Majorant, point: Point) -> Extent:
+    """The radius is the size of the residuals, plus a move that would cost the whole objective."""
     # Near an exact fit the objective is rounding, which grows with the terms that cancel.
     cancelled = jnp.maximum(_effects(problem, point).forgiven, 1)
     penalty = jnp.nan_to_num(majorant.value(point.coef), nan=jnp.nan, posinf=0)
     size = point.size + penalty + problem.least_size * cancelled
-    return size, point.residual_rms + size / problem.score_scale
+    return Extent(size, point.residual_rms + size / problem.score_scale)
 
 
-def infeasibility(problem: Problem, majorant: Majorant, coef: Array) -> Numeric:
+def infeasibility(problem: Problem, majorant: Majorant, coef: Array) -> Scalar:
     """What a violation of linear constraints counts for, in units of the loss."""
     if (linear := majorant.linear) is None:
         return 0
@@ -158,13 +176,23 @@ def infeasibility(problem: Problem, majorant: Majorant, coef: Array) -> Numeric:
 
 
 def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
-    """A bound on the objective's relative excess over its minimum."""
-    size, radius = size_and_radius(problem, majorant, point)
+    """A bound on the objective's relative excess over its minimum.
+
+    The plausible moves d of the standardised coefficients are those with
+    `d @ metric @ d <= (2 * radius)**2`, where `metric = gram + diag(modulus)`. By the
+    Cauchy-Schwarz inequality, the largest `kkt_residual @ d` among them is
+
+        2 * radius * sqrt(kkt_residual @ inverse(metric) @ kkt_residual).
+
+    The modulus is what the penalty adds. The minimiser's penalty is at most the objective, so a
+    lasso confines each move to `threshold * abs(move) <= 2 * size`. The modulus rescales that
+    limit, and the like for a ridge, to the radius.
+    """
+    size, radius = extent(problem, majorant, point)
     effects = _effects(problem, point)
-    unknown = eps(size) * effects.excess * problem.residual_scale * problem.score_scale
-    slackness = point.slackness + unknown
+    cancellation = eps(size) * effects.excess * problem.residual_scale * problem.score_scale
+    slackness = point.slackness + cancellation
     neg_gradient = point.neg_gradient
-    # The minimiser's penalty is at most the objective, which confines penalised coefficients.
     confinement = radius / (2 * size)
     modulus = (confinement * majorant.threshold / problem.column_scale) ** 2
     modulus += confinement * radius * majorant.ridge / problem.column_scale**2
@@ -194,7 +222,8 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
     else:
         # The floor keeps dependent columns from magnifying rounding past the tolerance.
         modulus += majorant.excluded + solve_error(neg_gradient)
-        if majorant.proxes:  # which do not say how they confine, so few rows count as a wide design
+        if majorant.proxes:
+            # A prox gives no modulus, so a singular Gram matrix gets the floor of a wide design.
             few_rows = jnp.sum(problem.row_weights > 0) <= problem.p
             modulus += jnp.where(few_rows, WIDE_COLLINEARITY, 0)
         metric = problem.gram + jnp.eye(problem.p, dtype=neg_gradient.dtype) * modulus[None, :]
@@ -203,10 +232,3 @@ def duality_gap(problem: Problem, majorant: Majorant, point: Point) -> Array:
         factor = lax.linalg.cholesky(metric, symmetrize_input=False)
         whitened = lax.linalg.triangular_solve(factor, kkt_residual, left_side=True, lower=True)
     return slackness / size + 2 * (radius / size) * jnp.linalg.norm(whitened)
-
-
-def snap(problem: Problem, majorant: Majorant, coef: Array, noise: Numeric = 0) -> Array:
-    """Zero the penalised coefficients that differ from zero by rounding alone."""
-    effect = jnp.abs(coef) * problem.column_scale
-    rounding = effect < 8 * eps(coef) * effect.max() + noise
-    return majorant.clip(jnp.where(rounding & (majorant.threshold > 0), 0, coef))

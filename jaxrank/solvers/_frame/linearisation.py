@@ -13,9 +13,9 @@ class Linearisation(Pytree):
     """The penalty's majorant at `anchor`. If it `iterates`, LLA moves it until it is stationary."""
 
     penalty: Penalty
-    anchor: Array  # one for each slope
+    anchor: Array  # the coefficients at which the tangent is taken, without the intercept
     iterates: Array
-    empty: Array  # one for each column of the whole design, the intercept's too
+    empty: Array  # marks the empty columns of the whole design, with the intercept's column
     columns: Array | None = None  # those that the solver sees, if not all
 
     @classmethod
@@ -24,7 +24,10 @@ class Linearisation(Pytree):
 
     @property
     def majorant(self) -> Majorant:
-        majorant = self.penalty.majorant(self.anchor).pad(len(self.empty))
+        return self.majorant_at(self.anchor)
+
+    def majorant_at(self, anchor: Array) -> Majorant:
+        majorant = self.penalty.majorant(anchor).pad(len(self.empty))
         if not majorant.operators:
             # Nothing can move the coefficient of an empty column, so it is exactly zero.
             majorant = majorant._replace(excluded=majorant.excluded | self.empty)
@@ -34,7 +37,7 @@ class Linearisation(Pytree):
         return majorant if self.columns is None else majorant.take(self.columns)
 
     def slopes(self, coef: Array) -> Array:
-        """The solver's coefficients as the penalty sees them."""
+        """The solver's coefficients as the penalty sees them: all of them, but no intercept."""
         if self.columns is not None:
             coef = jnp.zeros(len(self.empty), coef.dtype).at[self.columns].set(coef)
         return coef[: len(self.anchor)]

@@ -1,14 +1,15 @@
 """The one loop that every convex problem runs in: certify, and advance until the gap is closed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrank._base.pytree import when
 from jaxrank.solvers._frame.certificate import Point, duality_gap, measure
 from jaxrank.solvers._frame.linearisation import Linearisation
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._frame.solver import Solver, Work
+from jaxrank.solvers._frame.solver import Memory, Solver, Work
 
 
 class Solution(NamedTuple):
@@ -22,24 +23,31 @@ class Solution(NamedTuple):
         return cls(point, jnp.full_like(point.value, jnp.inf), anchor, Work.of())
 
 
+class _State(NamedTuple):
+    found: Solution
+    memory: Memory
+    advanced: Array  # if so, the gap of the new point is yet to be taken
+
+
 def minimise(
     solver: Solver, problem: Problem, linearisation: Linearisation, start: Solution
 ) -> Solution:
     """Minimise the loss plus the penalty's majorant at the start's anchor."""
-    majorant = linearisation.anchored(start.anchor).majorant
+    majorant = linearisation.majorant_at(start.anchor)
 
-    def advance(found: Solution, memory: Any) -> tuple[Solution, Any]:
-        after, candidate, work = solver._advance(problem, majorant, found.point, memory)
+    def advance(state: _State) -> _State:
+        found, before, _ = state
+        memory, candidate, work = solver._advance(problem, majorant, found.point, before)
         # An overflow can end a step before it counts anything, and the loop must still end.
-        after = after._replace(iterations=jnp.maximum(after.iterations, memory.iterations + 1))
-        return found._replace(point=measure(problem, candidate), work=found.work.then(work)), after
+        memory = memory._replace(iterations=jnp.maximum(memory.iterations, before.iterations + 1))
+        found = found._replace(point=measure(problem, candidate), work=found.work.then(work))
+        return _State(found, memory, state.advanced)
 
-    def step(state: tuple[Solution, Any, Array]) -> tuple[Solution, Any, Array]:
-        found, memory, _ = state
-        found = found._replace(gap=duality_gap(problem, majorant, found.point))
-        memory, wanted = solver._review(problem, majorant, found.point, found.gap, memory)
-        found, memory = lax.cond(wanted, advance, lambda *same: same, found, memory)
-        return found, memory, wanted
+    def step(state: _State) -> _State:
+        point = state.found.point
+        gap = duality_gap(problem, majorant, point)
+        memory, wanted = solver._review(problem, majorant, point, gap, state.memory)
+        return when(wanted, advance, _State(state.found._replace(gap=gap), memory, wanted))
 
-    state = start, solver._begin(problem, majorant, start.point), jnp.array(True)
-    return lax.while_loop(lambda state: state[2], step, state)[0]
+    first = _State(start, solver._begin(problem, majorant, start.point), jnp.array(True))
+    return lax.while_loop(lambda state: state.advanced, step, first).found

@@ -1,19 +1,22 @@
 """What every solver of convex subproblems has in common."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Component, Numeric, Rules, above
+from jaxrank._base.pytree import Component, Rules, Scalar, above
 from jaxrank._numerics.elementary import eps
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
+from jaxrank.solvers._frame.certificate import Candidate, Point, extent
 from jaxrank.solvers._frame.plan import Algorithm
 from jaxrank.solvers._frame.problem import Problem
 
 MARGIN = 0.01  # iterations between certificates aim this far below the tolerance
+
+Memory: TypeAlias = Any
+"""A solver's own record of its progress. Its field `iterations` is held against `max_iter`."""
 
 _WANTS = {
     Trait.GRADIENT: "a gradient",
@@ -22,14 +25,22 @@ _WANTS = {
 }
 
 
+class Descent(NamedTuple):
+    """Where a run of steps ended."""
+
+    coef: Array
+    curvature: Array  # as in `Point`, estimated on the way
+    steps: Array
+
+
 class Work(NamedTuple):
-    """How many iterations were taken, and by which algorithm the last."""
+    """How many iterations were taken, and which algorithm took the last one."""
 
     iterations: Array
     algorithm: Array
 
     @classmethod
-    def of(cls, algorithm: Algorithm = Algorithm.NONE, iterations: Numeric = 0) -> "Work":
+    def of(cls, algorithm: Algorithm = Algorithm.NONE, iterations: Scalar = 0) -> "Work":
         return cls(jnp.maximum(jnp.int32(iterations), int(algorithm > 0)), jnp.int32(algorithm))
 
     def then(self, later: "Work") -> "Work":
@@ -45,11 +56,11 @@ class Solver(Component):
         max_iter: The most iterations for one convex problem.
     """
 
-    tol: Numeric = None
-    max_iter: Numeric = 2000
+    tol: Scalar | None = None
+    max_iter: Scalar = 2000
 
     _needs: ClassVar[Trait] = Trait(0)
-    _ignored: ClassVar[Trait] = Trait(0)  # by the plan that is made for it
+    _ignored: ClassVar[Trait] = Trait(0)  # traits of the loss that its plan must not use
     _default_tol: ClassVar[dict[str, float]] = {"float64": 1e-9, "float32": 1e-4}
 
     def _rules(self) -> Rules:
@@ -62,14 +73,17 @@ class Solver(Component):
         return jnp.asarray(tol, like.dtype)
 
     def _negligible_gradient(self, problem: Problem, majorant: Majorant, point: Point) -> Array:
-        """A gradient so small that the gap is very likely closed."""
-        size, radius = size_and_radius(problem, majorant, point)
+        """A gradient so small that the gap is very likely closed.
+
+        The gap is about `gradient * radius / size`. The second term is the gradient's rounding.
+        """
+        size, radius = extent(problem, majorant, point)
         return MARGIN * self._tolerance(size) * size / radius + 8 * eps(size) * problem.score_scale
 
     def _review(
-        self, problem: Problem, majorant: Majorant, point: Point, gap: Array, memory: Any
-    ) -> tuple[Any, Array]:
-        """The memory, once this point's gap is known; and whether to advance."""
+        self, problem: Problem, majorant: Majorant, point: Point, gap: Array, memory: Memory
+    ) -> tuple[Memory, Array]:
+        """Update the memory with this point's gap, and decide whether to advance again."""
         return memory, (gap > self._tolerance(gap)) & (memory.iterations < self.max_iter)
 
     def _check(self, loss: Loss, majorant: Majorant) -> None:
@@ -80,15 +94,12 @@ class Solver(Component):
                 f"{type(loss).__name__} does not offer; leave solver=None to get one that applies"
             )
 
-    def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> Any:
-        """What the solver remembers between advances, at the start of a problem.
-
-        Its field `iterations` is held against `max_iter`.
-        """
+    def _begin(self, problem: Problem, majorant: Majorant, point: Point) -> Memory:
+        """What the solver remembers between advances, at the start of a problem."""
         raise NotImplementedError
 
     def _advance(
-        self, problem: Problem, majorant: Majorant, point: Point, memory: Any
-    ) -> tuple[Any, Candidate, Work]:
+        self, problem: Problem, majorant: Majorant, point: Point, memory: Memory
+    ) -> tuple[Memory, Candidate, Work]:
         """Work towards the optimum for a while, and propose a point to certify."""
         raise NotImplementedError

@@ -1,6 +1,12 @@
-"""Solve a wide, sparse problem on a few columns, and check the rest."""
+"""Solve a wide, sparse problem on a few columns, and check the rest (Johnson and Guestrin, 2015).
+
+A working set holds the support, and the columns that come nearest to violating their optimality
+conditions. If no column outside it violates them at the set's minimum, that is the minimum of the
+whole problem. Otherwise the next round picks a new set.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +26,11 @@ from jaxrank.solvers._frame.solver import Solver
 MAX_ROUNDS = 100
 
 
+class _Rounds(NamedTuple):
+    made: Array
+    found: Solution
+
+
 def by_working_sets(
     minimise: Minimiser,
     solver: Solver,
@@ -32,41 +43,42 @@ def by_working_sets(
     if not (sizes := plan.working_sets):
         return minimise(solver, problem, linearisation, start)
     tol = solver._tolerance(start.gap)
-    traits = problem.loss.traits
-    # LLA needs the true gradient, as its end depends on the set that this picks.
+    # Screening leaves bounds in place of the gradient, and they would pick another set. LLA could
+    # then end at another stationary point, so only a convex problem is screened.
     screening = plan.smooth and linearisation.penalty.convex
 
     def solve(part: Problem, tangent: Linearisation, found: Solution) -> Solution:
-        if screening:  # which may have left bounds in place of the gradient
+        if screening:
             point = found.point._replace(neg_gradient=part.neg_gradient(found.point.score))
             found = found._replace(point=point)
         return minimise(solver, part, tangent, found)
 
     def priorities(found: Solution) -> Array:
-        return priority(linearisation.anchored(found.anchor).majorant, found.point)
+        return _priority(linearisation.majorant_at(found.anchor), found.point)
 
-    def is_open(size: int, state: tuple[Array, Solution]) -> Array:
-        rounds, found = state
-        fits = jnp.sum(jnp.isinf(priorities(found))) <= (HEADROOM if size < problem.p else 1) * size
-        return (found.gap > tol) & fits & (rounds < MAX_ROUNDS)
+    def is_open(size: int, rounds: _Rounds) -> Array:
+        needed = jnp.sum(jnp.isinf(priorities(rounds.found)))
+        room = HEADROOM * size if size < problem.p else size
+        return (rounds.found.gap > tol) & (needed <= room) & (rounds.made < MAX_ROUNDS)
 
-    def solve_round(size: int, state: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        rounds, found = state
+    def solve_round(size: int, rounds: _Rounds) -> _Rounds:
+        found = rounds.found
         columns = smallest(-priorities(found), size)
-        scope = scope_of_set(problem.scope, traits, size == sizes[-1])
+        scope = scope_of_set(problem.scope, plan.smooth, size == sizes[-1])
         part = solve(
             problem.take(columns)._replace(scope=scope),
             linearisation.take(columns),
             found._replace(point=found.point.take(columns)),
         )
-        majorant = linearisation.anchored(part.anchor).majorant
+        majorant = linearisation.majorant_at(part.anchor)
         found = _widen(problem, majorant, part, columns, found.point if screening else None)
-        return jnp.where(part.gap > tol, MAX_ROUNDS, rounds + 1), found
+        # If a set could not be solved, another of the same size would do no better.
+        return _Rounds(jnp.where(part.gap > tol, MAX_ROUNDS, rounds.made + 1), found)
 
     found = start._replace(gap=jnp.full_like(start.gap, jnp.inf))
     for size in sizes:
-        state = jnp.int32(0), found
-        found = lax.while_loop(partial(is_open, size), partial(solve_round, size), state)[1]
+        first = _Rounds(jnp.int32(0), found)
+        found = lax.while_loop(partial(is_open, size), partial(solve_round, size), first).found
     if not plan.all_columns:
         return found._replace(gap=jnp.minimum(found.gap, 1))
     return when(~(found.gap <= tol), partial(solve, problem, linearisation), found)
@@ -75,14 +87,16 @@ def by_working_sets(
 def _widen(
     problem: Problem, majorant: Majorant, part: Solution, columns: Array, last: Point | None
 ) -> Solution:
-    """A set's solution on all columns. Its gap covers the set, and the others add their own."""
+    """A set's solution as one of the whole problem, whose gap adds that of the other columns.
+
+    Given the `last` point, screening may spare the product with the whole design.
+    """
     coef = jnp.zeros_like(problem.column_scale).at[columns].set(part.point.coef)
     covered = majorant.excluded.at[columns].set(True)
     if (groups := majorant.groups) is not None:  # the edge of the set may cut through one
         cut = (groups.weight > 0) & (groups.total((~covered).astype(coef.dtype)) > 0)
         covered = majorant.excluded | (covered & ~cut)
     others = majorant._replace(excluded=covered)
-    slackness = 0 * part.gap
     if last is None:
         neg_gradient = problem.neg_gradient(part.point.score)
     else:
@@ -91,18 +105,26 @@ def _widen(
         may_enter = jnp.any(others._replace(box=None).kkt_residual(coef, bound) != 0)
         neg_gradient = when(may_enter, lambda _: problem.neg_gradient(part.point.score), bound)
     point = part.point._replace(coef=coef, neg_gradient=neg_gradient)
-    outside = duality_gap(problem._replace(gram=None), others, point._replace(slackness=slackness))
+    no_slack = point._replace(slackness=0 * part.gap)  # the set's gap has counted it
+    outside = duality_gap(problem._replace(gram=None), others, no_slack)
     return part._replace(point=point, gap=part.gap + outside)
 
 
 def _gradient_bound(problem: Problem, last: Point, score: Array) -> Array:
-    """Safe screening: by Cauchy and Schwarz, no entry of the gradient is larger than this one's."""
+    """A bound on each entry of the gradient, for safe screening.
+
+    By the Cauchy-Schwarz inequality, an entry has moved by at most the root mean square of its
+    column times that of the change in the subgradient.
+    """
     moved = jnp.sqrt(problem.row_weights @ (score - last.score) ** 2)
     return last.neg_gradient + jnp.copysign(moved * problem.column_scale, last.neg_gradient)
 
 
-def priority(majorant: Majorant, point: Point) -> Array:
-    """Infinite for a column that a set must hold, and above one for one that wants to be in."""
+def _priority(majorant: Majorant, point: Point) -> Array:
+    """Each gradient over its threshold, which exceeds one for a column that should enter.
+
+    It is infinite for a column that the set must hold: one in the support, or with no threshold.
+    """
     gradient = jnp.where(majorant.excluded, 0, majorant.unblocked(point.coef, point.neg_gradient))
     needed = (point.coef != 0) | (majorant.threshold == 0)
     demand = jnp.abs(gradient) / majorant.l1
@@ -111,6 +133,6 @@ def priority(majorant: Majorant, point: Point) -> Array:
         needed |= grouped & (groups.norms(point.coef) > 0)
         of_group = groups.norms(soft_threshold(gradient, majorant.l1)) / groups.weight
         demand = jnp.where(grouped, of_group, demand)
-        # A part of a group may never enter, so the keenest must fit whole.
+        # A part of a group may be unable to enter, so the worst violator must be held whole.
         needed |= demand >= jnp.where(needed | majorant.excluded, 0, demand).max(initial=1)
     return jnp.where(majorant.excluded, -1, jnp.where(needed, jnp.inf, demand))

@@ -1,7 +1,13 @@
-"""ADMM, reflected and drawn back towards an anchor (Halpern's iteration), with restarts.
+"""ADMM, reflected and drawn back towards an anchor (Halpern, 1967), with restarts.
 
-Plain ADMM circles the solution of a piecewise-linear problem and closes in very slowly. The anchor
-averages the circling out, and restarting from the average makes the convergence linear.
+Let T be one iteration of ADMM on the augmented Lagrangian of `splitting.py`. Under a
+piecewise-linear loss its iterates circle the solution and close in very slowly. So iteration k of a
+run, counted from zero, takes instead
+
+    z = anchor / (k + 2) + (2 * T(z) - z) * (k + 1) / (k + 2),
+
+where the anchor is the run's start. That averages the circling out, and restarting from the result
+makes the convergence linear (Lu and Yang, 2024).
 """
 
 from collections.abc import Callable
@@ -12,11 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, subtract
+from jaxrank._base.pytree import Scalar, subtract
 from jaxrank._numerics.elementary import divide, eps, resolution
 from jaxrank._numerics.linalg import inverse
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
+from jaxrank.solvers._frame.certificate import Candidate, Point, extent
 from jaxrank.solvers._frame.plan import solves_by_rows
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._steps.splitting import Duals, Ratios, Splitting
@@ -41,7 +47,7 @@ class Iterate(NamedTuple):
     gradient: Array  # of the Lagrangian, at those duals
 
     @classmethod
-    def at(cls, splitting: Splitting, coef: Array, duals: Duals) -> "Iterate":
+    def of(cls, splitting: Splitting, coef: Array, duals: Duals) -> "Iterate":
         return cls(coef, duals, splitting.problem.times(coef), splitting.gradient(duals))
 
 
@@ -59,15 +65,20 @@ class _Run(NamedTuple):
     ahead: Iterate  # where the next iteration starts
     start: Iterate  # of the last iteration
     end: Iterate
-    error: Array  # how far it moved, in units of the score
+    error: Array  # how far it moved, in units of the loss's subgradient
     first_error: Array
-    stale: Array
+    stale: Array  # whether a restart is due
+
+
+class _State(NamedTuple):
+    memory: Memory
+    run: _Run  # the last one
+    step: Array  # that it took
 
 
 def begin(problem: Problem, majorant: Majorant, point: Point) -> Memory:
-    step = size_and_radius(problem, majorant, point)[1] / problem.score_scale
-    duals = Splitting.of(problem, majorant, step).first_duals(point)
-    return Memory(jnp.int32(0), point.coef, duals, step)
+    step = extent(problem, majorant, point).radius / problem.score_scale
+    return Memory(jnp.int32(0), point.coef, Duals.of(majorant, point), step)
 
 
 def advance(
@@ -76,43 +87,44 @@ def advance(
     point: Point,
     memory: Memory,
     negligible: Array,
-    limit: Numeric,
+    limit: Scalar,
 ) -> tuple[Memory, Candidate]:
     """Iterate until one moves the duals by a `negligible` amount, or `limit` have been made."""
     natural = problem.residual_scale / problem.score_scale
-    ratio, operator_ratio = Ratios.at(problem, majorant, point)
+    ratio, operator_ratio = Ratios.of(problem, majorant, point)
     ratio = jnp.full_like(point.coef, jnp.maximum(ratio, COEF_RATIO))
-    if majorant.l2 is not None:  # a copy whose spring is softer than its ridge lags far behind
+    if majorant.l2 is not None:  # with a step above 1 / l2, a copy would lag far behind
         ratio = jnp.minimum(ratio, problem.column_scale**2 / (memory.step * majorant.l2))
     ratios = Ratios(ratio, OPERATOR_RATIO * operator_ratio)
     at_step = partial(Splitting.of, problem, majorant, ratios=ratios)
     solve = _solver(at_step(jnp.ones_like(natural)), ratio)
 
-    def restart(state: tuple[Memory, _Run, Array]) -> tuple[Memory, _Run, Array]:
-        done, coef, duals, step = state[0]
+    def restart(state: _State) -> _State:
+        done, coef, duals, step = state.memory
         splitting = at_step(step)
-        anchor = Iterate.at(splitting, coef, duals)
+        anchor = Iterate.of(splitting, coef, duals)
         run = lax.while_loop(
             lambda run: ~run.stale & (run.error > negligible) & (done + run.iterations < limit),
             lambda run: _extend(run, anchor, done, splitting, solve),
             _blank_run(anchor),
         )
-        # The next step balances how far the coefficients and the duals travelled.
+        # The next step is the geometric mean of this one and the one under which the coefficients
+        # and the duals would have travelled equally far (Applegate and others, 2021).
         travel = subtract(run.end, anchor)
         response = splitting.response(travel.coef, travel.fitted)
         balance = divide(splitting.length(response), splitting.length(travel.duals), 1)
         tuned = step * jnp.sqrt(jnp.clip(balance, 0.1, 10))
         tuned = jnp.clip(tuned, resolution(step) * natural, 1e3 * natural)
-        return Memory(done + run.iterations, run.end.coef, run.end.duals, tuned), run, step
+        return _State(Memory(done + run.iterations, run.end.coef, run.end.duals, tuned), run, step)
 
-    def is_open(state: tuple[Memory, _Run, Array]) -> Array:
-        return (state[1].error > negligible) & (state[0].iterations < limit)
+    def is_open(state: _State) -> Array:
+        return (state.run.error > negligible) & (state.memory.iterations < limit)
 
     blank = _blank_run(Iterate(memory.coef, memory.duals, point.score, memory.coef))
-    memory, run, step = lax.while_loop(is_open, restart, (memory, blank, memory.step))
+    memory, run, step = lax.while_loop(is_open, restart, _State(memory, blank, memory.step))
     residuals = problem.response - run.start.fitted
-    (coef, duals, *_) = run.start
-    return memory, at_step(step).propose(residuals, coef, duals, run.end.duals, point)
+    found = at_step(step).propose(residuals, run.start.coef, run.start.duals, run.end.duals, point)
+    return memory, found
 
 
 def _blank_run(anchor: Iterate) -> _Run:
@@ -121,10 +133,14 @@ def _blank_run(anchor: Iterate) -> _Run:
 
 
 def _extend(run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve: Solve) -> _Run:
+    """One more iteration: update the copies and the duals, and then the coefficients."""
     problem = splitting.problem
     start = run.ahead
-    duals = splitting.update(problem.response - start.fitted, start.coef, start.duals)
+    score = splitting.update_score(problem.response - start.fitted, start.duals.score)
+    duals = splitting.update(score, start.coef, start.duals)
     gradient = splitting.gradient(duals)
+    # With the copies fixed the Lagrangian is a quadratic, whose gradient is that of the duals
+    # after a second, equal update.
     shift = solve((2 * gradient - start.gradient) / problem.column_scale)
     shift *= splitting.step / problem.column_scale
     coef = start.coef - shift
@@ -148,7 +164,11 @@ def _extend(run: _Run, anchor: Iterate, done: Array, splitting: Splitting, solve
 
 
 def _solver(splitting: Splitting, ratio: Array) -> Solve:
-    """Its Hessian serves every iteration, and an inverse is quicker than two triangles."""
+    """Solve with that quadratic's Hessian at a step of one, by Woodbury's identity if X is wide.
+
+    One Hessian serves every iteration, and a product with its inverse is quicker than two
+    triangular solves.
+    """
     problem = splitting.problem
     majorant = splitting.majorant
     if not majorant.operators and solves_by_rows(problem.n, problem.p):

@@ -1,7 +1,9 @@
-"""The method of multipliers, with semismooth Newton steps on each augmented Lagrangian.
+"""The method of multipliers, with semismooth Newton steps (Li, Sun and Toh, 2018).
 
-It needs only the prox or the gradient of the loss, and their derivatives by autodiff. The prox of
-a rank loss pools tied residuals, so a block of ties costs the same whatever its size.
+Each advance minimises the augmented Lagrangian of `splitting.py` over the coefficients, updates the
+duals, and shortens the step. It needs only the prox or the gradient of the loss, and their
+derivatives by autodiff. The prox of a rank loss pools tied residuals, so a block of ties costs the
+same whatever its size.
 """
 
 from collections.abc import Callable
@@ -11,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, choose, when
+from jaxrank._base.pytree import Scalar, choose, when
 from jaxrank._numerics.elementary import eps, exact_fit, resolution, roundoff, slope_of
+from jaxrank._numerics.linalg import cholesky_solve
 from jaxrank._numerics.order import quantile
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius
+from jaxrank.solvers._frame.certificate import Candidate, Point, extent
+from jaxrank.solvers._frame.plan import solves_by_rows
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._steps.line_search import Search
 from jaxrank.solvers._steps.splitting import Duals, Ratios, Splitting
@@ -27,13 +31,13 @@ MAX_NEWTON = 40
 
 
 class Start(NamedTuple):
-    step: Numeric  # of the prox, in typical residuals per typical score
-    damping: Numeric
+    step: Scalar  # of the prox, in typical residuals per typical subgradient
+    damping: Scalar
 
 
 FROM_AFAR = Start(0.3, 1)
-FROM_DUALS = Start(0.01, 1)  # that are nearly right
-FROM_COEF = Start(0.03, 100)  # that are nearly right, with duals that are not
+FROM_DUALS = Start(0.01, 1)  # when the duals are nearly right
+FROM_COEF = Start(0.03, 100)  # when the coefficients are nearly right, but the duals are not
 
 
 class Memory(NamedTuple):
@@ -60,44 +64,42 @@ class _Trial(NamedTuple):
     finished: Array
 
 
-def blank(point: Point) -> Memory:
-    """A memory of the right shape, which `advance` fills when it is `fresh`."""
+def blank(problem: Problem, majorant: Majorant, point: Point) -> Memory:
+    """A memory of the right shape, which costs nothing if this method never gets its turn."""
     duals = Duals(point.score, point.neg_gradient, point.multiplier)
     return Memory(point.coef, duals, point.slackness, point.slackness)
 
 
+def begin(problem: Problem, majorant: Majorant, point: Point, start: Start) -> Memory:
+    natural = extent(problem, majorant, point).radius / problem.score_scale
+    duals = Duals.of(majorant, point)
+    return Memory(point.coef, duals, start.step * natural, jnp.asarray(start.damping))
+
+
 def advance(
-    problem: Problem,
-    majorant: Majorant,
-    point: Point,
-    memory: Memory,
-    fresh: Array,
-    initial: Start,
-    budget: Numeric,
-) -> tuple[Array, Memory, Candidate]:
+    problem: Problem, majorant: Majorant, point: Point, memory: Memory, budget: Array
+) -> tuple[Memory, Candidate, Array]:
     """Update the duals once. Also returns the number of Newton steps that it took."""
-    radius = size_and_radius(problem, majorant, point)[1]
+    radius = extent(problem, majorant, point).radius
     natural = radius / problem.score_scale
-    duals = Splitting.of(problem, majorant, natural).first_duals(point)
-    start = Memory(point.coef, duals, initial.step * natural, jnp.asarray(initial.damping))
-    memory = choose(fresh, start, memory)
-    ratios = Ratios.at(problem, majorant, point)
+    ratios = Ratios.of(problem, majorant, point)
     splitting = Splitting.of(problem, majorant, memory.step, ratios)
     end = _minimise(splitting, memory, radius, ratios.coef, jnp.minimum(MAX_NEWTON, budget))
     candidate = splitting.propose(end.residuals, end.coef, memory.duals, end.duals, point)
 
     # A shorter step speeds the duals up, but stiffens Newton's problem and magnifies rounding.
-    step = memory.step / jnp.where(end.solved, jnp.where(end.line.steps > 2, 2, 4), 1)
+    shortening = jnp.where(end.line.steps > 2, 2, 4)
+    step = memory.step / jnp.where(end.solved, shortening, 1)
     violation = memory.step * splitting.distance(memory.duals, end.duals)
     rounding = 16 * eps(radius) * (radius + jnp.abs(end.coef) @ problem.column_scale)
     step = jnp.where(violation < rounding, 4 * memory.step, step)
     step = jnp.clip(step, resolution(radius) * natural, natural)
     duals = choose(end.solved, end.duals, memory.duals)
-    return end.line.steps, Memory(end.coef, duals, step, end.line.damping), candidate
+    return Memory(end.coef, duals, step, end.line.damping), candidate, end.line.steps
 
 
 def _minimise(
-    splitting: Splitting, memory: Memory, radius: Array, ratio: Array, limit: Array
+    splitting: Splitting, memory: Memory, radius: Array, ratio: Scalar, limit: Array
 ) -> _Trial:
     """Newton's method on the augmented Lagrangian. Each pass tries one point on a line."""
     problem = splitting.problem
@@ -116,7 +118,7 @@ def _minimise(
         coef = memory.coef + move
         residuals = first_residuals - problem.times(move)
         score, hessian_times = splitting.linearise_score(residuals, old.score)
-        duals = Duals(score, *splitting.update_penalty(coef, old))
+        duals = splitting.update(score, coef, old)
         gradient = splitting.gradient(duals)
         steepness = jnp.linalg.norm(gradient / problem.column_scale) * jnp.sqrt(ratio)
         slope = gradient @ line.direction
@@ -132,7 +134,7 @@ def _minimise(
             damping = line.damping * jnp.where(length < 1, jnp.minimum(length**-0.5, 10), 0.25)
             damping = jnp.clip(damping, 1e-2, 1e12)
             ridge = damping * steepness / (radius * ratio)
-            direction = -_newton_solver(splitting, hessian_times, coef, old, ridge)(gradient)
+            direction = -_solve_newton(splitting, hessian_times, coef, old, ridge, gradient)
             # A failed factorisation, as for a loss that is not convex, calls for more damping.
             usable = jnp.isfinite(gradient @ direction)
             direction = jnp.where(usable, direction, 0)
@@ -152,28 +154,56 @@ def _minimise(
     return end._replace(residuals=end.residuals + centre)
 
 
-def _newton_solver(
-    splitting: Splitting, hessian_times: Callable, coef: Array, old: Duals, damping: Array
-) -> Callable[[Array], Array]:
-    column_scale = splitting.problem.column_scale
-    diagonal = jnp.full_like(column_scale, damping + roundoff(column_scale) / splitting.step)
+def _solve_newton(
+    splitting: Splitting,
+    hessian_times: Callable[[Array], Array],
+    coef: Array,
+    old: Duals,
+    damping: Array,
+    gradient: Array,
+) -> Array:
+    """Solve with the Hessian `X.T @ W @ H @ X + D`, for the weights W and the loss's Hessian H.
 
-    def restoring(coef: Array) -> Array:
-        subgradient, multiplier = splitting.update_penalty(coef, old)
-        return subgradient + splitting.majorant.adjoint(multiplier)
+    D is the damping plus the Hessian of the penalty's terms. If D is diagonal and X is wide,
+    Woodbury's identity gives the inverse through an n x n system. With `S = inverse(D)` it is
 
-    if splitting.majorant.separable:
-        diagonal += slope_of(restoring, coef) / column_scale**2
-        return splitting.linear_solver(hessian_times, diagonal, None)
+        S - S @ X.T @ W @ inverse(I + H @ X @ S @ X.T @ W) @ H @ X @ S.
+    """
+    problem = splitting.problem
+    majorant = splitting.majorant
+    scale = problem.column_scale
+    diagonal = jnp.full_like(scale, damping + roundoff(scale) / splitting.step)
+
+    def penalty_gradient(coef: Array) -> Array:
+        duals = splitting.update(old.score, coef, old)
+        return duals.subgradient + majorant.adjoint(duals.multiplier)
 
     def by_secants(_: Array) -> Array:
-        widths = exact_fit(coef) * splitting.problem.residual_scale / column_scale
-        rises = lax.map(lambda at: restoring(coef + at) - restoring(coef - at), jnp.diag(widths))
-        slopes = rises / (2 * widths[:, None])
-        return (slopes + slopes.T) / 2
+        widths = exact_fit(coef) * problem.residual_scale / scale
+        rises = lax.map(
+            lambda move: penalty_gradient(coef + move) - penalty_gradient(coef - move),
+            jnp.diag(widths),
+        )
+        secants = rises / (2 * widths[:, None])
+        return (secants + secants.T) / 2
 
-    coupling = jax.jacfwd(restoring)(coef)
-    if splitting.majorant.proxes:  # a user's may have no derivative here, as an SVD has at zero
-        coupling = when(~jnp.isfinite(coupling).all(), by_secants, coupling)
-    coupling = splitting.problem.standardised(coupling)
-    return splitting.linear_solver(hessian_times, diagonal, coupling)
+    coupling: Scalar = 0
+    if majorant.separable:
+        diagonal += slope_of(penalty_gradient, coef) / scale**2
+    else:
+        jacobian = jax.jacfwd(penalty_gradient)(coef)
+        if majorant.proxes:  # a user's prox may have no derivative here, like an SVD at zero
+            jacobian = when(~jnp.isfinite(jacobian).all(), by_secants, jacobian)
+        coupling = problem.standardised(jacobian)
+
+    if majorant.separable and solves_by_rows(problem.n, problem.p):
+        softness = 1 / (diagonal * scale**2)
+        kernel = (problem.design * softness[None, :]) @ problem.design.T
+        system = hessian_times(kernel) * problem.row_weights[None, :]
+        system += jnp.eye(problem.n, dtype=system.dtype)
+        fitted = problem.design @ (softness * gradient)
+        factors = jax.scipy.linalg.lu_factor(system)
+        score = jax.scipy.linalg.lu_solve(factors, hessian_times(fitted[:, None])[:, 0])
+        return softness * (gradient - problem.neg_gradient(score))
+    hessian = problem.standardised(problem.cross(hessian_times(problem.design)))
+    return cholesky_solve(hessian + jnp.diag(diagonal) + coupling, gradient / scale) / scale

@@ -1,26 +1,29 @@
-"""Accelerated proximal gradient steps, with backtracking.
+"""Accelerated proximal gradient steps with backtracking (FISTA; Beck and Teboulle, 2009).
 
-The momentum is full until a step turns uphill, and then restarts. That takes a tenth fewer steps
-than one that rises gradually.
+Each step is `coef = prox(ahead + neg_gradient / bound)`, from the point `ahead = 2 * coef - last`.
+That momentum is full until a step turns uphill, and then restarts (O'Donoghue and Candès, 2015),
+which takes a tenth fewer steps than a momentum that rises gradually.
 
 A step is two products with the design, bound by the speed of memory. So they act on changes alone
 and in single precision, which is 2.4 times as fast. Each call starts from exact residuals.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.pytree import Scalar, choose
 from jaxrank._numerics.elementary import FARTHEST, divide
+from jaxrank._numerics.sparse import SparseDesign
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point
 from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Descent
 
 EASING = 0.95  # the bound on the curvature falls by this factor until a step is refused
-ROUNDING = 1e-6  # of the first step; a call leaves the rest to the next, which starts exactly
+ROUNDING = 1e-6  # single precision shrinks the gradient this far; the next call does the rest
 
 
 class _Place(NamedTuple):
@@ -39,19 +42,15 @@ class _State(NamedTuple):
 
 
 def descend(
-    problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Numeric
-) -> tuple[Array, Array, Array]:
-    """Step until a step barely changes the gradient. Returns coef, curvature and the count."""
+    problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Scalar
+) -> Descent:
+    """Step until a step changes the gradient by a `negligible` amount."""
     loss = problem.loss
     column_scale = problem.column_scale
-    single: Any = jnp.clip(problem.design / column_scale[None, :], -FARTHEST, FARTHEST)
-    single = single.astype("float32")
-    if (entries := problem.entries) is not None:
-        means = None if entries.means is None else entries.means / column_scale
-        single = entries._replace(values=entries.values / column_scale[entries.col], means=means)
+    design = _standardised(problem)
     start = _Place(point.coef, problem.residuals(point.coef))
     first = jnp.linalg.norm(majorant.kkt_residual(point.coef, point.neg_gradient) / column_scale)
-    unit = first + negligible
+    unit = first + negligible  # changes are divided by it, to stay in single precision's range
     negligible = jnp.maximum(negligible, ROUNDING * first)
 
     def step(state: _State) -> _State:
@@ -59,12 +58,12 @@ def descend(
         ahead = state.ahead
         length = 1 / (state.bound * column_scale**2)
         score = loss.score(ahead.residuals, problem.weights)
-        gain = (problem.row_weights * (score - state.score) / unit).astype(single.dtype) @ single
+        gain = (problem.row_weights * (score - state.score) / unit).astype(design.dtype) @ design
         neg_gradient = state.neg_gradient + unit * column_scale * gain
         state = state._replace(steps=state.steps + 1, score=score, neg_gradient=neg_gradient)
         coef = majorant.shrink(ahead.coef + length * neg_gradient, length)
         move = (coef - ahead.coef) * column_scale
-        shift = single @ (move * state.bound / unit).astype(single.dtype) * (unit / state.bound)
+        shift = design @ (move * state.bound / unit).astype(design.dtype) * (unit / state.bound)
         new = _Place(coef, ahead.residuals - shift)
         rise = (score - loss.score(new.residuals, problem.weights)) * shift
         curvature = divide(problem.row_weights @ rise, move @ move)
@@ -76,7 +75,25 @@ def descend(
         taken = state._replace(here=new, ahead=ahead, bound=bound, change=change)
         return choose(curvature <= state.bound, taken, state._replace(bound=2 * state.bound))
 
-    here = point.score, point.neg_gradient, point.curvature
-    state = _State(jnp.int32(0), start, start, *here, jnp.inf + first)
-    end = lax.while_loop(lambda at: (at.change > negligible) & (at.steps < max_steps), step, state)
-    return end.here.coef, end.bound, end.steps
+    state = _State(
+        steps=jnp.int32(0),
+        here=start,
+        ahead=start,
+        score=point.score,
+        neg_gradient=point.neg_gradient,
+        bound=point.curvature,
+        change=jnp.inf + first,
+    )
+    end = lax.while_loop(
+        lambda state: (state.change > negligible) & (state.steps < max_steps), step, state
+    )
+    return Descent(end.here.coef, end.bound, end.steps)
+
+
+def _standardised(problem: Problem) -> Array | SparseDesign:
+    """The design with columns of unit scale, in single precision if it is dense."""
+    scale = problem.column_scale
+    if (entries := problem.entries) is None:
+        return jnp.clip(problem.design / scale[None, :], -FARTHEST, FARTHEST).astype("float32")
+    means = None if entries.means is None else entries.means / scale
+    return entries._replace(values=entries.values / scale[entries.col], means=means)

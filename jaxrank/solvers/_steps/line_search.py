@@ -1,6 +1,6 @@
-"""A search along a line for the place where the slope vanishes, by false position.
+"""A search along a line for the zero of the objective's derivative, by false position.
 
-Slopes keep their precision near the minimum and beside huge residuals, where values do not.
+Derivatives keep their precision near the minimum and beside huge residuals, where values do not.
 """
 
 from typing import NamedTuple
@@ -25,6 +25,7 @@ class Search(NamedTuple):
         return cls(jnp.int32(0), ends[1], ends, jnp.stack([slope, slope]), slope)
 
     def accepts(self, slope: Array) -> Array:
+        """Whether the slope is flat enough. The full step is also taken if it is still downhill."""
         short = (slope < FLATNESS * self.initial) & (self.trials > 0)
         overshot = slope > -FLATNESS * self.initial
         return ~(short | overshot) | (self.trials >= MAX_TRIALS)

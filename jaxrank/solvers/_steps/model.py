@@ -1,4 +1,10 @@
-"""A small model of the loss plus the majorant, written as the simplex method's tableau."""
+"""A small model of the loss plus the majorant, written as the simplex method's tableau.
+
+Every part becomes terms of one form, `Summands`. A lasso is an absolute value, a ridge is a square,
+and a bound is a hinge that is too steep to pass (an exact penalty). Groups are first reflected into
+an elastic net. The terms are stacked in this order: the loss's, the coefficients', those of the
+rows of a linear term, and last the model's linear part.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,14 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Scalar
 from jaxrank._numerics.elementary import eps, roundoff
 from jaxrank.penalties._majorant import LinearTerm, Majorant, tangent
 from jaxrank.penalties._matrix import Matrix
-from jaxrank.solvers._frame.certificate import snap
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._steps import simplex
-from jaxrank.solvers._steps.projection import project
+from jaxrank.solvers._steps.projection import project, snap
 from jaxrank.solvers._steps.reflection import Reflection
 
 
@@ -22,14 +27,14 @@ class Summands(NamedTuple):
     """`weight * abs(r) + slope * d + curvature * d**2 / 2`, as `r` moves by `d = rates @ move`."""
 
     rates: Array
-    residual: Numeric = 0
-    weight: Numeric = 0
-    sign: Numeric = 1  # of the residual, which settles ties
-    slope: Numeric = 0
-    curvature: Numeric = 0
+    residual: Scalar = 0
+    weight: Scalar = 0
+    sign: Scalar = 1  # of the residual, which settles ties
+    slope: Scalar = 0
+    curvature: Scalar = 0
 
     def spread(self) -> "Summands":
-        """With a number for each term in every field."""
+        """The same terms, with each scalar field broadcast to one entry for each term."""
         zeros = jnp.zeros(len(self.rates), self.rates.dtype)
         return Summands(self.rates, *(zeros + part for part in self[1:]))
 
@@ -38,7 +43,7 @@ class Minimum(NamedTuple):
     coef: Array
     duals: Array  # of the loss's terms
     multiplier: Array
-    fall: Array  # of the model
+    fall: Array  # by how much the model's value fell
     pivots: Array
 
 
@@ -49,22 +54,24 @@ def minimise_model(
     neg_gradient: Array,
     loss: Summands,
     linear: Array,
-    max_pivots: Numeric = jnp.inf,
+    max_pivots: Scalar = jnp.inf,
     curved: bool = False,
 ) -> Minimum:
     """Minimise the terms of the `loss`, `linear @ move` and the majorant, over moves from `coef`.
 
-    `neg_gradient` shows a group at zero its way. `curved` says whether the loss has squares. Its
-    rates may have columns past the coefficients', for free unknowns in the units of a residual.
+    A group at zero may move only along `neg_gradient`. `curved` says whether the loss has squares.
+    The loss's rates may have more columns than there are coefficients. Those are free unknowns in
+    the units of a residual, such as the intercepts of a composite loss.
     """
     count, p = loss.rates.shape
     if extra := p - len(coef):
         scale = jnp.pad(problem.column_scale, (0, extra), constant_values=1)
         problem = problem._replace(column_scale=scale)
         majorant = majorant.pad(p)
-        coef, neg_gradient = (jnp.pad(part, (0, extra)) for part in (coef, neg_gradient))
+        coef = jnp.pad(coef, (0, extra))
+        neg_gradient = jnp.pad(neg_gradient, (0, extra))
     scale = problem.column_scale
-    reflect = Reflection.at(majorant, coef, majorant.unblocked(coef, neg_gradient))
+    reflect = Reflection.of(majorant, coef, majorant.unblocked(coef, neg_gradient))
     net = reflect.majorant
     start = reflect(coef)
     term = majorant.linear or LinearTerm(Matrix.dense(loss.rates[:0]), tangent(coef[:0]))
@@ -85,6 +92,7 @@ def minimise_model(
     parts.append(Summands(reflect(linear)[None, :] / steepest, slope=steepest))
     terms = jax.tree.map(lambda *each: jnp.concatenate(each), *(part.spread() for part in parts))
 
+    # Each direction starts as one standardised coefficient, held by its own term if that is zero.
     at_zero = net.excluded | ((start == 0) & (net.l1 > 0))
     own = slice(count, count + p)
     before = simplex.Tableau(
@@ -107,6 +115,7 @@ def minimise_model(
         coef = jnp.where(jnp.abs(coef - bound) * scale <= rounding, bound, coef)
     if term.size:
         coef = project(coef, scale, majorant, *term.pinned(term.apply(coef), rounding * spans))
+    # A row's multiplier is the sum of the duals of its elastic net and of its hinges.
     multiplier = duals[count + p * len(on_coef) : -1].reshape(len(on_rows), -1).sum(axis=0) / spans
     return Minimum(coef[: p - extra], duals[:count], multiplier, fall, pivots)
 
@@ -122,7 +131,7 @@ def _net(net: Majorant, rows: Array, values: Array, spans: Array) -> Summands:
 def _hinges(
     net: Majorant, rows: Array, values: Array, spans: Array, steepest: Array
 ) -> Iterator[Summands]:
-    """Each bound on those values, as a hinge too steep to pass."""
+    """Each bound on those values, as the steep hinge `weight * (abs(r) + side * r)`."""
     for side, bound in zip((-1, 1), net.box or (), strict=False):
         weight = jnp.isfinite(bound) * steepest * eps(values) ** -0.2
         beyond = jnp.where(weight > 0, values - bound, 0) / spans

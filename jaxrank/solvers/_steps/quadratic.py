@@ -21,31 +21,45 @@ class _ActiveSet(NamedTuple):
     changed: Array
 
 
+class Goal(NamedTuple):
+    coef: Array
+    multiplier: Array  # on the operators
+
+
 def minimise_quadratic(
     problem: Problem, majorant: Majorant, hessian: Array, coef: Array, neg_gradient: Array
-) -> tuple[Array, Array]:
-    """The coefficients and the operators' multiplier. `hessian` is for standardised columns."""
+) -> Goal:
+    """Minimise `d @ hessian @ d / 2 - neg_gradient @ move + majorant(coef + move)`.
+
+    Here d is the move of the standardised coefficients.
+    """
     scale = problem.column_scale
     # A little damping keeps dependent columns solvable, and vanishes with the step.
     hessian = add_ridge(hessian, roundoff(hessian) * hessian.max())
     if majorant.box is not None or majorant.linear is not None:
+        # With `hessian = R.T @ R`, the quadratic is a sum of squares of the rows of R.
         rows = lax.linalg.cholesky(hessian / hessian.max(), symmetrize_input=False).T
         squares = Summands(rows * scale[None, :], curvature=hessian.max())
-        given = coef, neg_gradient, squares, -neg_gradient
-        found = minimise_model(problem, majorant, *given, curved=True)
-        return found.coef, found.multiplier
-    reflect = Reflection.at(majorant, coef, neg_gradient)
+        found = minimise_model(
+            problem, majorant, coef, neg_gradient, squares, -neg_gradient, curved=True
+        )
+        return Goal(found.coef, found.multiplier)
+    reflect = Reflection.of(majorant, coef, neg_gradient)
     if reflect.matrix is not None:
         turn = reflect.matrix * jnp.outer(scale, 1 / scale)
         hessian = turn.T @ hessian @ turn
     end = _by_active_set(problem, reflect.majorant, hessian, reflect(coef), reflect(neg_gradient))
-    return reflect.restore(end), coef[:0]
+    return Goal(reflect.restore(end), coef[:0])
 
 
 def _by_active_set(
     problem: Problem, majorant: Majorant, hessian: Array, start: Array, pull: Array
 ) -> Array:
-    """For an elastic net, a descending active-set method is quicker than pivots."""
+    """An active-set method (Osborne, Presnell and Turlach, 2000), which is quicker than pivots.
+
+    With the signs fixed, an elastic net is a quadratic on its support. Each swap moves towards that
+    quadratic's minimum and, if it gets there, admits the coefficients that violate optimality.
+    """
     column_scale = problem.column_scale
     identity = jnp.eye(problem.p, dtype=hessian.dtype)
     hessian += identity * (majorant.ridge / column_scale**2)[None, :]
@@ -62,7 +76,7 @@ def _by_active_set(
     def swap(state: _ActiveSet) -> _ActiveSet:
         coef = state.coef
         signs = state.signs
-        free = state.signs != 0
+        free = signs != 0
         system = jnp.where(free[:, None] & free[None, :], hessian, identity)
         move = cholesky_solve(system, jnp.where(free, state.net - l1 * signs, 0))
         # The move stops at the first coefficient that would change sign, which then leaves.

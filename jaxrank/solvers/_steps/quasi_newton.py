@@ -1,5 +1,6 @@
-"""Proximal Newton steps with the Hessian `curvature * Gram`, the factor taken from secants.
+"""Proximal quasi-Newton steps (Lee, Sun and Saunders, 2014) with the Hessian `curvature * shape`.
 
+The shape starts as the Gram matrix, and the curvature is one number that is taken from secants.
 That Hessian is exact for least squares and close for the other losses, even the piecewise-linear
 ones: seen from afar, their many small kinks look like a quadratic.
 """
@@ -10,17 +11,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.pytree import Scalar, choose
 from jaxrank._numerics.elementary import divide, eps
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import Point, infeasibility
 from jaxrank.solvers._frame.linearisation import Linearisation
-from jaxrank.solvers._frame.lla import iterate
 from jaxrank.solvers._frame.problem import Problem
+from jaxrank.solvers._frame.solver import Descent
 from jaxrank.solvers._steps.quadratic import minimise_quadratic
 
-SETTLED = 1e-6  # a change in the tangent's slopes, relative to the score
+SETTLED = 1e-6  # a smaller change in the tangent's weights, relative to `score_scale`, is none
 
 
 class _Sample(NamedTuple):
@@ -34,17 +35,24 @@ class _State(NamedTuple):
     best: _Sample
     curvature: Array
     shape: Array
-    proposal: Array
-    far: Array
+    proposal: Array  # the best point, or the end of a last step that was too short to test
+    far: Array  # whether the last step was long enough to test
+
+
+class _Tangent(NamedTuple):
+    steps: Array
+    anchor: Array
+    moving: Array
 
 
 def descend(
-    problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Numeric
-) -> tuple[Array, Array, Array]:
-    """Step until a step barely changes the gradient. Returns coef, curvature and the count."""
+    problem: Problem, majorant: Majorant, point: Point, negligible: Array, max_steps: Scalar
+) -> Descent:
+    """Step until a step changes the gradient by a `negligible` amount."""
 
-    def minimise(hessian: Array, at: _Sample, steps: Array) -> tuple[Array, Numeric]:
-        return minimise_quadratic(problem, majorant, hessian, at.coef, at.neg_gradient)[0], True
+    def minimise(hessian: Array, best: _Sample, steps: Array) -> tuple[Array, bool]:
+        goal = minimise_quadratic(problem, majorant, hessian, best.coef, best.neg_gradient)
+        return goal.coef, True
 
     def penalty(coef: Array) -> Array:
         return majorant.value(coef) + infeasibility(problem, majorant, coef)
@@ -53,34 +61,39 @@ def descend(
     # Close to a kink the secants grow without limit, and would mislead the next problem.
     curvature = jnp.where(state.far, point.curvature, state.curvature)
     coef = jnp.where(jnp.isfinite(state.proposal), state.proposal, point.coef)
-    return coef, curvature, state.steps
+    return Descent(coef, curvature, state.steps)
 
 
 def lla(problem: Problem, linearisation: Linearisation, point: Point, negligible: Array) -> Array:
-    """Take LLA's steps on the quadratic model, ever more at a time, until its tangent settles.
+    """Take LLA's steps on the quadratic model until its tangent settles.
 
-    It returns coefficients that are no worse, and that do not depend on how `point` was reached.
+    The number of steps between two evaluations of the loss doubles, up to 64. The result is
+    coefficients that are no worse, and that do not depend on how `point` was reached.
     """
     negligible = jnp.maximum(SETTLED * problem.score_scale, negligible)
 
     def tangent(coef: Array) -> Majorant:
-        return linearisation.anchored(linearisation.slopes(coef)).majorant
+        return linearisation.majorant_at(linearisation.slopes(coef))
 
     def turns(old: Array, new: Array) -> Array:
         change = (tangent(new).threshold - tangent(old).threshold) / problem.column_scale
         return jnp.linalg.norm(change) > negligible
 
-    def minimise(hessian: Array, at: _Sample, steps: Array) -> tuple[Array, Numeric]:
-        def step(coef: Array, _: Array) -> tuple[Array, Array, Array]:
-            new = minimise_quadratic(problem, tangent(coef), hessian, at.coef, at.neg_gradient)[0]
-            return new, new, turns(coef, new)
+    def minimise(hessian: Array, best: _Sample, steps: Array) -> tuple[Array, Array]:
+        def step(last: _Tangent) -> _Tangent:
+            majorant = tangent(last.anchor)
+            goal = minimise_quadratic(problem, majorant, hessian, best.coef, best.neg_gradient)
+            return _Tangent(last.steps + 1, goal.coef, turns(last.anchor, goal.coef))
 
-        coef = iterate(step, at.coef, at.coef, 2 ** jnp.minimum(steps, 6))[0]
-        return coef, turns(at.coef, coef) | (steps == 0)  # the first step measures the curvature
+        limit = 2 ** jnp.minimum(steps, 6)
+        first = _Tangent(jnp.int32(0), best.coef, jnp.array(True))
+        coef = lax.while_loop(lambda last: last.moving & (last.steps < limit), step, first).anchor
+        return coef, turns(best.coef, coef) | (steps == 0)  # the first step measures the curvature
 
     def penalty(coef: Array) -> Array:
         return linearisation.penalty.value(linearisation.slopes(coef))
 
+    # A loss that is like a norm has a curvature of about its squared slope over its value.
     start = point._replace(curvature=problem.score_scale**2 / (2 * point.size + problem.least_size))
     return _descend(problem, penalty, minimise, start, negligible, 16).best.coef
 
@@ -88,12 +101,12 @@ def lla(problem: Problem, linearisation: Linearisation, point: Point, negligible
 def _descend(
     problem: Problem,
     penalty: Callable[[Array], Array],
-    minimise: Callable[[Array, _Sample, Array], tuple[Array, Numeric]],
+    minimise: Callable[[Array, _Sample, Array], tuple[Array, bool | Array]],
     point: Point,
     negligible: Array,
-    max_steps: Numeric,
+    max_steps: Scalar,
 ) -> _State:
-    """`minimise` gives the model's minimum, and whether that is worth a look at the loss."""
+    """`minimise` gives the model's minimum, and whether the loss is worth evaluating there."""
     gram = problem.gram
     column_scale = problem.column_scale
     assert gram is not None
@@ -111,9 +124,9 @@ def _descend(
         def try_it() -> tuple[_Sample, Array, Array]:
             value, score = problem.loss._value_and_score(problem.residuals(coef), problem.weights)
             trial = _Sample(coef, value, problem.neg_gradient(score))
-            slope = divide(_secant_curvature(problem, penalty, best, trial), length)
-            trusted = jnp.clip(slope, curvature / 4, curvature * 16)
-            raised = jnp.fmax(2 * curvature, jnp.fmin(slope, 100 * curvature))
+            secant = divide(_secant_curvature(problem, penalty, best, trial), length)
+            trusted = jnp.clip(secant, curvature / 4, curvature * 16)
+            raised = jnp.fmax(2 * curvature, jnp.fmin(secant, 100 * curvature))
             kept = choose(_improves(penalty, best, trial), (trial, trusted), (best, raised))
             seen = (best.neg_gradient - trial.neg_gradient) / column_scale
             return *kept, _bfgs(shape, move, expected, seen)
@@ -127,7 +140,12 @@ def _descend(
 
 
 def _bfgs(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
-    """The self-scaled update, for a Hessian far from the Gram matrix, as under a small delta."""
+    """The self-scaled BFGS update (Oren and Luenberger, 1974).
+
+    The gradient's change was `seen`, where `shape @ move` was `expected`. The update rescales the
+    former so that `move @ shape @ move` stays the same, and leaves the size to the curvature. It
+    matters when the Hessian is far from the Gram matrix, as for Huber's loss with a small delta.
+    """
     length = move @ expected
     rise = move @ seen
     gained = jnp.outer(seen, seen)
@@ -141,12 +159,18 @@ def _bfgs(shape: Array, move: Array, expected: Array, seen: Array) -> Array:
 def _secant_curvature(
     problem: Problem, penalty: Callable[[Array], Array], old: _Sample, new: _Sample
 ) -> Array:
-    """The second derivative that the next step should assume, along the last one."""
-    before, after = (at.neg_gradient @ (new.coef - old.coef) for at in (old, new))
+    """The second derivative that the next step should assume, along the last one.
+
+    Let f be the loss along that step, from 0 to 1. A smooth loss has the secant `f'(1) - f'(0)`. A
+    piecewise-linear one is like a norm: far from the fit it is a cone, and only `q = f**2 / 2` is
+    quadratic. So the secant is taken of q, and `f'' = (q'' - f'**2) / f`.
+    """
+    move = new.coef - old.coef
+    before = old.neg_gradient @ move
+    after = new.neg_gradient @ move
     if not problem.offers(Trait.PIECEWISE_LINEAR):
         return before - after
-    # Such a loss is like a norm: far from the fit it is a cone, and only its square is quadratic.
-    # The last term shortens a step that is still on the cone's flank.
+    # On the cone's flank f'' is nearly zero. Adding the objective's squared slope bounds the step.
     net = after - penalty(new.coef) + penalty(old.coef)
     return before - after + divide((old.value - new.value) * before - after**2 + net**2, new.value)
 

@@ -1,7 +1,11 @@
 """Group norms as an elastic net, by a reflection that turns each group onto its first axis.
 
-To second order, a norm is the absolute value of the coordinate along the group plus a ridge on
-those across it. So a step under that elastic net is Newton's step under the groups.
+Split a move of a group b into its parts along b and across it. To second order,
+
+    norm(b + move) = abs(norm(b) + along) + norm(across)**2 / (2 * norm(b)),
+
+which is a lasso on one coordinate and a ridge on the others. So a step under that elastic net is
+Newton's step under the groups.
 """
 
 from typing import NamedTuple
@@ -19,20 +23,21 @@ class Reflection(NamedTuple):
     leads: Array | None = None  # for each coefficient, marks the first of its group
 
     @classmethod
-    def at(cls, majorant: Majorant, coef: Array, neg_gradient: Array) -> "Reflection":
+    def of(cls, majorant: Majorant, coef: Array, neg_gradient: Array) -> "Reflection":
         """A group at zero may move only along its gradient."""
         if (groups := majorant.groups) is None:
             return cls(majorant)
-        member = (groups.weight > 0) & ~majorant.excluded
-        same = jnp.outer(member, member) & (groups.label[:, None] == groups.label[None, :])
-        first = member & ~jnp.tril(same, -1).any(axis=1)
+        grouped = (groups.weight > 0) & ~majorant.excluded
+        same = jnp.outer(grouped, grouped) & (groups.label[:, None] == groups.label[None, :])
+        first = grouped & ~jnp.tril(same, -1).any(axis=1)
         together = same.astype(coef.dtype)
         leads = (same & first[None, :]).astype(coef.dtype)
         norms = jnp.sqrt(together @ coef**2)
-        along = member * jnp.where(norms > 0, coef, neg_gradient)
+        along = grouped * jnp.where(norms > 0, coef, neg_gradient)
+        # Householder's normal, with the sign that avoids cancellation.
         normal = along + first * jnp.copysign(jnp.sqrt(together @ along**2), along)
         mirror = jnp.outer(divide(2 * normal, together @ normal**2), normal) * together
-        across = member & ~first
+        across = grouped & ~first
         net = majorant._replace(
             l1=majorant.l1 + first * groups.weight,
             l2=majorant.ridge + across * divide(groups.weight, norms),
@@ -40,7 +45,7 @@ class Reflection(NamedTuple):
             groups=None,
         )
         matrix = jnp.eye(len(coef), dtype=coef.dtype) - mirror
-        return cls(net, matrix, leads + jnp.diag(~member))
+        return cls(net, matrix, leads + jnp.diag(~grouped))
 
     def __call__(self, values: Array) -> Array:
         """Reflect a vector, or each row of a matrix."""

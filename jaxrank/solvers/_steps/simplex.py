@@ -1,21 +1,25 @@
 """A simplex method for a small sum of absolute values, squares and linear terms.
 
 It minimises `sum(weight * abs(r) + curvature * r**2 / 2)` plus a linear term, over residuals `r`
-that are affine in p directions. A direction is free, or belongs to one term, whose residual is zero
-and is the only such one that the direction moves. A pivot takes one direction and slides past as
-many kinks as pays (Barrodale and Roberts's long step). If it stops at a kink, it holds that term.
-If it stops between two, it makes the other directions conjugate to this one (Beale's method).
+that are affine in p unknowns. The tableau has p directions in which to move. A direction is free,
+or it holds one term: that term's residual is zero, and no other direction moves it.
+
+Along a direction the objective falls at the rate `gain`, which is the size of the other terms'
+slope less the held term's weight. Each kink that is passed lowers the gain by
+`2 * weight * abs(rate)`. A pivot passes kinks until the gain is spent, which is the long step of
+Barrodale and Roberts (1973). If it stops at a kink, the direction holds that term from then on. If
+the squares stop it between two, the other directions are made conjugate to it (Beale, 1959).
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.pytree import Scalar, choose
 from jaxrank._base.xla import one_kernel
 from jaxrank._numerics.elementary import eps, roundoff, x64_enabled
 from jaxrank._numerics.order import index_mask, pack, smallest, take
@@ -31,8 +35,8 @@ class Tableau(NamedTuple):
     rates: Array  # (directions, terms): how fast each residual moves in each direction
     residual: Array
     sign: Array  # of each residual, kept apart from it to settle ties; zero while it is held
-    slope: Array  # of each term, but for its absolute value
-    held: Array  # the term that each direction belongs to, or NO_TERM
+    slope: Array  # of each term's linear and quadratic parts
+    held: Array  # the term that each direction holds, or NO_TERM
 
 
 class _Choice(NamedTuple):
@@ -46,7 +50,7 @@ class _Stop(NamedTuple):
 
     term: Array
     climbed: Array  # how much those before it added to the slope
-    sign: Array  # of each residual, with theirs turned
+    sign: Array  # of each residual, turned for the kinks that were passed
 
 
 class _State(NamedTuple):
@@ -56,42 +60,62 @@ class _State(NamedTuple):
     fall: Array
 
 
+class _Passing(NamedTuple):
+    key: Array  # the next kink's distance and index, packed into one integer
+    passed: Array
+    climbed: Array
+
+
+class Vertex(NamedTuple):
+    tableau: Tableau
+    duals: Array  # each term's slope, which for a held term balances its direction
+    fall: Array  # about how much the objective fell
+    pivots: Array
+
+
 def minimise(
-    tableau: Tableau, weight: Array, curvature: Array | None, max_pivots: Numeric
-) -> tuple[Tableau, Array, Array, Array]:
-    """Pivot to the minimum. Returns the tableau, the terms' duals, the sum's fall and the count."""
-    run: Callable[..., tuple] = partial(_pivots, _pass_at_once)
+    tableau: Tableau, weight: Array, curvature: Array | None, max_pivots: Scalar
+) -> Vertex:
+    """Pivot to the minimum. A term of infinite weight is held at zero for good."""
+    run: Callable[..., _State] = partial(_pivots, _pass_at_once)
     if x64_enabled() and len(weight) <= ROW**2:
         run = one_kernel(partial(_pivots, _pass_in_turn), otherwise=run)
-    tableau, fall, pivots = run(tableau, weight, curvature, max_pivots)
+    pivots, tableau, _, fall = run(tableau, weight, curvature, max_pivots)
     duals = jnp.where(jnp.isinf(weight), 0, weight) * tableau.sign
     balance = -tableau.rates @ (duals + tableau.slope)
     duals = duals.at[tableau.held].set(balance, mode="drop", wrap_negative_indices=False)
-    return tableau, jnp.clip(duals, -weight, weight) + tableau.slope, fall, pivots
+    return Vertex(tableau, jnp.clip(duals, -weight, weight) + tableau.slope, fall, pivots)
 
 
 def _pivots(
-    long_step: Callable[..., _Stop], tableau: Tableau, weight: Array, curvature: Any, limit: Numeric
-) -> tuple[Tableau, Array, Array]:
+    long_step: Callable[..., _Stop],
+    tableau: Tableau,
+    weight: Array,
+    curvature: Array | None,
+    limit: Scalar,
+) -> _State:
     terms = jnp.arange(len(weight), dtype=jnp.int32)
     directions = jnp.arange(len(tableau.held), dtype=jnp.int32)
     finite = jnp.where(jnp.isinf(weight), 0, weight)
 
-    # A direction along dependent columns is left with rates that are only the rounding of these.
+    # A direction along dependent columns ends with rates that are only rounding, of this size.
     noise = roundoff(weight) * (jnp.abs(tableau.rates) @ (finite + jnp.abs(tableau.slope)))
 
     def price(tableau: Tableau) -> _Choice:
+        """Choose the direction whose gain is largest for the size of its terms."""
         duals = finite * tableau.sign + tableau.slope
         free = tableau.held == NO_TERM
         slopes = tableau.rates @ duals
         norms = jnp.abs(tableau.rates) @ jnp.where(tableau.sign == 0, finite, jnp.abs(duals))
         resistance = jnp.where(free, 0, take(weight, tableau.held))
-        gains = jnp.abs(slopes) - resistance - (rounding := 8 * eps(weight) * norms)
+        rounding = 8 * eps(weight) * norms
+        gains = jnp.abs(slopes) - resistance - rounding
         gains = jnp.where(free & (norms < noise), 0, gains)
         # With squares, the method is finite only if the free directions come first.
         merits = gains / norms if curvature is None else gains / norms + free
         best = jnp.argmax(jnp.where(gains > 0, merits, -1))
-        if curvature is not None:  # a step that ended on the verge of paying would be repeated
+        if curvature is not None:
+            # A step sized by the reduced gain would stop just short, and be chosen again.
             gains += jnp.where(gains > 0, rounding, 0)
         return _Choice(best, take(slopes, best), take(gains, best))
 
@@ -101,7 +125,7 @@ def _pivots(
         row = lax.dynamic_index_in_dim(rates, choice.direction, keepdims=False)
         rate = way * row
         gain = choice.gain
-        closing = (sign * rate < -(roundoff(rate))) & (finite > 0)
+        closing = (sign * rate < -roundoff(rate)) & (finite > 0)
         distance = jnp.where(closing, jnp.maximum(-residual / rate, 0), jnp.inf)
         climb = 2 * finite * jnp.abs(rate)
         if curvature is None:
@@ -119,6 +143,7 @@ def _pivots(
             length = jnp.where(between, (gain - climbed) / bend, take(distance, stop))
             slope += curvature * length * rate
 
+        # Gauss-Jordan elimination, so that no other direction moves the term that stopped the step.
         column = lax.dynamic_index_in_dim(rates, stop, axis=1, keepdims=False)
         if curvature is not None:
             column = jnp.where(between, coupling / bend, column)
@@ -143,8 +168,9 @@ def _pivots(
         return _State(pivots + 1, tableau, choice, fall)
 
     start = _State(jnp.int32(0), tableau, price(tableau), jnp.zeros((), weight.dtype))
-    end = lax.while_loop(lambda at: (at.choice.gain > 0) & (at.pivots < limit), pivot, start)
-    return end.tableau, end.fall, end.pivots
+    return lax.while_loop(
+        lambda state: (state.choice.gain > 0) & (state.pivots < limit), pivot, start
+    )
 
 
 def _pass_at_once(distance: Array, climb: Array, gain: Array, sign: Array) -> _Stop:
@@ -167,16 +193,16 @@ def _pass_in_turn(distance: Array, climb: Array, gain: Array, sign: Array) -> _S
     reachable = jnp.where(distance < jnp.inf, keys, never)
     table = jnp.pad(reachable, (0, -len(keys) % ROW), constant_values=never).reshape(-1, ROW)
 
-    def pays(state: tuple[Array, Array, Array]) -> Array:
+    def pays(state: _Passing) -> Array:
         key, passed, climbed = state
         return (climbed + take(climb, key & mask) < take(gain, key & mask)) & (passed < LOOKAHEAD)
 
-    def pass_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def pass_one(state: _Passing) -> _Passing:
         key, passed, climbed = state
         following = jnp.where(table > key, table, never).min()
-        ahead = following, passed + 1, climbed + take(climb, key & mask)
-        return choose(following < never, ahead, (key, jnp.int32(LOOKAHEAD), climbed))
+        ahead = _Passing(following, passed + 1, climbed + take(climb, key & mask))
+        return choose(following < never, ahead, state._replace(passed=jnp.int32(LOOKAHEAD)))
 
-    first = jnp.minimum(table.min(), keys[0])
-    key, _, climbed = lax.while_loop(pays, pass_one, (first, jnp.int32(1), jnp.zeros_like(gain[0])))
+    first = _Passing(jnp.minimum(table.min(), keys[0]), jnp.int32(1), jnp.zeros_like(gain[0]))
+    key, _, climbed = lax.while_loop(pays, pass_one, first)
     return _Stop((key & mask).astype(jnp.int32), climbed, jnp.where(keys < key, -sign, sign))

@@ -1,7 +1,8 @@
 """Proximal Newton steps on a loss whose kinks are rounded, as the rounding narrows.
 
-Each kink `abs(d)` becomes Huber's function of `d`, of width h (Madsen and Nielsen, 1993). The score
-of that loss is feasible for the exact one, and so certifies it. A stage minimises
+Each kink `abs(d)` becomes Huber's function of `d`, of width h (Madsen and Nielsen, 1993). The
+gradient of that loss is a subgradient of the exact one at zero, and so can certify it. A stage
+minimises
 
     smoothed(response - design @ coef + shift, h) + majorant(coef).
 
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, when
+from jaxrank._base.pytree import Scalar, when
 from jaxrank._numerics.elementary import eps
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.solvers._frame.certificate import GROSS, Candidate, Point
@@ -41,7 +42,7 @@ class Stage(NamedTuple):
 
     @property
     def least_width(self) -> Array:
-        """Below this, the rounding of the residuals would keep the score from a certificate."""
+        """Below this, the rounding of the residuals would spoil the subgradient's certificate."""
         return eps(self.width) ** 0.4 * self.radius
 
     def following(self, problem: Problem) -> "Stage":
@@ -73,7 +74,7 @@ def descend(
     point: Point,
     stage: Stage,
     narrowed: Array,
-    max_steps: Numeric,
+    max_steps: Scalar,
 ) -> tuple[Candidate, Array]:
     """Minimise at this stage, which may just have `narrowed`. Also returns the number of steps."""
     scale = problem.column_scale
@@ -104,13 +105,16 @@ def descend(
         finished = searching & accepted & ((flat & short) | (line.steps >= max_steps))
 
         def turn(_: _Line) -> _Line:
+            """Start a new line, towards the minimum of the damped quadratic model."""
             products = problem.cross(hessian_times(jnp.column_stack([problem.design, bounded])))
             pull = neg_gradient + jnp.where(predicts, products[:, -1], 0)
+            # The damping rises if the last step had to be shortened, and falls if it did not.
             damping = line.damping * jnp.where(length < 1, jnp.minimum(1 / length, 100), 0.1)
             damping = jnp.maximum(damping, least_damping)
             hessian = problem.standardised(products[:, :-1] + products[:, :-1].T) / 2
             hessian += damping * gram
             goal, multiplier = minimise_quadratic(problem, majorant, hessian, coef, pull)
+            # At the goal, the majorant's subgradient balances the model's gradient `rise - pull`.
             rise = scale * (hessian @ (scale * (goal - coef)))
             search = Search.start(-rise @ (goal - coef))
             return _Line(line.steps + 1, coef, goal, pull - rise, multiplier, search, damping)
@@ -129,6 +133,5 @@ def descend(
     )
     start = _Trial(line, stage.coef, point.score, jnp.array(False))
     end = lax.while_loop(lambda trial: ~trial.finished, try_point, start)
-    # The loss is homogeneous, so every score that it can have is a subgradient at zero.
-    found = Candidate(end.coef, end.score, 0 * end.score, end.line.multiplier, point.curvature)
+    found = Candidate.kinked(end.coef, end.score, end.line.multiplier, point.curvature)
     return found, end.line.steps

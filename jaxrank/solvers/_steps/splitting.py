@@ -1,49 +1,59 @@
 """The augmented Lagrangian that ADMM and the method of multipliers share.
 
-The residuals, the coefficients and any linear map of them each get a copy, on which the prox of the
-loss, the majorant and the operators acts. Minimising over the copies leaves a smooth function of
-the coefficients, whose gradient is `gradient(update(coef, duals))`.
+The objective is a sum of terms `f(A @ coef)`: the loss of the residuals, the majorant of the
+coefficients, and each operator term. Each term gets a copy z of its argument v, and a dual u:
+
+    f(z) + u @ (v - z) + norm(v - z)**2 / (2 * step).
+
+The best copy is `z = prox(v + step * u)`, and the dual is updated to `u + (v - z) / step`, which is
+a subgradient of f at z. With the best copies, the sum is a smooth function of the coefficients.
+Its gradient is the sum of `A.T @ u` over the updated duals (Rockafellar, 1976).
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Pytree, subtract
+from jaxrank._base.pytree import Pytree, Scalar, subtract
 from jaxrank._numerics.elementary import divide, eps, linearise_rows, resolution
-from jaxrank._numerics.linalg import cholesky_solve
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._frame.certificate import Candidate, Point, size_and_radius, snap
-from jaxrank.solvers._frame.plan import solves_by_rows
+from jaxrank.solvers._frame.certificate import Candidate, Point, extent
 from jaxrank.solvers._frame.problem import Problem
-from jaxrank.solvers._steps.projection import project
+from jaxrank.solvers._steps.projection import project, snap
 
-LEAST_EFFECT = 0.05  # of the residuals' size: what a column that is yet to enter will have
+LEAST_EFFECT = 0.05  # of the radius; the effect that is assumed of a column yet to enter
 
 
 class Duals(NamedTuple):
-    score: Array  # of the loss
+    score: Array  # the loss's subgradient
     subgradient: Array  # of the majorant, operators aside
     multiplier: Array  # on the operators
+
+    @classmethod
+    def of(cls, majorant: Majorant, point: Point) -> "Duals":
+        """The point's duals, and the majorant's subgradient that best balances them."""
+        neg_gradient = point.neg_gradient - majorant.adjoint(point.multiplier)
+        subgradient = neg_gradient - majorant.kkt_residual(point.coef, neg_gradient)
+        return cls(point.score, subgradient, point.multiplier)
 
 
 class Ratios(NamedTuple):
     """The penalty's steps over the loss's, for standardised columns.
 
-    A step suits its prox if it is a typical value over a typical dual. Deep in a path the
-    coefficients are large and their duals tiny, and equal steps would leave them nearly frozen.
+    A prox sees `value + step * dual`, so a good step is a typical value over a typical dual. For
+    the loss that is `radius / score_scale`. At a small lam the coefficients are large and their
+    duals tiny, and the loss's step would leave them nearly frozen.
     """
 
-    coef: Numeric = 1
-    operator: Numeric = 1
+    coef: Scalar = 1
+    operator: Scalar = 1
 
     @classmethod
-    def at(cls, problem: Problem, majorant: Majorant, point: Point) -> "Ratios":
-        radius = size_and_radius(problem, majorant, point)[1]
+    def of(cls, problem: Problem, majorant: Majorant, point: Point) -> "Ratios":
+        radius = extent(problem, majorant, point).radius
         scale = problem.column_scale
         most = 1 / resolution(radius)
 
@@ -51,19 +61,19 @@ class Ratios(NamedTuple):
             mean = divide(effects.sum(), jnp.count_nonzero(effects))
             return jnp.maximum(mean, LEAST_EFFECT * radius)
 
-        def ratio(effect: Array, slope: Array) -> Array:
-            return divide(effect / radius, slope / problem.score_scale, 1)
+        def ratio(effect: Array, dual: Array) -> Array:
+            return divide(effect / radius, dual / problem.score_scale, 1)
 
         effect = typical(jnp.abs(point.coef) * scale)
-        slopes = (majorant.threshold + majorant.ridge * effect / scale) / scale
-        coef = jnp.clip(ratio(effect, jnp.where(majorant.excluded, 0, slopes).max()), 1, most)
+        duals = (majorant.threshold + majorant.ridge * effect / scale) / scale
+        coef = jnp.clip(ratio(effect, jnp.where(majorant.excluded, 0, duals).max()), 1, most)
         operator = jnp.ones_like(point.multiplier)
         if (linear := majorant.linear) is not None:
             spans = linear.spans(scale)
             effects = jnp.abs(linear.apply(point.coef)) / spans
             effects = (typical(effects) + effects) / 2
-            slopes = (linear.inner.threshold + linear.inner.ridge * effects * spans) * spans
-            own = ratio(effects, slopes)
+            duals = (linear.inner.threshold + linear.inner.ridge * effects * spans) * spans
+            own = ratio(effects, duals)
             operator = operator.at[: linear.size].set(jnp.clip(own, 1 / most, most))
         return cls(coef, operator)
 
@@ -71,7 +81,7 @@ class Ratios(NamedTuple):
 class Splitting(Pytree):
     problem: Problem
     majorant: Majorant
-    step: Array  # of the loss's prox, in residuals per unit of score
+    step: Array  # of the loss's prox, in residuals per unit of subgradient
     coef_step: Array
     operator_step: Array
 
@@ -83,12 +93,8 @@ class Splitting(Pytree):
         operator_step = majorant.join(operator.steps(steps) for operator in majorant.operators)
         return cls(problem, majorant, step, ratios.coef * steps, ratios.operator * operator_step)
 
-    def first_duals(self, point: Point) -> Duals:
-        neg_gradient = point.neg_gradient - self.majorant.adjoint(point.multiplier)
-        subgradient = neg_gradient - self.majorant.kkt_residual(point.coef, neg_gradient)
-        return Duals(point.score, subgradient, point.multiplier)
-
     def update_score(self, residuals: Array, score: Array) -> Array:
+        """A loss with no prox gets no copy, and its dual is its gradient."""
         loss = self.problem.loss
         weights = self.problem.weights
         if self.problem.offers(Trait.PROX):
@@ -103,31 +109,28 @@ class Splitting(Pytree):
         weights = self.problem.weights
         if self.problem.offers(Trait.PROX):
             return loss._linearise_prox(residuals + self.step * score, self.step, weights)
-        return linearise_rows(lambda at: loss.score(at, weights), residuals)
+        return linearise_rows(lambda moved: loss.score(moved, weights), residuals)
 
-    def update_penalty(self, coef: Array, duals: Duals) -> tuple[Array, Array]:
-        """The next subgradient and multiplier."""
-        subgradient = self.majorant.update_dual(coef, duals.subgradient, self.coef_step)[1]
-        return subgradient, self.update_multiplier(coef, duals.multiplier)
+    def update(self, score: Array, coef: Array, old: Duals) -> Duals:
+        """The next duals, given the loss's."""
+        subgradient = self.majorant.update_dual(coef, old.subgradient, self.coef_step)[1]
+        return Duals(score, subgradient, self.update_multiplier(coef, old.multiplier))
 
     def update_multiplier(self, coef: Array, multiplier: Array) -> Array:
         parts = self.majorant.by_operator(multiplier, self.operator_step)
         return self.majorant.join(operator.update(coef, *given) for operator, *given in parts)
-
-    def update(self, residuals: Array, coef: Array, duals: Duals) -> Duals:
-        return Duals(self.update_score(residuals, duals.score), *self.update_penalty(coef, duals))
 
     def gradient(self, duals: Duals) -> Array:
         of_penalty = duals.subgradient + self.majorant.adjoint(duals.multiplier)
         return of_penalty - self.problem.neg_gradient(duals.score)
 
     def response(self, coef: Array, fitted: Array) -> Duals:
-        """How the duals would answer a move of the coefficients, if the copies stood still."""
+        """`A @ coef / step`: how the duals follow a move if the copies stand still."""
         differences = self.majorant.join(term.apply(coef) for term in self.majorant.operators)
         return Duals(-fitted / self.step, coef / self.coef_step, differences / self.operator_step)
 
     def length(self, move: Duals) -> Array:
-        """The size of a move of the duals, in units of the score."""
+        """The size of a move of the duals, each weighted by its step over the loss's."""
         square = self.coef_step @ move.subgradient**2 + self.operator_step @ move.multiplier**2
         square /= self.step
         if self.problem.offers(Trait.PROX):
@@ -140,10 +143,10 @@ class Splitting(Pytree):
     def propose(
         self, residuals: Array, coef: Array, old: Duals, new: Duals, last: Point
     ) -> Candidate:
-        """The point at the copies, where zeros and fusions are exact."""
+        """The candidate at the copies, as only a prox makes zeros and fusions exact."""
         problem = self.problem
         majorant = self.majorant
-        noise = eps(coef) ** (2 / 3) * size_and_radius(problem, majorant, last)[1]
+        noise = eps(coef) ** (2 / 3) * extent(problem, majorant, last).radius
         shrunk = majorant.shrink(coef + self.coef_step * old.subgradient, self.coef_step)
         operators = list(majorant.by_operator(old.multiplier, self.operator_step))
         for term, multiplier, steps in operators:
@@ -163,32 +166,5 @@ class Splitting(Pytree):
             target = jnp.where(active, copy, target)
             shrunk = project(shrunk, problem.column_scale, majorant, active | close, target)
         if problem.offers(Trait.PROX):
-            residuals += self.step * (old.score - new.score)
+            residuals += self.step * (old.score - new.score)  # their copy
         return Candidate(shrunk, new.score, residuals, new.multiplier, last.curvature)
-
-    def linear_solver(
-        self, hessian_times: Callable[[Array], Array], diagonal: Array, coupling: Array | None
-    ) -> Callable[[Array], Array]:
-        """Solve with `design.T @ weights @ hessian_times(design) + diag(diagonal) + coupling`.
-
-        The last two are for standardised columns. A wide, uncoupled system goes through n x n.
-        """
-        problem = self.problem
-        weights = problem.row_weights
-        column_scale = problem.column_scale
-        if coupling is not None or not solves_by_rows(problem.n, problem.p):
-            hessian = problem.standardised(problem.cross(hessian_times(problem.design)))
-            hessian = hessian + jnp.diag(diagonal) + (0 if coupling is None else coupling)
-            return lambda target: cholesky_solve(hessian, target / column_scale) / column_scale
-
-        softness = 1 / (diagonal * column_scale**2)
-        kernel = (problem.design * softness[None, :]) @ problem.design.T
-        system = jnp.eye(problem.n, dtype=kernel.dtype) + hessian_times(kernel) * weights[None, :]
-        factors = jax.scipy.linalg.lu_factor(system)
-
-        def solve(target: Array) -> Array:
-            fitted = problem.design @ (softness * target)
-            score = jax.scipy.linalg.lu_solve(factors, hessian_times(fitted[:, None])[:, 0])
-            return softness * (target - problem.neg_gradient(score))
-
-        return solve
