@@ -16,7 +16,9 @@ from jaxrank.penalties import L1, Bounds, ElasticNet, Fused, GroupLasso
 from jaxrank.solvers._frame.certificate import duality_gap, starting_point
 from jaxrank.solvers._frame.problem import problem_of
 
-N, P, SITES = 40, 12, 3
+N = 40
+P = 12
+SITES = 3
 LABELS = np.r_[np.arange(P - SITES) // 3, 3 + np.arange(SITES)]
 LOSSES = {
     "rank": (Rank(), lambda r: cvx_rank(r, np.full(N, 1 / N))),
@@ -29,7 +31,9 @@ LOSSES = {
 
 def group_norms(coef, weights):
     groups = [(label == LABELS) & (weights > 0) for label in np.unique(LABELS)]
-    return sum(np.linalg.norm(weights[at]) * cp.norm2(coef[at]) for at in groups if at.any())
+    return sum(
+        np.linalg.norm(weights[group]) * cp.norm2(coef[group]) for group in groups if group.any()
+    )
 
 
 PENALTIES = {
@@ -50,7 +54,8 @@ PENALTIES = {
 def awkward(seed):
     """A free dummy for every site; and at random, dependent, constant, free or rescaled columns."""
     rng = np.random.default_rng(seed)
-    X, site = rng.normal(size=(N, P - SITES)), rng.permutation(N) % SITES
+    X = rng.normal(size=(N, P - SITES))
+    site = rng.permutation(N) % SITES
     y = X[:, :3] @ [2, -1, 1] + site + rng.standard_t(2, N)
     first, second, third, fourth, fifth = rng.permutation(P - SITES)[:5]
     has = rng.random(6) < 0.4
@@ -71,7 +76,8 @@ def awkward(seed):
 def judged(loss, penalty, seed):
     """Whether the fit converged, and its objective's relative excess over Clarabel's."""
     X, y, weights, lam = awkward(seed)
-    coef, intercept = cp.Variable(P), cp.Variable()
+    coef = cp.Variable(P)
+    intercept = cp.Variable()
     goal = LOSSES[loss][1](y - X @ coef - intercept) + lam * PENALTIES[penalty][1](coef, weights)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # either side may fall short, which the caller is told
@@ -79,7 +85,8 @@ def judged(loss, penalty, seed):
         limits = [coef >= -1e4] if penalty == "bounded" else []
         cp.Problem(cp.Minimize(goal), limits).solve("CLARABEL")
     least = goal.value
-    coef.value, intercept.value = fit.coef, float(fit.intercept)
+    coef.value = fit.coef
+    intercept.value = float(fit.intercept)
     return bool(fit.converged), goal.value / least - 1
 
 
@@ -102,8 +109,10 @@ def test_a_wrong_point_is_refused_however_far_it_has_run(loss, x64):
     fit = jaxrank.fit(X, y, LOSSES[loss][0], penalty)
     problem, origin = problem_of(Data(jnp.array(X), jnp.array(y), None), fit.loss, True)
     best = np.append(fit.coef, fit.intercept + origin.columns @ fit.coef - origin.response)
-    best, majorant = best[: problem.p], penalty.majorant(jnp.zeros(P)).pad(problem.p)
-    rng, null = np.random.default_rng(0), np.pad(weights == 0, (0, problem.p - P))
+    best = best[: problem.p]
+    majorant = penalty.majorant(jnp.zeros(P)).pad(problem.p)
+    rng = np.random.default_rng(0)
+    null = np.pad(weights == 0, (0, problem.p - P))
     for miss in (1e-3, 1, 1e8, 1e16, 1e30, 1e100, 1e200):
         for run in (0, 1e4, 1e8, 1e12, 1e16, 1e30, 1e150):
             coef = jnp.array(best + miss * rng.normal(size=problem.p) + run * null)

@@ -20,7 +20,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
 ]
 
-N, P = 30, 4
+N = 30
+P = 4
 X, Y = make_data(N, P)
 
 
@@ -51,7 +52,8 @@ def norm_prox(values, step, lam):
 def test_what_says_converged_is_at_cvxpys_optimum(penalty, twin):
     converged = 0
     for seed in range(30):
-        rng, kind = np.random.default_rng(seed), seed % 3
+        rng = np.random.default_rng(seed)
+        kind = seed % 3
         X, y = make_data(N, P, seed)
         y *= 10 ** rng.uniform(-1, 0.7)
         height, width, lam = 10 ** rng.uniform([-6, -4, -2], [6, 4, 0])
@@ -105,7 +107,8 @@ def test_a_penalty_that_excludes_zero_gets_a_default_grid():
     path = jaxrank.fit_path(X, Y, LeastSquares(), Proximal(function=value, prox=prox), num_lams=8)
     np.testing.assert_allclose(path.coef[0], [0, 0, 0, 1], atol=1e-9)
     assert path.coef[1, :3].any()
-    box, squares = ([-np.inf] * 3 + [1], np.inf), lambda r, w: w @ r**2 / 2
+    box = ([-np.inf] * 3 + [1], np.inf)
+    squares = lambda r, w: w @ r**2 / 2
     best = conic_programme(X, Y, squares, lambda b: float(path.lams[-1]) * cp.norm1(b), box=box)
     assert path.objective[-1] == pytest.approx(best, rel=1e-7)
     assert 1e-4 < path.lams[-1] < 0.05
@@ -145,7 +148,8 @@ class Declared(Weighted):
 
 
 def test_the_estimator_never_pads_a_losss_own_rows():
-    spreads, model = 1 + np.arange(N) / 10, RobustRegressor(penalty=None)
+    spreads = 1 + np.arange(N) / 10
+    model = RobustRegressor(penalty=None)
     expected = sm.WLS(Y, sm.add_constant(X), spreads**-2).fit().params[1:]
     np.testing.assert_allclose(
         model.set_params(loss=Declared(spreads)).fit(X, Y).coef_, expected, atol=1e-6

@@ -80,7 +80,7 @@ def assert_matches_differences(function, point, step=1e-6):
     rng = np.random.default_rng(0)
     leaves, tree = jax.tree.flatten(jax.tree.map(lambda leaf: np.asarray(leaf, float), point))
     forward = jax.jit(
-        lambda at, along: jax.jvp(lambda a: function(tree.unflatten(a)), [at], [along])
+        lambda point, along: jax.jvp(lambda a: function(tree.unflatten(a)), [point], [along])
     )
     moved = 0
     for k in range(len(leaves)):
@@ -170,7 +170,7 @@ def test_a_criterion_whose_best_level_is_on_no_row(loss, order):
 
 @pytest.mark.parametrize("loss", [Rank(), Quantile(0.37)], ids=["rank", "quantile"])
 @pytest.mark.slow
-def test_a_criterion_and_standard_errors_with_wild_responses(loss):
+def test_a_criterion_and_standard_errors_with_outlying_responses(loss):
     X, y = make_data(31, 4)
     y[:2] += 100
     used = np.array([0, 1])  # the true effects; a dropped column's error is rightly NaN
@@ -187,9 +187,10 @@ def test_a_criterion_and_standard_errors_with_wild_responses(loss):
 def test_dependent_columns_get_the_least_norm_derivative(loss):
     """Moving y along a duplicated column must move each of its copies by a half."""
     X, y = make_data(500, 5)
-    X[:, 3], X[:, 4] = X[:, 0], 0
-    slopes = lambda X, y: jaxrank.fit(X, y, loss).coef
-    moves = jax.jit(lambda X, y, *along: jax.jvp(slopes, (X, y), along)[1])
+    X[:, 3] = X[:, 0]
+    X[:, 4] = 0
+    coef = lambda X, y: jaxrank.fit(X, y, loss).coef
+    moves = jax.jit(lambda X, y, *along: jax.jvp(coef, (X, y), along)[1])
     np.testing.assert_allclose(moves(X, y, 0 * X, X[:, 0]), [0.5, 0, 0, 0.5, 0], atol=1e-6)
     with jax.enable_x64(False):
         assert np.abs(moves(X, y, X[::-1], 0 * y)).max() < 100
@@ -208,11 +209,14 @@ def test_reverse_mode_and_second_order(loss):
         penalty = ElasticNet(theta[0]) + MCP(0.1, 20.0)
         return jnp.sum(jaxrank.fit(X + theta[1] * bump, y, loss, penalty, solver=TIGHT).coef ** 3)
 
-    theta, steps = np.array([0.1, 0.05]), 1e-5 * np.r_[np.eye(2), -np.eye(2)]
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(summary)))(np.r_[theta + steps, [theta]])
-    np.testing.assert_allclose(slopes[4], (values[:2] - values[2:4]) / 2e-5, 1e-5, 1e-5)
+    theta = np.array([0.1, 0.05])
+    steps = 1e-5 * np.r_[np.eye(2), -np.eye(2)]
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(summary)))(
+        np.r_[theta + steps, [theta]]
+    )
+    np.testing.assert_allclose(gradients[4], (values[:2] - values[2:4]) / 2e-5, 1e-5, 1e-5)
     hessian = jax.jit(jax.hessian(summary))(theta)
-    np.testing.assert_allclose(hessian, (slopes[:2] - slopes[2:4]) / 2e-5, 1e-5, 1e-5)
+    np.testing.assert_allclose(hessian, (gradients[:2] - gradients[2:4]) / 2e-5, 1e-5, 1e-5)
 
 
 @pytest.mark.parametrize("loss", [Rank(), Huber(1.0)], ids=["kinked", "smooth"])
@@ -262,13 +266,13 @@ def test_float32_derivatives_are_right(loss):
 
 
 @pytest.mark.slow
-def test_a_large_batch_has_the_gradients_of_its_members():
+def test_a_large_batch_has_the_gradients_of_its_elements():
     X, y = make_data(200, 196)
     size = lambda y: (jaxrank.fit(X, y, LeastSquares(), L1(0.5)).coef ** 2).sum()
     ys = np.stack([y, 2 * y])
     gradient = jax.jit(jax.grad(lambda ys: jax.vmap(size)(ys).sum()))(ys)
-    for member, y in zip(gradient, ys, strict=True):
-        assert float(member @ y) == pytest.approx(
+    for element, y in zip(gradient, ys, strict=True):
+        assert float(element @ y) == pytest.approx(
             (size(1.0001 * y) - size(0.9999 * y)).item() / 2e-4, rel=1e-4
         )
 
@@ -276,5 +280,5 @@ def test_a_large_batch_has_the_gradients_of_its_members():
 def test_a_ridge_fit_goes_on_to_its_ties_however_soon_the_gap_closes():
     X, y = make_data(1000, 3)
     fit = lambda lam: jaxrank.fit(X, y, Rank(), Ridge(lam), solver=Exact(tol=1e-4)).coef
-    # Three ties pin the three slopes. With none, the derivative would be about -coef / lam.
+    # Three ties pin the three coefficients. With none, the derivative would be about -coef / lam.
     assert np.abs(jax.jacfwd(fit)(0.01)).max() < 1e-3

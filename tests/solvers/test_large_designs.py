@@ -30,9 +30,9 @@ def test_counts_on_dummies_match_the_programme_on_distinct_rows(loss, tau):
     assert np.any(path.coef[-1])
 
 
-def test_a_tall_concave_path_is_stationary_and_each_member_is_its_own_fit():
+def test_a_tall_concave_path_is_stationary_and_each_lam_is_its_own_fit():
     X, y = make_data(TALL, 4)
-    y = y - X @ [2.4, 1.3, -0.1, 0]  # slopes on the bend of the penalty, where LLA is slow
+    y = y - X @ [2.4, 1.3, -0.1, 0]  # coefficients on the penalty's bend, where LLA is slow
     lams = np.geomspace(0.3, 0.02, 6)
     path = jaxrank.fit_path(X, y, LAD(), SCAD(), lams)
     lasso = jaxrank.fit_path(X, y, LAD(), SCAD(), lams, solver=LLA(steps=1))
@@ -75,7 +75,8 @@ def test_screening_hides_no_column_that_should_enter(size, lower):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 120)) * np.repeat(rng.uniform(0.2, 3, 40), 3)
     X[:, 60:63] = X[:, :3] + 0.01 * rng.normal(size=(40, 3))  # for which the bound is tight
-    y, weights = X[:, [0, 4, 8]] @ [3, -2, 1] + 0.1 * rng.normal(size=40), rng.random(40)
+    y = X[:, [0, 4, 8]] @ [3, -2, 1] + 0.1 * rng.normal(size=40)
+    weights = rng.random(40)
     penalty = L1() if size == 1 else GroupLasso(groups=np.arange(120) // size) + Bounds(lower)
     path = jaxrank.fit_path(X, y, LeastSquares(), penalty, min_ratio=0.01, sample_weight=weights)
     pull = ((y - path.intercept[:, None] - path.coef @ X.T) * weights / weights.sum()) @ X
@@ -100,7 +101,8 @@ def test_gradient_steps_keep_double_precision_in_any_units(unit):
 def test_a_row_of_no_weight_may_lie_past_single_precision(solver):
     X, y = make_data(25, 60)
     optimum = conic_programme(X[1:], y[1:], lambda r, w: w @ r**2 / 2, lambda b: cp.norm1(b) / 5)
-    X[0, :8], weights = 1e40, np.arange(25) > 0
+    X[0, :8] = 1e40
+    weights = np.arange(25) > 0
     fit = jaxrank.fit(X, y, LeastSquares(), L1(0.2), sample_weight=weights, solver=solver)
     assert fit.objective == pytest.approx(optimum, 1e-7)
 
@@ -108,7 +110,8 @@ def test_a_row_of_no_weight_may_lie_past_single_precision(solver):
 def test_a_gradient_that_overflows_ends_in_a_warning():
     rng = np.random.default_rng(0)
     common = rng.normal(size=(20, 1))
-    X, y = np.float32(common + 0.1 * rng.normal(size=(20, 60))), np.float32(5e18 * common)
+    X = np.float32(common + 0.1 * rng.normal(size=(20, 60)))
+    y = np.float32(5e18 * common)
     with pytest.warns(jaxrank.ConvergenceWarning):
         jaxrank.fit(X, y, LeastSquares(), L1(5e17), solver=ProximalGradient(max_iter=100))
 

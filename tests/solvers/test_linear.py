@@ -31,15 +31,19 @@ from jaxrank.penalties import (
     grid_edges,
 )
 
-N, P = 40, 8
+N = 40
+P = 8
 X, Y = make_data(N, P)
 X = X * np.geomspace(0.3, 5, P) + 2
 RNG = np.random.default_rng(1)
-D, TALL = differences(P, 2), np.vstack([differences(P, 2), RNG.normal(size=(4, P))])
+D = differences(P, 2)
+TALL = np.vstack([differences(P, 2), RNG.normal(size=(4, P))])
 MEMBERS = [0, 1, 2, 2, 3, 4, 4, 5, 6, 7, 0]
-LABELS, S = np.repeat([0, 1, 2], [3, 3, 5]), np.eye(P)[MEMBERS]
+LABELS = np.repeat([0, 1, 2], [3, 3, 5])
+S = np.eye(P)[MEMBERS]
 A = np.vstack([np.ones(P), differences(P)[:4]])
-LOWER, UPPER = np.array([1.0, 0, 0, 0, -0.1]), np.array([1.0, np.inf, np.inf, np.inf, 0.1])
+LOWER = np.array([1.0, 0, 0, 0, -0.1])
+UPPER = np.array([1.0, np.inf, np.inf, np.inf, 0.1])
 LOSSES = {
     "rank": (Rank(), cvx_rank),
     "lad": (LAD(), lambda r, w: w @ cp.abs(r)),
@@ -84,12 +88,14 @@ QUICK = {"rank-constrained", "lad-dependent", "huber-groups", "squares-trend"}
 
 
 def excess(loss, penalty, fit, constrained=False, weights=np.ones(N)):
-    b, level = cp.Variable(P), cp.Variable()
+    b = cp.Variable(P)
+    level = cp.Variable()
     objective = loss(Y - X @ b - level, weights / weights.sum()) + penalty(b, fit.lam, fit.coef)
     limits = [A @ b >= LOWER, (A @ b)[[0, 4]] <= UPPER[[0, 4]]] * constrained
     problem = cp.Problem(cp.Minimize(objective), limits)
     best = problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    b.value, level.value = fit.coef, fit.intercept
+    b.value = fit.coef
+    level.value = fit.intercept
     return objective.value / best - 1
 
 
@@ -103,9 +109,10 @@ def excess(loss, penalty, fit, constrained=False, weights=np.ones(N)):
     ],
 )
 def test_a_default_path_is_optimal(loss, penalty):
-    (ours, theirs), (piece, written) = LOSSES[loss], PENALTIES[penalty]
+    ours, theirs = LOSSES[loss]
+    built, written = PENALTIES[penalty]
     weights = np.arange(N) % 3 + 0.0
-    path = jaxrank.fit_path(X, Y, ours, piece, num_lams=8, sample_weight=weights)
+    path = jaxrank.fit_path(X, Y, ours, built, num_lams=8, sample_weight=weights)
     assert path.converged.all()
     for k in (0, 2, 4, 7):
         assert abs(excess(theirs, written, path[k], penalty == "constrained", weights)) < 1e-7
@@ -113,7 +120,7 @@ def test_a_default_path_is_optimal(loss, penalty):
         values = path.coef @ A.T
         assert np.all((values >= LOWER - 1e-12) & (values <= UPPER + 1e-12))
     else:  # the path runs from the null model to nearly the unpenalised fit
-        costs = [float(piece._fill(np.float64(1)).value(jnp.asarray(b))) for b in path.coef]
+        costs = [float(built._fill(np.float64(1)).value(jnp.asarray(b))) for b in path.coef]
         costs = np.sqrt(costs) if penalty == "ridge" else costs  # in the units of a norm
         assert costs[0] < 1e-3 * costs[-1] < costs[4]
     if penalty == "groups":
@@ -139,7 +146,8 @@ def test_infeasible_constraints_are_an_error_or_a_status(x64):
 def test_a_trend_counts_its_knots_and_keeps_its_level(order):
     t = np.linspace(0, 1, 120)
     y = 50 + np.sin(7 * t) + 0.2 * np.random.default_rng(order).standard_t(3, len(t))
-    identity, matrix = np.eye(len(t)), differences(len(t), order)
+    identity = np.eye(len(t))
+    matrix = differences(len(t), order)
     path = jaxrank.fit_path(identity, y, Huber(0.3), Linear(L1(), matrix), fit_intercept=False)
     assert path.converged.all()
     knots = np.sum(np.abs(path.coef @ matrix.T) > 1e-9, axis=1)
@@ -272,7 +280,8 @@ def test_divided_differences_spare_polynomials_in_the_positions():
 def test_products_with_long_rows_take_little_memory(x64):
     dense = np.random.default_rng(0).normal(size=(300, 400))
     dense *= abs(dense) > 2
-    zeros, weights = jnp.zeros(400), jnp.arange(300.0)
+    zeros = jnp.zeros(400)
+    weights = jnp.arange(300.0)
 
     def grams(matrix):
         jacobian = jax.jacfwd(lambda b: matrix.adjoint(weights * (matrix @ b), 400))(zeros)
@@ -295,7 +304,8 @@ def test_a_matrix_past_the_limit_is_never_factorised(monkeypatch):
 
 @pytest.mark.parametrize("p", [P, 200], ids=["dense", "by rows"])
 def test_a_traced_matrix_that_lost_its_structure_is_invalid(p):
-    penalty, is_valid = Linear(L1(0.1), differences(p)), jax.jit(lambda at: at._is_valid())
+    penalty = Linear(L1(0.1), differences(p))
+    is_valid = jax.jit(lambda tree: tree._is_valid())
     assert is_valid(penalty)
     assert is_valid(jax.tree.map(lambda leaf: leaf / 2, penalty)) == (p == P)  # or its columns too
     assert not is_valid(jax.tree.map(lambda leaf: np.where(leaf < 0, -2.0, leaf), penalty))
@@ -318,9 +328,11 @@ def test_standardising_keeps_the_shapes_that_a_penalty_spares(order):
     "new", [np.where(differences(P) < 0, -2.0, differences(P)), np.ones((7, P))]
 )
 def test_a_fit_follows_a_matrix_that_a_pytree_update_replaced(new):
-    updated = jax.tree.map(lambda at: new if np.ndim(at) else at, Linear(L1(0.1), differences(P)))
+    updated = jax.tree.map(
+        lambda leaf: new if np.ndim(leaf) else leaf, Linear(L1(0.1), differences(P))
+    )
     found, expected = (
-        jaxrank.fit(X, Y, LeastSquares(), at) for at in (updated, Linear(L1(0.1), new))
+        jaxrank.fit(X, Y, LeastSquares(), penalty) for penalty in (updated, Linear(L1(0.1), new))
     )
     np.testing.assert_array_equal(found.coef, expected.coef)
 
@@ -329,7 +341,8 @@ def test_labels_are_matched_to_the_columns_by_name():
     frame = pd.DataFrame(X, columns=list("abcdefgh"))
     values = pd.Series(np.arange(P) / 8, frame.columns)
     matrix = pd.DataFrame(A, list("vwxyz"), frame.columns)
-    lower, upper = pd.Series(LOWER, matrix.index), pd.Series(UPPER, matrix.index)
+    lower = pd.Series(LOWER, matrix.index)
+    upper = pd.Series(UPPER, matrix.index)
 
     def build(turn):
         return (
@@ -338,8 +351,8 @@ def test_labels_are_matched_to_the_columns_by_name():
             + Linear(GroupLasso(0.1, turn(upper, 1)) + Bounds(turn(lower, 2)), turn(matrix.T, 3).T)
         )
 
-    turned = build(lambda at, k: at.iloc[np.roll(np.arange(len(at)), k)])
-    plain = build(lambda at, k: at.to_numpy())
+    turned = build(lambda table, k: table.iloc[np.roll(np.arange(len(table)), k)])
+    plain = build(lambda table, k: table.to_numpy())
     assert pickle.loads(pickle.dumps(turned))._for_columns(tuple(frame)) == plain
     assert L1(weights=pd.Series([1, 2]))._for_columns(("1", "2")) == L1(weights=[1, 2])
 
@@ -352,7 +365,8 @@ def test_labels_are_matched_to_the_columns_by_name():
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 3, 4])
 def test_a_long_quantile_trend_converges_to_the_end_of_its_path(order):
-    rng, n = np.random.default_rng(order), 200
+    rng = np.random.default_rng(order)
+    n = 200
     days = np.sort(rng.choice(5 * n, n, replace=False))
     y = np.sin(8 * days / days.max()) + 0.2 * rng.standard_t(3, n)
     rows = differences(n, order, positions=days)

@@ -17,7 +17,8 @@ from jaxrank.testing import check_loss, check_penalty
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-N, P = 30, 6
+N = 30
+P = 6
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples/slope.py"))
 FALLING = np.linspace(2, 0.5, P)
 LABELS = np.array([0, 0, 1, 2, 2, 2])
@@ -75,12 +76,14 @@ CASES = [
 
 @pytest.mark.parametrize(("loss", "penalty"), CASES)
 def test_the_optimum_is_cvxpys(loss, penalty):
-    (loss, cvx_loss), (penalty, cvx_penalty, box) = LOSSES[loss], PENALTIES[penalty]
+    loss, cvx_loss = LOSSES[loss]
+    penalty, cvx_penalty, box = PENALTIES[penalty]
     for seed in range(6):
         X, y = make_data(N, P, seed)
         weights = np.random.default_rng(seed).integers(0, 4, N) * 1.0 if seed % 3 else np.ones(N)
         if seed % 2:
-            X, y = np.round(X), np.round(y / 2)
+            X = np.round(X)
+            y = np.round(y / 2)
         fit = jaxrank.fit(X, y, loss, penalty, sample_weight=weights)
         expected = conic_programme(X, y, cvx_loss, cvx_penalty, weights, box=box)
         assert float(fit.objective) == pytest.approx(expected, rel=1e-7)
@@ -92,18 +95,21 @@ def test_the_optimum_is_cvxpys(loss, penalty):
 @pytest.mark.parametrize(
     ("loss", "penalty"),
     [
-        (lambda at: Gehan(EVENT), lambda at: L1(0.05)),
-        (lambda at: Pairwise(hyperbola, params=(at,)), lambda at: slope(0.2 * at)),
-        (lambda at: Rank(), lambda at: L1(0.05) + Bounds(0, 4 * at)),
-        (lambda at: Huber(1.0), lambda at: Grouped(MCP(at), LABELS) + Bounds(upper=5 * at)),
+        (lambda theta: Gehan(EVENT), lambda theta: L1(0.05)),
+        (lambda theta: Pairwise(hyperbola, params=(theta,)), lambda theta: slope(0.2 * theta)),
+        (lambda theta: Rank(), lambda theta: L1(0.05) + Bounds(0, 4 * theta)),
+        (
+            lambda theta: Huber(1.0),
+            lambda theta: Grouped(MCP(theta), LABELS) + Bounds(upper=5 * theta),
+        ),
     ],
     ids=["gehan", "pairwise slope", "rank in a box", "group mcp in a box"],
 )
 def test_derivatives_match_finite_differences(loss, penalty):
     X, y = make_data(N, P)
 
-    def summary(at):
-        fit = jaxrank.fit(X, y + at * X[:, 0] ** 2, loss(at), penalty(at))
+    def summary(theta):
+        fit = jaxrank.fit(X, y + theta * X[:, 0] ** 2, loss(theta), penalty(theta))
         return fit.coef @ np.arange(1, P + 1) + fit.intercept + fit.objective
 
     both = jax.jit(jax.value_and_grad(summary))

@@ -176,7 +176,8 @@ def test_admm_does_not_drift_in_float32():
 
 def test_admm_on_a_wide_design_beside_a_gross_outlier():
     X, y = make_data(15, 40)
-    y[3], weights = 1e3, np.arange(15.0)
+    y[3] = 1e3
+    weights = np.arange(15.0)
     fit = jaxrank.fit(X, y, Rank(), L1(0.1), sample_weight=weights, solver=ADMM())
     assert_optimal(fit, linear_programme(X, y, l1=0.1, weights=weights))
     y[3] = 1e12
@@ -189,15 +190,16 @@ def test_a_few_iterations_of_admm_come_close_under_a_heavy_ridge():
     """The folds that compare the default's penalties take no more."""
     X, y = make_data(15, 40)
     for lam in (10.0, 1e3):
-        rough, exact = (
+        inexact, exact = (
             jaxrank.fit(X, y, Rank(), Ridge(lam), solver=ADMM(max_iter=most)) for most in (30, 1e4)
         )
         assert exact.converged
-        assert np.linalg.norm(rough.coef - exact.coef) < 0.01 * np.linalg.norm(exact.coef)
+        assert np.linalg.norm(inexact.coef - exact.coef) < 0.01 * np.linalg.norm(exact.coef)
 
 
 def test_denoising_at_a_size_that_the_default_solver_sweeps():
-    signal, X = np.repeat([0, 2, 0, 3], 50), np.eye(200)
+    signal = np.repeat([0, 2, 0, 3], 50)
+    X = np.eye(200)
     y = signal + np.random.default_rng(0).standard_t(3, 200)
     for response in (np.round(y), y):
         fit = jaxrank.fit(X, response, Rank(), L1(2e-4) + Fused(4e-3))
@@ -228,10 +230,12 @@ def test_gap_bounds_the_error_of_a_fit_that_was_cut_short(name, solver):
     "tau", [None, pytest.param(0.3, marks=pytest.mark.slow)], ids=["rank", "quantile"]
 )
 def test_random_problems_are_optimal_or_flagged(tau):
-    flagged, count = 0, 2000
+    flagged = 0
+    count = 2000
     for seed in range(count):
         case = random_case(seed)
-        loss, penalty = Rank() if tau is None else Quantile(tau), L1(1.0, weights=case.l1)
+        loss = Rank() if tau is None else Quantile(tau)
+        penalty = L1(1.0, weights=case.l1)
         fit = jaxrank.fit(case.X, case.y, loss, penalty, sample_weight=case.weights)
         flagged += not fit.converged
         X, y, weights, l1 = case.unpadded()
@@ -245,7 +249,8 @@ def test_random_problems_are_optimal_or_flagged(tau):
 @pytest.mark.parametrize("seed", [5, 27, 37])
 def test_a_wide_rank_path_may_interpolate_repeated_rows(seed):
     rng = np.random.default_rng(seed)
-    X, y = rng.random((15, 30)), 1.0 * rng.integers(0, 3, 15)
+    X = rng.random((15, 30))
+    y = 1.0 * rng.integers(0, 3, 15)
     rows = np.sort(rng.integers(0, 15, 32))
     path = jaxrank.fit_path(X[rows], y[rows], Rank(), SCAD())
     assert path.converged.all()

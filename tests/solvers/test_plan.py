@@ -5,8 +5,11 @@ import pytest
 from jaxrank import losses
 from jaxrank.solvers._frame.plan import Scope, Structure, keeps_gram, plan
 
-RANK, LAD, HUBER = losses.Rank(), losses.LAD(), losses.Huber(1.0)
-GEHAN, LASSO = losses.Gehan([1, 0]), Structure(0)
+RANK = losses.Rank()
+LAD = losses.LAD()
+HUBER = losses.Huber(1.0)
+GEHAN = losses.Gehan([1, 0])
+LASSO = Structure(0)
 SMOOTHING = "SIMPLEX SMOOTHED_NEWTON SIMPLEX SMOOTHED_NEWTON"
 
 

@@ -10,18 +10,22 @@ from jaxrank import Algorithm
 from jaxrank.losses import CompositeQuantile, Rank
 from jaxrank.penalties import L1, SCAD, Linear, differences
 
-N, P = 24, 30
+N = 24
+P = 30
 
 
 def awkward(seed):
     """Each kind of degenerate input, with a chance of one in three."""
-    rng, (X, y) = np.random.default_rng(seed), make_data(N, P, seed)
-    weights, factors = np.ones(N), np.ones(P)
+    rng = np.random.default_rng(seed)
+    X, y = make_data(N, P, seed)
+    weights = np.ones(N)
+    factors = np.ones(P)
     ties, dummies, copies, counts, uneven, free, twins = rng.random(7) < 1 / 3
     y = np.round(y / 3) if ties else y
     X = 1.0 * (X > 0.5) if dummies else X
     if copies:
-        X[:6], y[:4] = X[6:12], y[6:10]
+        X[:6] = X[6:12]
+        y[:4] = y[6:10]
     weights *= rng.integers(0, 3, N) if counts else 1
     weights *= rng.lognormal(size=N) if uneven else 1
     factors[:3] = 0 if free else 1
@@ -32,7 +36,8 @@ def awkward(seed):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-8), ("float32", 2e-4)])
 def test_degenerate_problems_match_the_programme_on_all_pairs(dtype, tolerance):
-    lams, algorithms = np.array([0.1, 0.03, 0.003]), []
+    lams = np.array([0.1, 0.03, 0.003])
+    algorithms = []
     for seed in range(30):
         X, y, weights, factors = awkward(seed)
         given = X.astype(dtype), y.astype(dtype), Rank(), L1(weights=factors), lams
@@ -43,10 +48,13 @@ def test_degenerate_problems_match_the_programme_on_all_pairs(dtype, tolerance):
     assert set(algorithms) <= {Algorithm.SIMPLEX, Algorithm.NONE}
 
 
-def test_a_wild_response_on_a_light_row_and_an_excluded_column_change_nothing():
-    penalty, lams = L1(weights=np.r_[np.inf, np.ones(P - 1)]), [0.1, 0.05, 0.04]
+def test_an_outlying_response_on_a_light_row_and_an_excluded_column_change_nothing():
+    penalty = L1(weights=np.r_[np.inf, np.ones(P - 1)])
+    lams = [0.1, 0.05, 0.04]
     for seed in range(10):
-        (X, y), paths, weights = make_data(N, P, seed), [], np.r_[1e-3, np.ones(N - 1)]
+        X, y = make_data(N, P, seed)
+        paths = []
+        weights = np.r_[1e-3, np.ones(N - 1)]
         for y[0] in (1e3, 1e12):
             paths.append(jaxrank.fit_path(X, y, Rank(), penalty, lams, sample_weight=weights))
         np.testing.assert_allclose(paths[1].coef, paths[0].coef, atol=1e-9)
@@ -56,7 +64,7 @@ def test_a_wild_response_on_a_light_row_and_an_excluded_column_change_nothing():
 
 def test_a_score_function_of_ones_own_is_followed():
     X, y = make_data(N, P)
-    own, named = (jaxrank.fit(X, y, at, L1(0.05)) for at in (Rank(lambda u: 2 * u), Rank()))
+    own, named = (jaxrank.fit(X, y, loss, L1(0.05)) for loss in (Rank(lambda u: 2 * u), Rank()))
     assert own.objective == pytest.approx(named.objective, rel=1e-6)
     assert own.algorithm == Algorithm.SIMPLEX
 
@@ -94,7 +102,8 @@ def test_a_response_of_two_values_makes_no_cycle():
 
 @pytest.mark.slow
 def test_a_long_trend_of_order_three_converges():
-    t, matrix = np.linspace(0, 1, 300), differences(300, 3)
+    t = np.linspace(0, 1, 300)
+    matrix = differences(300, 3)
     y = np.sin(9 * t) + 0.3 * np.random.default_rng(0).standard_t(3, 300)
     path = jaxrank.fit_path(np.eye(300), y, Rank(), Linear(L1(), matrix), num_lams=10)
     assert path.converged.all() and path.algorithm[-1] == Algorithm.SIMPLEX

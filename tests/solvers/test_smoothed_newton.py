@@ -25,7 +25,8 @@ LAMS = np.geomspace(0.1, 0.003, 6)
 @pytest.mark.parametrize("censored", [False, True])
 def test_the_smoothed_score_and_hessian_are_those_of_all_pairs(width, censored, x64):
     values = np.r_[1e12, -1e12, Y[2:] + width * np.random.default_rng(1).normal(size=N - 2)]
-    weights, event = WEIGHTS / WEIGHTS.sum(), EVENT if censored else np.ones(N)
+    weights = WEIGHTS / WEIGHTS.sum()
+    event = EVENT if censored else np.ones(N)
     loss = 3 * (Gehan(event) if censored else Rank())
     score, hessian_times = loss._smoothed(jnp.array(values), width, jnp.array(weights))
 
