@@ -9,10 +9,11 @@ from jaxrank._numerics.linalg import add_ridge, cholesky_solve
 from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
 
-MAX_STEPS = 100  # a few are usual; a set that is still in doubt is left to the solver's status
+MAX_STEPS = 100  # a few are usual; if the answer is still in doubt, the solver's status gives it
 
 
 def is_feasible(penalty: Penalty, like: Array) -> Array:
+    """`like` gives the number and the type of the coefficients."""
     structure = penalty._structure(like)
     linear = structure.linear
     feasible = _boxes_overlap(structure)
@@ -27,6 +28,7 @@ def is_feasible(penalty: Penalty, like: Array) -> Array:
 
 
 def _boxes_overlap(majorant: Majorant) -> Array:
+    """Whether each interval holds a point, which for an excluded coefficient must be zero."""
     if majorant.box is None:
         return jnp.array(True)
     outside = majorant.excluded & (majorant.clip(jnp.zeros_like(majorant.l1)) != 0)
@@ -34,27 +36,38 @@ def _boxes_overlap(majorant: Majorant) -> Array:
 
 
 def _limits(majorant: Majorant) -> Array:
+    """The lower limits and the upper ones, in two rows."""
     far = jnp.full_like(majorant.l1, jnp.inf)
     return jnp.where(majorant.excluded[None, :], 0, jnp.stack(majorant.box or (-far, far)))
 
 
 def _is_empty(rows: Array, limits: Array) -> Array:
-    """Newton's method on the squared violation, which ends at zero or at Farkas's certificate."""
+    """Whether no `b` has `lower <= rows @ b <= upper`. The last p rows are the identity.
+
+    Newton's method, with an exact line search, minimises the sum of the squared violations. If the
+    minimum is not zero, the violations `v` there have `v @ rows = 0`, and so combine the
+    constraints into a contradiction: they are the certificate of Farkas's lemma.
+    """
     p = rows.shape[1]
     rows *= divide(1, jnp.abs(rows[:-p]).max(axis=0), 1)[None, :]
     units = divide(1, jnp.linalg.norm(rows, axis=1), 1)
     rows = rows * units[:, None]
-    (lower, upper) = limits * units[None, :]
+    lower, upper = limits * units[None, :]
 
     def violation(values: Array) -> Array:
         return values - jnp.clip(values, lower, upper)
 
-    def state_of(coef: Array) -> tuple[Array, Array]:
+    # The violation at zero sets the scale, where the coefficients are too small to do so.
+    scale = jnp.abs(violation(jnp.zeros_like(lower))).max()
+
+    def is_violated(coef: Array) -> Array:
+        tolerance = solve_error(coef) * (abs(rows) @ abs(coef) + scale)
+        return jnp.any(abs(violation(rows @ coef)) > tolerance)
+
+    def is_stationary(coef: Array) -> Array:
         excess = violation(rows @ coef)
-        share = solve_error(coef)
         norm = jnp.linalg.norm
-        violated = jnp.any(abs(excess) > share * (abs(rows) @ abs(coef) + first))
-        return violated, norm(excess @ rows) <= 64 * eps(coef) * norm(coef) + share * norm(excess)
+        return norm(excess @ rows) <= 64 * eps(coef) * norm(coef) + solve_error(coef) * norm(excess)
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, coef = state
@@ -64,13 +77,13 @@ def _is_empty(rows: Array, limits: Array) -> Array:
         move = -cholesky_solve(hessian, violation(values) @ rows)
         change = rows @ move
         ends = jnp.array([0, 2], coef.dtype)
-        _, length = bisect(lambda at: violation(values + at * change) @ change < 0, *ends)
+        _, length = bisect(lambda t: violation(values + t * change) @ change < 0, *ends)
         return count + 1, coef + length * move
 
     def in_doubt(state: tuple[Array, Array]) -> Array:
-        violated, stationary = state_of(state[1])
-        return violated & ~stationary & (state[0] < MAX_STEPS)
+        count, coef = state
+        return is_violated(coef) & ~is_stationary(coef) & (count < MAX_STEPS)
 
-    first = jnp.abs(violation(0 * lower.clip(0, 0))).max()
     start = varying((jnp.int32(0), jnp.zeros_like(rows[0])), (rows, limits))
-    return jnp.logical_and(*state_of(lax.while_loop(in_doubt, step, start)[1]))
+    _, coef = lax.while_loop(in_doubt, step, start)
+    return is_violated(coef) & is_stationary(coef)

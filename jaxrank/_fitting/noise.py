@@ -9,32 +9,37 @@ from jaxrank._numerics.linalg import add_ridge, cholesky_solve
 from jaxrank.losses import Trait
 from jaxrank.solvers._interface import Problem
 
-MOST_PURSUED = 16  # columns of a wide design
+MOST_PURSUED = 16  # the most columns of a wide design that are fitted
 
 
 def noise_gradient(problem: Problem, n: Array, p: Array, excluded: Array) -> Array:
-    """That of a typical column of the `p` in use, or of the steepest if they are many.
+    """The gradient of a typical standardised column, if `y` held nothing but its noise.
 
-    It is zero for an exact fit, which has no noise.
+    Its standard error is `sqrt(mean(subgradient**2) / n)`, which is taken at the residuals of least
+    squares. A tall design uses all its `p` columns, and corrects for their degrees of freedom. A
+    wide one uses a few greedy ones, and returns the steepest of `p` such gradients, which is
+    `sqrt(2 * log(p))` standard errors. The result is zero for an exact fit, which has no noise.
     """
     if problem.offers(Trait.LIKELIHOOD):  # whose score's variance is its curvature
         return jnp.sqrt(problem.score_scale / problem.residual_scale / n)
     usable = ~jnp.pad(excluded, (0, problem.p - len(excluded))) & ~problem.empty
     is_centred = problem.p > len(excluded) or problem.offers(Trait.PAIRWISE)
     response = problem.response - (problem.row_weights @ problem.response) * is_centred
-    # Each column that fits only noise takes `factor**2 / n` of what is left, so few may.
+    # Each column that fits only noise removes a share `factor**2 / n` of the residuals' square, so
+    # the pursuit must stop before `n / factor**2` steps.
     factor = jnp.sqrt(2 * jnp.log(p + 1))
     tall = (n > p + 1) & (problem.gram is not None)
     residuals = _pursue(problem, response, usable, jnp.where(tall, 0, n / factor**2))
     if problem.gram is not None:
         factor = jnp.where(tall, jnp.sqrt(n / jnp.maximum(n - p, 1)), factor)
         residuals = jnp.where(tall, _project(problem, problem.gram, response, usable), residuals)
-    score = problem.loss.score(residuals, problem.weights)
+    subgradients = problem.loss.score(residuals, problem.weights)
     exact = problem.row_weights @ residuals**2 < eps(n) * problem.residual_scale**2
-    return jnp.where(exact, 0, factor * jnp.sqrt(problem.row_weights @ score**2 / n))
+    return jnp.where(exact, 0, factor * jnp.sqrt(problem.row_weights @ subgradients**2 / n))
 
 
 def _project(problem: Problem, gram: Array, response: Array, usable: Array) -> Array:
+    """The residuals of least squares on the usable columns."""
     identity = jnp.eye(problem.p, dtype=gram.dtype)
     system = jnp.where(jnp.outer(usable, usable), add_ridge(gram, roundoff(gram)), identity)
     target = jnp.where(usable, problem.neg_gradient(response) / problem.column_scale, 0)

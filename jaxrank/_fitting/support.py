@@ -1,4 +1,4 @@
-"""The columns that a fit has in use, and the degrees of freedom that they take."""
+"""A fit's active set, and the degrees of freedom that it takes."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +10,10 @@ from jaxrank.solvers._interface import Problem
 
 
 def active_set(majorant: Majorant, coef: Array, with_free_zeros: bool = False) -> Array:
-    """The coefficients that move with the data. A free zero is one that no threshold holds."""
+    """The coefficients that move with the data: those that are neither zero nor on a bound.
+
+    A free zero is one that the penalty does not hold there, as it has no kink at zero.
+    """
     free_zeros = with_free_zeros & (majorant.threshold == 0) & ~majorant.excluded
     return ((coef != 0) | free_zeros) & ~majorant.at_bound(coef)
 
@@ -23,14 +26,22 @@ def first_marked(marks: Array, count: int) -> Array:
 
 
 def gather(problem: Problem, marks: Array, count: int) -> tuple[Array, Array, Array]:
-    """Those places, a factor for each, and the standardised columns: zero if not marked."""
+    """Those places, the factors that standardise their columns, and the standardised columns.
+
+    The factor and the column are zero at a place that is not marked.
+    """
     columns = first_marked(marks, count)
     units = marks[columns] / lax.stop_gradient(problem.column_scale)[columns]
     return columns, units, problem.design[:, columns] * units[None, :]
 
 
 def hat_trace(rooted: Array, freedom: Array, gram: Array | None = None) -> Array:
-    """The trace of the hat matrix under a ridge of `freedom**-2`; `gram` is `rooted.T @ rooted`."""
+    """The trace of the hat matrix, under a ridge of `freedom**-2` on each coefficient.
+
+    With G the Gram matrix of `rooted * freedom`, that is `trace(inv(G + I) @ G)`. It is the same
+    for the Gram matrix of the rows, so the smaller is used. `gram` is `rooted.T @ rooted`, if
+    known.
+    """
     if gram is None:
         part = rooted * freedom[None, :]
         gram = part.T @ part if len(part) > len(freedom) else part @ part.T
