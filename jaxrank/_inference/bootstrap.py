@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.devices import on_suitable_device, platform_of
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray
 from jaxrank._compiling import progress
 from jaxrank._compiling.compiler import is_outermost
 from jaxrank._compiling.precision import run
@@ -28,41 +28,42 @@ from jaxrank._numerics.sparse import refuse_sparse
 from jaxrank.losses import LeastSquares, Trait
 from jaxrank.solvers._interface import problem_of
 
-# For a chunk of draws: entries of X in all, and draws. A CPU takes them in turn, so there a chunk
-# need only outweigh its call. An accelerator wants as many as its memory holds.
-CPU_CHUNK = 2**19, 32
-DEVICE_CHUNK = 2**22, 2**22
+# A CPU takes a chunk's draws in turn, so there a chunk need only outweigh the cost of its call. An
+# accelerator wants as many draws at once as its memory holds.
+CPU_DRAWS = 32
+CPU_ENTRIES = 2**19  # of X, over all the draws of a chunk
+DEVICE_ENTRIES = 2**22
 
 
 class Bootstrap(NamedTuple):
     """Fits to resampled rows, each field with a leading axis over the draws.
 
     Attributes:
-        coef: The slopes.
+        coef: The coefficients, draws by columns.
         intercept: The intercepts.
-        status: How each fit ended.
+        status: How each fit ended: a `Status`, as an integer.
     """
 
-    coef: Numeric
-    intercept: Numeric
-    status: Numeric
+    coef: AnyArray
+    intercept: AnyArray
+    status: AnyArray
 
 
 def bootstrap(
-    fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Numeric = 0, groups: Any = None
+    fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: int | AnyArray = 0, groups: Any = None
 ) -> Bootstrap:
     """Refit to rows drawn with replacement, at the fit's own lam.
 
-    The variables, any starting fit and any adaptive weights are found anew in each draw. A slope
-    that a draw cannot identify, such as that of a level which it missed, is NaN in that draw.
+    The selection, any pilot fit and any adaptive weights are repeated in each draw. If a draw
+    cannot identify a coefficient, as when it misses a level of a factor, that coefficient is NaN.
 
     Args:
-        fit: Gives the loss, penalty, solver and sample weights.
+        fit: A result of `fit` or `select`. It supplies the loss, penalty, solver and weights.
         X: The design that it was fitted to.
-        y: The response.
-        draws: How many resamples.
+        y: The response that it was fitted to.
+        draws: The number of resamples.
         seed: An integer or a JAX key.
-        groups: A label for each row. Whole groups are then drawn, in place of rows.
+        groups: A cluster label for each row. Whole groups are then drawn, in place of rows.
     """
     require_fit(fit)
     require_count(draws, "draws")
@@ -71,10 +72,9 @@ def bootstrap(
         require_weight_kind(fit, y, empirical=True)
     require_single(fit)
     given = fit._data(X, y), fit._named(None), as_key(seed), read_groups(groups, len(y), X)
-    entries, most = CPU_CHUNK if _runs_on_cpu(given) else DEVICE_CHUNK
-    size = max(min(entries // given[0].X.size, most, draws), 1)
+    size = _chunk_size(given, given[0].X.size, draws)
 
-    def resample(places: Numeric) -> Bootstrap:
+    def resample(places: AnyArray) -> Bootstrap:
         found = run(_resample, *given, places)
         progress.tick(size, "draw")
         return found
@@ -87,15 +87,22 @@ def bootstrap(
     return result
 
 
-def _runs_on_cpu(given: Any) -> bool:
-    if not is_outermost(given):
-        return platform_of() == "cpu"
-    with on_suitable_device(given):
-        return platform_of(jax.tree.leaves(given)) == "cpu"
+def _chunk_size(arguments: object, entries: int, draws: int) -> int:
+    """The number of draws in a chunk, for a design of so many entries, on its device."""
+    platform = platform_of()
+    if is_outermost(arguments):
+        with on_suitable_device(arguments):
+            platform = platform_of(jax.tree.leaves(arguments))
+    most = (
+        min(CPU_ENTRIES // entries, CPU_DRAWS) if platform == "cpu" else DEVICE_ENTRIES // entries
+    )
+    return max(min(most, draws), 1)
 
 
 def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, places: Array) -> Bootstrap:
-    counts = units = data.row_counts
+    """The draws of these numbers. Each has its own key, so that none depends on the chunks."""
+    counts = data.row_counts
+    units = counts  # what is drawn: observations, or groups
     if groups is not None:
         units = jnp.sign(jax.ops.segment_sum(counts, groups, len(counts)))
     # A redescending loss takes any adaptive weights from its start, which must then be its own.
@@ -108,20 +115,28 @@ def _resample(data: Data, fit: Fit, key: Array, groups: Array | None, places: Ar
         drawn = drawn if groups is None else drawn[groups] * counts
         sample = data._replace(sample_weight=drawn * divide(data.weights, counts), counts=drawn)
         result = compute_fit(sample, fit._spec, start)
-        slopes, intercept = find_lost(sample)
-        coef = jnp.where(slopes, jnp.nan, result.coef)
-        return Bootstrap(coef, jnp.where(intercept, jnp.nan, result.intercept), result.status)
+        lost_coef, lost_intercept = find_lost(sample)
+        coef = jnp.where(lost_coef, jnp.nan, result.coef)
+        return Bootstrap(coef, jnp.where(lost_intercept, jnp.nan, result.intercept), result.status)
 
     return jax.vmap(refit)(jax.vmap(partial(jax.random.fold_in, key))(places))
 
 
+class _Flat(NamedTuple):
+    """What a design leaves undetermined."""
+
+    empty: Array  # the columns that are constant
+    dependent: Array  # those that take part in a linear dependence
+    shifts: Array  # whether such a dependence moves the intercept
+
+
 def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]:
-    """A function that says which slopes, and whether the intercept, a draw cannot identify."""
+    """A function of a draw: which coefficients it cannot identify, and whether the intercept."""
     data, fit = lax.stop_gradient((data, fit))
     majorant = fit.penalty.majorant(0 * fit.coef)
     p = len(fit.coef)
     asked = ~majorant.excluded
-    if (linear := majorant.linear) is not None:  # a fused slope is set by its neighbours
+    if (linear := majorant.linear) is not None:  # its neighbours set a fused coefficient
         asked &= abs(linear.matrix).adjoint(linear.inner.threshold + linear.inner.ridge, p) == 0
     penalised = majorant.penalised | bool(majorant.proxes)
     # A loss with no intercept sees the columns as they are, whether or not it is pairwise.
@@ -130,22 +145,24 @@ def _unidentified(data: Data, fit: Fit) -> Callable[[Data], tuple[Array, Array]]
     in_turn = jax.custom_batching.sequential_vmap(null_projector)
     project = partial(lax.platform_dependent, cpu=in_turn, default=null_projector)
 
-    def flat_directions(sample: Data) -> tuple[Array, Array, Array]:
+    def flat_directions(sample: Data) -> _Flat:
         problem, origin = problem_of(sample, LeastSquares(), centred)
         empty = problem.empty[:p] & asked
         standard = origin.columns / problem.column_scale[:p]
         if problem.gram is None:
-            return empty, empty, jnp.any(empty & (standard != 0))
+            return _Flat(empty, empty, jnp.any(empty & (standard != 0)))
         # With too few rows every column depends on the rest, and only a penalty chooses.
         tall = jnp.sum(sample.weights > 0) > asked.sum() + 1
         null = project(problem.gram[:p, :p], asked & (tall | ~penalised | empty))
         shifts = standard @ null @ standard > resolution(null) * jnp.minimum(standard @ standard, 1)
-        return empty, jnp.diag(null) > noticeable(null), shifts
+        return _Flat(empty, jnp.diag(null) > noticeable(null), shifts)
 
-    _, always, always_shifts = flat_directions(data)
+    # A dependence that all the data share is no fault of a draw, if the penalty resolves it.
+    always = flat_directions(data)
 
     def find(sample: Data) -> tuple[Array, Array]:
-        empty, flat, shifts = flat_directions(lax.stop_gradient(sample))
-        return empty | (flat & ~(always & penalised)), shifts & ~always_shifts
+        flat = flat_directions(lax.stop_gradient(sample))
+        lost = flat.empty | (flat.dependent & ~(always.dependent & penalised))
+        return lost, flat.shifts & ~always.shifts
 
     return find

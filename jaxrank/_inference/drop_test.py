@@ -1,11 +1,16 @@
-"""The test of a drop in dispersion."""
+"""The test of a drop in dispersion (McKean and Hettmansperger, 1976).
+
+Near its minimum the mean loss is a quadratic with Hessian `c` times the Gram matrix, and the
+coefficients have covariance `tau**2 / n` times the inverse of that matrix. So if q true zeros are
+dropped, n times the loss rises by `c * tau**2 / 2` times a chi-square on q degrees of freedom.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._fitting.entry import fit as fit_model
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Fit
@@ -23,34 +28,39 @@ class DropTest(NamedTuple):
     """The result of `drop_in_dispersion_test`.
 
     Attributes:
-        statistic: Approximately F-distributed if the dropped slopes are zero.
-        p_value: Its upper tail.
+        statistic: Approximately F-distributed if the dropped coefficients are zero.
+        p_value: The probability of a larger statistic under that distribution.
         df: The F distribution's two degrees of freedom.
     """
 
-    statistic: Numeric
-    p_value: Numeric
-    df: tuple[Numeric, Numeric]
+    statistic: AnyArray
+    p_value: AnyArray
+    df: tuple[AnyArray, AnyArray]
 
 
 def drop_in_dispersion_test(
     X: Any, y: Any, drop: Any, loss: Loss = Rank(), *, sample_weight: Any = None
 ) -> DropTest:
-    """Test that some slopes are zero, by how much the unpenalised loss rises without them.
+    """Test that some coefficients are zero, by how much the unpenalised loss rises without them.
+
+    This is the analogue, for any loss, of the F test that compares two nested linear models. It
+    assumes that the errors are iid, and that the columns were not chosen from the same data.
 
     Args:
         X: The design of the full model.
         y: The response.
         drop: The columns under test: their numbers or names, or a mask.
-        loss: Any but a likelihood or one with data for each row. With `LeastSquares` this
-            is the usual F test.
+        loss: Any loss but a likelihood or one with data for each row. With `LeastSquares` this is
+            the usual F test.
         sample_weight: Whole numbers, which count repeated rows.
     """
     require_one_scale(loss)
     data = read_data(X, y, sample_weight)
     if not (sample_weight is None or is_traced(sample_weight)) and np.any(data.sample_weight % 1):
         raise ValueError("the test's F distribution holds only for whole-number sample weights")
-    weights = np.zeros(p := data.X.shape[1])
+    # As lassos at a lam of zero, both models share a program. An infinite weight drops a column.
+    p = data.X.shape[1]
+    weights = np.zeros(p)
     weights[read_columns(np.asarray(drop, object), column_names(X), p, "drop")] = np.inf
     full = fit_model(X, y, loss, L1(0.0, weights=np.zeros(p)), sample_weight=sample_weight)
     reduced = fit_model(X, y, full.loss, L1(0.0, weights=weights), sample_weight=sample_weight)
