@@ -1,6 +1,6 @@
 """Debiased estimates, whose intervals hold for selected and dropped columns alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import require_single, run_on
 from jaxrank._fitting.results import Fit, Status
+from jaxrank._inference.flaws import describe
 from jaxrank._inference.nodewise import nodewise_residuals
 from jaxrank._inference.one_step import Expansion, Moments, expand, moments
-from jaxrank._inference.sandwich import REASONS, analyse, is_robust
+from jaxrank._inference.sandwich import analyse, is_robust
 from jaxrank._inference.starts import is_tall, unpenalised, without_missed_effects
 from jaxrank._input.data import Data
 from jaxrank._input.inputs import read_groups, require_share
@@ -54,16 +55,16 @@ class Debiased(NamedTuple):
     """The result of `debias`, with an entry for each column asked for, in that order.
 
     Attributes:
-        coef: The debiased slopes. They are not sparse.
-        standard_errors: Theirs.
-        p_values: Two-sided, for a slope of zero, and not adjusted for their number.
-        intervals: Columns by 2: the lower and the upper limit.
+        coef: The debiased coefficients. They are not sparse.
+        standard_errors: Their standard errors.
+        p_values: Two-sided p-values for a coefficient of zero, not adjusted for multiple testing.
+        intervals: The lower and the upper confidence limit, in two columns.
     """
 
-    coef: Numeric
-    standard_errors: Numeric
-    p_values: Numeric
-    intervals: Numeric
+    coef: AnyArray
+    standard_errors: AnyArray
+    p_values: AnyArray
+    intervals: AnyArray
 
 
 def debias(
@@ -72,33 +73,34 @@ def debias(
     y: Any,
     *,
     columns: Any = None,
-    level: Numeric = 0.95,
+    level: Scalar = 0.95,
     cov_type: str = "robust",
     groups: Any = None,
 ) -> Debiased:
     """Estimates, intervals and p-values that hold after selection, for any column and for p > n.
 
-    With p up to n / 2 they are those of the unpenalised fit of the same loss. With more columns,
-    each slope takes one Newton step from the fit, along the part of its column that the others do
-    not explain (Zhang and Zhang, 2014; van de Geer and others, 2014). That relies on there being
-    few effects.
+    With p up to n / 2 they are those of the unpenalised fit of the same loss. With more columns
+    this is the debiased, or desparsified, lasso, extended to other losses and penalties (Zhang and
+    Zhang, 2014; van de Geer and others, 2014). Each coefficient takes one Newton step from the fit,
+    along the part of its column that the other columns do not explain. That is valid only if few of
+    the true coefficients are nonzero.
 
-    A column that is constant, or that cannot be told from the others, gets NaN and a warning. So
-    does the robust error of one that rests mostly on a single row or group.
+    A column that is constant, or that cannot be told from a combination of the others, gets NaN and
+    a warning. So does the robust error of a column that rests mostly on a single row or group.
 
     Args:
-        fit: Gives the loss, the penalty and the sample weights.
+        fit: A result of `fit` or `select`. It supplies the loss, penalty and sample weights.
         X: The design that it was fitted to.
-        y: The response.
-        columns: Their numbers or names, or a mask. By default, all.
-        level: Of the intervals.
+        y: The response that it was fitted to.
+        columns: The columns to debias, as numbers, names or a mask. By default, all.
+        level: The confidence level of the intervals.
         cov_type: `"robust"` or `"iid"`, as in `standard_errors`.
-        groups: As in `standard_errors`.
+        groups: A cluster label for each row, as in `standard_errors`.
 
     Raises:
-        ValueError: With p over n / 2, if the loss is censored or the penalty ties slopes to each
-            other. Also if the fit is unconverged or saturated or its residuals are tied, for which
-            inside a JAX transform the results are NaN.
+        ValueError: With p over n / 2, if the loss is censored or the penalty ties coefficients to
+            each other. It is also raised if the fit did not converge, is saturated, or has too many
+            tied residuals; in those cases, inside a JAX transform, the results are NaN instead.
 
     Examples:
         >>> import numpy as np
@@ -116,18 +118,21 @@ def debias(
     require_single(fit)
     data = fit._data(X, y)
     columns = read_columns(columns, fit._names, len(fit.coef))
-    given = X, y, columns, cov_type, read_groups(groups, len(y), X)
+    groups = read_groups(groups, len(y), X)
+
+    def by_steps() -> _Estimates:
+        steps = find_steps(fit, X, y, columns, cov_type, groups)
+        found = steps.moments(steps.directions)
+        return run(_take_steps, steps.data, steps.expansion, found, steps.start, columns)
 
     def by_refit() -> _Estimates:
         refit = unpenalised(fit, data)
-        # The steps need no maximum, which a likelihood may lack when no column is penalised.
+        # Without its penalty a likelihood may have no maximum, and the steps do not need one.
         has_maximum = Trait.LIKELIHOOD not in fit.loss.traits or refit.status != Status.SEPARATION
-        return _either(
-            has_maximum, partial(_of_fit, refit, *given), partial(_by_steps, fit, *given)
-        )
+        of_refit = partial(_of_fit, refit, X, y, columns, cov_type, groups)
+        return _either(has_maximum, of_refit, by_steps)
 
-    found = _either(is_tall(data), by_refit, partial(_by_steps, fit, *given))
-    result = run(_conclude, data, found, columns, 1.0 * level)
+    result = run(_conclude, data, _either(is_tall(data), by_refit, by_steps), columns, 1.0 * level)
     if not is_traced(result):
         lost = np.isnan(result.coef)
         for text, marks in ((DEPENDENT, lost), (LONE, ~lost & np.isnan(result.standard_errors))):
@@ -137,31 +142,30 @@ def debias(
 
 
 class _Estimates(NamedTuple):
-    coef: Numeric  # NaN where it is not identified
-    errors: Numeric
-    dfs: Numeric
+    coef: Array  # NaN where it is not identified
+    errors: Array
+    dfs: Array
 
 
-def _either(condition: Numeric, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+def _either(
+    condition: bool | AnyArray, first: Callable[[], _Estimates], second: Callable[[], _Estimates]
+) -> _Estimates:
+    """A concrete condition compiles only the branch that it takes."""
     if is_traced(condition):
         return lax.cond(condition, first, second)
     return first() if condition else second()
 
 
-def _of_fit(fit: Fit, X: Any, y: Any, columns: Numeric, *options: Any) -> _Estimates:
-    analysis = analyse(fit, X, y, *options)
+def _of_fit(
+    fit: Fit, X: Any, y: Any, columns: AnyArray, cov_type: str, groups: AnyArray | None
+) -> _Estimates:
+    analysis = analyse(fit, X, y, cov_type, groups)
     if analysis.reason:
         raise Refusal(analysis.reason)
-    xp: Any = jnp if is_traced((analysis, columns)) else np
+    xp = jnp if is_traced((analysis, columns)) else np
     identified = ~xp.isnan(analysis.errors) | analysis.lone
     parts = xp.where(identified, fit.coef, xp.nan), analysis.errors, analysis.dfs
     return _Estimates(*(xp.asarray(part)[columns] for part in parts))
-
-
-def _by_steps(fit: Fit, X: Any, y: Any, columns: Numeric, *options: Any) -> _Estimates:
-    steps = find_steps(fit, X, y, columns, *options)
-    found = steps.moments(steps.directions)
-    return run(_take_steps, steps.data, steps.expansion, found, steps.start, columns)
 
 
 def _take_steps(
@@ -176,35 +180,37 @@ def _take_steps(
 
 
 class Steps(NamedTuple):
-    """The directions in which the slopes of some columns are corrected."""
+    """The directions in which the coefficients of some columns are corrected: see `one_step.py`."""
 
     data: Data  # the standardised design, and the residuals
-    start: Numeric  # all the slopes
+    start: AnyArray  # all the coefficients of the fit that the steps start from
     expansion: Expansion
-    columns: Numeric
-    directions: Numeric  # columns by rows
+    columns: AnyArray
+    directions: AnyArray  # columns by rows
     robust: bool
 
-    def moments(self, directions: Numeric) -> Moments:
-        """Those of each direction, with the column in the same place."""
+    def moments(self, directions: AnyArray) -> Moments:
+        """The moments of each direction, paired with the entry of `columns` in the same place."""
         columns = self.columns[: len(directions)]
         return run(moments, self.data, self.expansion, directions, columns, robust=self.robust)
 
 
-def find_steps(fit: Fit, X: Any, y: Any, columns: Numeric, cov_type: str, groups: Numeric) -> Steps:
+def find_steps(
+    fit: Fit, X: Any, y: Any, columns: AnyArray, cov_type: str, groups: AnyArray | None
+) -> Steps:
     robust = is_robust(fit, y, cov_type, groups)
     if reason := obstacle(fit):
         raise Refusal(reason)
     fit = without_missed_effects(fit._named(None), fit._data(X, y))
     expansion, nodes = run_on(expand, fit, X, y, groups, robust=robust)
-    if not is_traced(expansion.flaw) and expansion.flaw:
-        raise Refusal(REASONS[int(expansion.flaw)])
+    if reason := describe(expansion.flaw):
+        raise Refusal(reason)
     data = Data(nodes.design, expansion.sample.residuals)
     return Steps(data, fit.coef, expansion, columns, nodewise_residuals(nodes, columns), robust)
 
 
 def obstacle(fit: Fit) -> str:
-    """Why no fit of these pieces can take the steps, if so."""
+    """Why no fit with this loss and penalty can take the steps; or an empty string."""
     if fit.loss._events is not None:
         return CENSORED
     with own_arithmetic():
@@ -212,11 +218,15 @@ def obstacle(fit: Fit) -> str:
     return OPERATORS if majorant.operators else ""
 
 
-def read_columns(columns: Any, names: Any, p: int, argument: str = "columns") -> Numeric:
+def read_columns(
+    columns: Any, names: Sequence[str] | None, p: int, argument: str = "columns"
+) -> AnyArray:
+    """The numbers of the columns that a user gave as numbers, names or a mask."""
     if columns is None:
         return np.arange(p, dtype=np.int32)
     if is_traced(columns):
-        if not jnp.issubdtype((columns := jnp.ravel(jnp.asarray(columns))).dtype, jnp.integer):
+        columns = jnp.ravel(jnp.asarray(columns))
+        if not jnp.issubdtype(columns.dtype, jnp.integer):
             raise TypeError("traced columns must be whole numbers; a mask must be concrete")
         return columns
     try:
@@ -231,6 +241,7 @@ def read_columns(columns: Any, names: Any, p: int, argument: str = "columns") ->
 
 
 def _conclude(data: Data, found: _Estimates, columns: Array, level: Array) -> Debiased:
+    """Add the p-values and intervals. NaN is put in last, so that it spoils no other derivative."""
     p = data.X.shape[1]
     known = (-p <= columns) & (columns < p) & ~jnp.isnan(found.coef)
     sure = known & ~jnp.isnan(found.errors)

@@ -1,11 +1,11 @@
-"""Standard errors and intervals."""
+"""The public functions for the standard errors, intervals and covariance of a fit."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.sandwich import Analysis, analyse
@@ -15,40 +15,42 @@ from jaxrank.losses import Trait
 
 def standard_errors(
     fit: Fit, X: Any, y: Any, *, cov_type: str = "robust", groups: Any = None
-) -> Numeric:
-    """The sandwich standard error of each slope, and NaN for one that the fit left out.
+) -> AnyArray:
+    """The sandwich standard error of each coefficient, and NaN for one that the fit left out.
 
-    It is also NaN, with a warning, for a slope that the data cannot identify: that of a column
-    which depends linearly on others, under a robust sandwich one that a single row or group
-    determines, and under censoring one that no event does.
+    An error is also NaN, with a warning, if the data cannot determine it. That happens to a column
+    that depends linearly on others; under a robust sandwich, to a coefficient that rests on a
+    single row or group; and under censoring, to one that no event determines.
 
-    The chosen variables and lam are taken as given, so after selection these are too small for weak
-    effects; see `debias`.
+    The selected columns and lam are taken as given. After selection these errors are therefore too
+    small for weak effects, and `debias` gives ones that hold.
 
     Args:
-        fit: Gives the loss, the penalty and the sample weights.
+        fit: A result of `fit` or `select`. It supplies the loss, penalty and sample weights.
         X: The design that it was fitted to.
-        y: The response.
-        cov_type: `"robust"` takes the errors only to be independent, and so serves unequal spreads
-            and survey weights. `"iid"` also takes them to be alike and unrelated to `X`.
-            A loss with data for each row, such as `Gehan`, always gets the robust sandwich.
-        groups: A label for each row. Errors may then be dependent within a group, and the sandwich
-            is the robust one whatever `cov_type` says.
+        y: The response that it was fitted to.
+        cov_type: `"robust"` assumes only that the errors are independent, and so allows for unequal
+            spreads and survey weights. `"iid"` also assumes that they are identically distributed
+            and unrelated to `X`. A loss with data for each row, such as `Gehan`, always gets the
+            robust sandwich.
+        groups: A cluster label for each row. Errors may then be dependent within a group, and the
+            sandwich is the cluster-robust one whatever `cov_type` says.
 
     Raises:
-        ValueError: If they are undefined, with the reason. Inside a JAX transform they are NaN.
+        ValueError: If the errors are undefined, as for a fit that did not converge. The message
+            gives the reason. Inside a JAX transform the errors are NaN instead.
     """
     return defined(fit, X, y, cov_type, groups).errors
 
 
 def confidence_intervals(
-    fit: Fit, X: Any, y: Any, level: Numeric = 0.95, *, cov_type: str = "robust", groups: Any = None
-) -> Numeric:
-    """The p x 2 limits `coef -+ t * standard_errors`, with the same options.
+    fit: Fit, X: Any, y: Any, level: Scalar = 0.95, *, cov_type: str = "robust", groups: Any = None
+) -> AnyArray:
+    """The p x 2 confidence limits `coef -+ t * standard_errors`, with that function's options.
 
-    Student's t has the residual degrees of freedom, or one fewer than there are groups; a
-    likelihood with no groups gets the normal law. A robust error that rests on few rows or groups
-    gets fewer, by Satterthwaite's rule.
+    The critical value is Student's t on the residual degrees of freedom, or on one fewer than there
+    are groups. A likelihood with no groups uses the normal law. A robust error that rests on few
+    rows or groups gets fewer degrees of freedom, by Satterthwaite's rule.
     """
     require_share(level, "level")
     return defined(fit, X, y, cov_type, groups, level).intervals
@@ -56,13 +58,13 @@ def confidence_intervals(
 
 def covariance(
     fit: Fit, X: Any, y: Any, *, cov_type: str = "robust", groups: Any = None
-) -> Numeric:
-    """The p x p covariance of the slopes, with the options of `standard_errors`.
+) -> AnyArray:
+    """The p x p covariance matrix of the coefficients, with the options of `standard_errors`.
 
-    The row and the column of a slope that the fit left out are NaN.
+    The row and the column of a coefficient that the fit left out are NaN.
     """
     analysis = defined(fit, X, y, cov_type, groups)
-    xp: Any = np if isinstance(analysis.errors, np.ndarray) else jnp
+    xp = np if isinstance(analysis.errors, np.ndarray) else jnp
     matches = analysis.columns[:, None] == xp.arange(len(fit.coef), dtype="int32")[None, :]
     places = matches.argmax(axis=0)
     absent = xp.isnan(analysis.errors)
@@ -70,17 +72,18 @@ def covariance(
     return xp.where(absent[:, None] | absent[None, :], xp.nan, found)
 
 
-def asymptotic_scale(fit: Fit, X: Any, y: Any) -> Numeric:
-    """The `tau` for which the unpenalised slopes have covariance `tau**2 * inv(X.T @ X)`.
+def asymptotic_scale(fit: Fit, X: Any, y: Any) -> AnyArray:
+    """The `tau` for which the unpenalised coefficients have covariance `tau**2 * inv(X.T @ X)`.
 
-    For a rank loss it is the estimate of Koul, Sievers and McKean; for least squares, the residual
+    Here the columns of `X` are centred, and the errors are taken to be iid. For a rank loss `tau`
+    is the estimate of Koul, Sievers and McKean (1987), and for least squares it is the residual
     standard deviation.
     """
     require_one_scale(getattr(fit, "loss", None))
     return defined(fit, X, y, "iid").scale
 
 
-def require_one_scale(loss: Any) -> None:
+def require_one_scale(loss: object) -> None:
     if Trait.LIKELIHOOD in getattr(loss, "traits", Trait(0)):
         raise ValueError("a likelihood's errors have no one scale: use jaxrank.covariance")
     if getattr(loss, "_rows_given", None):
@@ -90,8 +93,11 @@ def require_one_scale(loss: Any) -> None:
         )
 
 
-def defined(fit: Fit, X: Any, y: Any, *options: Any) -> Analysis:
-    analysis = analyse(fit, X, y, *options)
+def defined(
+    fit: Fit, X: Any, y: Any, cov_type: str, groups: Any = None, level: Scalar = 0.95
+) -> Analysis:
+    """`analyse`, which here raises if the errors are undefined, and warns if some are missing."""
+    analysis = analyse(fit, X, y, cov_type, groups, level)
     if reason := analysis.reason:
         raise ValueError(f"standard errors are undefined: {reason}")
     for caveat in analysis.caveats(fit._names):

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._fitting.curvature import Lattice
+from jaxrank._base.pytree import Scalar
+from jaxrank._fitting.lattice import Lattice
 from jaxrank._numerics.elementary import divide, resolution, roundoff
 from jaxrank._numerics.linalg import add_ridge, inverse, weighted_gram
 from jaxrank.losses import Trait
@@ -15,12 +16,13 @@ from jaxrank.solvers._interface import Problem
 
 class Sample(NamedTuple):
     problem: Problem
-    design: Array  # the standardised columns in use and, last, ones or zeros for the intercept
+    design: Array  # the standardised active columns, and last the intercept's ones, or else zeros
     residuals: Array
     counts: Array  # how many observations each row stands for
-    df: Array  # the number of slopes
+    df: Array  # the number of fitted coefficients, without the intercept
     residual_df: Array
     lattice: Lattice
+    groups: Array | None  # the number of each row's cluster
 
     @property
     def n(self) -> Array:
@@ -50,21 +52,22 @@ class Sample(NamedTuple):
 
     @property
     def squared_weights(self) -> Array:
-        """Weights that are not counts enter a variance squared."""
+        """Each row's weight in a variance: the sum of its observations' squared weights."""
         return self.problem.row_weights * self.unit_weights
 
     @property
     def acceptance(self) -> Array:
-        """How far each row counts, with a mean of one. A redescending loss rejects some."""
+        """How far each row counts, with a mean of one. Only a redescending loss rejects rows."""
         if not self.problem.offers(Trait.REDESCENDING):
             return jnp.ones_like(self.residuals)
         shares = self.problem.loss._irls_weights(self.residuals, self.problem.weights)
         return shares / (self.problem.row_weights @ shares)
 
-    def t_df(self, groups: Array | None) -> Array:
+    @property
+    def t_df(self) -> Array:
         """The customary degrees of freedom of Student's t; infinite if no scale is estimated."""
-        if groups is not None:
-            sizes = self.group_sizes(groups)
+        if self.groups is not None:
+            sizes = self.group_sums(self.problem.row_weights)
             return jnp.sum(sizes > 0, dtype=sizes.dtype) - 1
         known = self.problem.offers(Trait.LIKELIHOOD)
         return jnp.full_like(self.residual_df, jnp.inf) if known else self.residual_df
@@ -72,8 +75,8 @@ class Sample(NamedTuple):
     def gram(self, weights: Array) -> Array:
         return weighted_gram(self.design, weights)
 
-    def inverse_gram(self, factors: Array | float = 1) -> Array:
-        """With each row's weight times its factor. It is huge along dependent columns."""
+    def inverse_gram(self, factors: Scalar = 1) -> Array:
+        """With each row's weight multiplied by its factor. It is huge along dependent columns."""
         gram = self.gram(self.problem.row_weights * factors)
         return inverse(add_ridge(gram, roundoff(gram)))
 
@@ -82,9 +85,11 @@ class Sample(NamedTuple):
         sizes = jnp.sum((self.design @ self.inverse_gram(factors)) * self.design, axis=1)
         return self.unit_weights * factors * sizes
 
-    def group_sizes(self, groups: Array) -> Array:
-        """Each group's share of the weight."""
-        return jax.ops.segment_sum(self.problem.row_weights, groups, len(groups))
+    def group_sums(self, values: Array) -> Array:
+        """The sum over each group, padded with zeros to one entry for each row."""
+        assert self.groups is not None
+        return jax.ops.segment_sum(values, self.groups, len(values))
 
-    def group_totals(self, groups: Array, rows: Array) -> Array:
-        return jax.ops.segment_sum(rows * self.problem.row_weights[:, None], groups, len(rows))
+    def group_totals(self, rows: Array) -> Array:
+        """The same for the rows of a matrix, each multiplied by its weight."""
+        return self.group_sums(rows * self.problem.row_weights[:, None])

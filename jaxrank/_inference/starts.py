@@ -1,10 +1,12 @@
 """The fit that debiasing starts from, which need not be the one that it was given."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._compiling.compiler import repeat, runs_once
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import first_scope
@@ -20,8 +22,11 @@ MISSED = 1.25  # times the largest gradient that chance explains
 RESTARTS = 3
 
 
-def is_tall(data: Data, set_aside: int = 0) -> Numeric:
-    """Whether the rows can bear an unpenalised fit. With weights, columns of zeros are padding."""
+def is_tall(data: Data, set_aside: int = 0) -> bool | AnyArray:
+    """Whether there are enough rows for an unpenalised fit, counting any that were `set_aside`.
+
+    Data with weights may have been padded, so their columns of zeros are not counted.
+    """
     n, p = data.X.shape
     if data.sample_weight is None:
         return ROWS_PER_COLUMN * p <= n
@@ -30,9 +35,8 @@ def is_tall(data: Data, set_aside: int = 0) -> Numeric:
     counts = count_rows(weights, "auto") if data.counts is None else xp.asarray(data.counts)
     if not is_traced(data.X):
         p = np.any(np.asarray(data.X), axis=0).sum()
-    return p < n and (ROWS_PER_COLUMN * p <= counts.sum() + set_aside) & (
-        p < xp.count_nonzero(weights)
-    )
+    has_observations = ROWS_PER_COLUMN * p <= counts.sum() + set_aside
+    return p < n and has_observations & (p < xp.count_nonzero(weights))
 
 
 def unpenalised(fit: Fit, data: Data) -> Fit:
@@ -42,43 +46,52 @@ def unpenalised(fit: Fit, data: Data) -> Fit:
     return _refit(fit, data, Specification(fit.loss, Sum(), None, fit._spec.fit_intercept))
 
 
-def without_missed_effects(fit: Fit, data: Data) -> Fit:
-    """The fit or, if its lam keeps out a column far above the noise, that at a lower lam.
+class _Start(NamedTuple):
+    fit: Fit
+    share: Array  # of its lam that the next fit should take; one if there need be none
 
-    One Newton step cannot make up for a strong effect: under a robust loss it is at most about as
-    long as the residuals of each side of a dummy are spread.
+
+def without_missed_effects(fit: Fit, data: Data) -> Fit:
+    """The fit or, if its lam keeps out a column far above the noise, a fit at a lower lam.
+
+    One Newton step cannot make up for a strong effect that was missed. A robust loss has a bounded
+    gradient, so the step is at most about as long as the spread of the errors.
     """
 
-    def lower(state: tuple[Fit, Numeric]) -> tuple[Fit, Numeric]:
-        last, share = state
-        penalty = last.penalty._map_terms(lambda term: term._with(lam=term.lam * share))
+    def lower(start: _Start) -> _Start:
+        last = start.fit
+        penalty = last.penalty._map_terms(lambda term: term._with(lam=term.lam * start.share))
         found = _refit(last, data, last._spec._replace(loss=last.loss, penalty=penalty))
         found = found._replace(_spec=last._spec, at_edge=last.at_edge)
-        return found, run(_share_of_lam, data, found)
+        return _Start(found, run(_share_of_lam, data, found))
 
     if not fit.penalty._terms:
         return fit
-    first = fit, run(_share_of_lam, data, fit)
-    return repeat(lambda state: state[1] < 1, lower, first, RESTARTS)[0]
+    first = _Start(fit, run(_share_of_lam, data, fit))
+    return repeat(lambda start: start.share < 1, lower, first, RESTARTS).fit
 
 
 def _refit(fit: Fit, data: Data, spec: Specification) -> Fit:
     scope = first_scope(data, fit.loss, is_path=False)
-    # Where the minimum is not unique, a start would let the selection choose among them.
+    # A convex loss starts afresh: if its minimum is not unique, a warm start would let the
+    # selection choose among the minima. A redescending loss needs the start to keep its basin.
     start = fit._penalised_coef if Trait.REDESCENDING in fit.loss.traits else None
     return run(compute_fit, data, spec, start, first_scope=scope)._named(fit._names)
 
 
 @runs_once
 def _share_of_lam(data: Data, fit: Fit) -> Array:
-    """By how much lam must fall to the noise, for the clearest of the missed columns; or one."""
+    """The factor that lowers lam to the noise level of the most clearly missed column; or one.
+
+    A column's noise level is `sqrt(2 * log(p + 1))` standard errors of its gradient.
+    """
     problem = fit._spec._replace(loss=fit.loss).problem(data)
     p = len(fit.coef)
     majorant = fit.penalty.majorant(fit._penalised_coef)
-    score = problem.score(residuals_of(data, fit.loss, fit.coef, fit.intercept))
-    squares = divide((problem.row_weights * score) ** 2, data.row_counts)
+    subgradients = problem.score(residuals_of(data, fit.loss, fit.coef, fit.intercept))
+    squares = divide((problem.row_weights * subgradients) ** 2, data.row_counts)
     chance = root(2 * jnp.log(p + 1) * squares @ problem.design[:, :p] ** 2)
-    clearness = divide(jnp.abs(problem.neg_gradient(score)[:p]), chance)
+    clearness = divide(jnp.abs(problem.neg_gradient(subgradients)[:p]), chance)
     clearness *= (fit._penalised_coef == 0) & ~majorant.excluded & (majorant.threshold > chance)
     share = divide(chance, majorant.threshold)[jnp.argmax(clearness)]
     return lax.stop_gradient(jnp.where(fit.converged & (clearness.max() > MISSED), share, 1))
