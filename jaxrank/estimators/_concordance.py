@@ -26,7 +26,9 @@ def concordance(
 ) -> float:
     """Of the pairs whose order is known, the share predicted in that order; a tie counts a half.
 
-    No pair is formed: two ranks first differ at one bit, so each bit takes one sort.
+    No pair is formed. Two different ranks of the predictions agree on their leading bits and then
+    differ at one, where the lower has a zero. So the pairs in the right order are counted bit by
+    bit, with one sort for each.
     """
     # At equal times, a censored row is known to have outlasted an event.
     places = 2 * np.unique(times, return_inverse=True)[1] + (event == 0)
@@ -38,11 +40,13 @@ def concordance(
         keys = labels * span + places
         order = np.argsort(keys)
         totals = np.append(0, np.cumsum((weights * late)[order]))
-        low, high = (np.searchsorted(keys[order], at) for at in (keys + 1, (labels + 1) * span))
+        low, high = np.searchsorted(keys[order], [keys + 1, (labels + 1) * span])
         return float((weights * event * early) @ (totals[high] - totals[low]))
 
     if not (known := pairs(0 * ranks, True, True)):
         raise ValueError("no row is known to outlast an event, so there is no concordance")
-    bits = range(int(ranks.max()).bit_length())
-    right = sum(pairs(ranks >> k + 1, ranks >> k & 1 == 0, ranks >> k & 1 == 1) for k in bits)
+    right = 0.0
+    for bit in range(int(ranks.max()).bit_length()):
+        is_set = (ranks >> bit) & 1 == 1
+        right += pairs(ranks >> (bit + 1), ~is_set, is_set)
     return (right + pairs(ranks, True, True) / 2) / known

@@ -9,7 +9,7 @@ from jaxrank._inference.sandwich import is_unknown
 from jaxrank._inference.satterthwaite import Influence
 from jaxrank._numerics.elementary import resolution
 
-BLOCK = 2**22  # entries, of the rows that were fitted by the contrasts that are taken at once
+BLOCK = 2**22  # the most entries, fitted rows times contrasts, that are held at once
 UNKNOWN = (
     "the data cannot tell the error of {}: it involves a column that was left out, is constant or "
     "depends on others, or that rests on a single row or group"
@@ -21,7 +21,7 @@ class WaldTest(NamedTuple):
 
     Attributes:
         statistic: Approximately F-distributed if all that was tested is zero.
-        p_value: Its upper tail.
+        p_value: The probability of a larger statistic under that distribution.
         df: The F distribution's two degrees of freedom.
     """
 
@@ -31,18 +31,21 @@ class WaldTest(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """The joint law of a table's estimates, in the coordinates of the sandwich."""
+    """The joint law of a table's estimates, in the coordinates of the sandwich.
 
-    places: np.ndarray  # of its rows among the terms, with -1 for the intercept
+    A pickled `Summary` holds these fields by name.
+    """
+
+    places: np.ndarray  # of the table's rows among the terms, with -1 for the intercept
     estimates: np.ndarray
-    report: np.ndarray  # from those coordinates to the estimates
-    is_fixed: np.ndarray  # whether the fit holds a row's estimate where it is
+    report: np.ndarray  # the matrix from those coordinates to the estimates
+    is_fixed: np.ndarray  # whether a row's estimate is held at zero or at a bound
     covariance: np.ndarray
     unknown: np.ndarray  # as in an `Analysis`
     influence: Influence
 
     def stored(self) -> dict[str, Any]:
-        """With no private class, for a pickle."""
+        """As plain dicts, so that a pickle names no private class."""
         return self._asdict() | {"influence": self.influence._asdict()}
 
     @classmethod
@@ -73,11 +76,14 @@ class Joint(NamedTuple):
         return np.where(is_lost[:, None] | is_lost[None, :], np.nan, (found + found.T) / 2)
 
     def testable(self, contrasts: np.ndarray) -> np.ndarray:
-        """Independent combinations of these contrasts, that span all whose errors are known."""
+        """A basis for those combinations of the contrasts whose errors the data can tell.
+
+        For each cause in `unknown`, the contrasts are whitened under the whole covariance, so that
+        no unit of measurement matters. The null space of the lost part is then kept.
+        """
         contrasts = contrasts[~np.any(contrasts[:, self.is_fixed], axis=1)]
         rows, sizes = _of_size_one(contrasts @ self.report)
         contrasts = contrasts / sizes[:, None]
-        # The second of each pair weighs the coordinates, so that no unit of measurement matters.
         for lost, whole in self.unknown[self.unknown[:, 1].any(axis=(1, 2))]:
             spans, axes = np.linalg.eigh(rows @ whole @ rows.T)
             is_real = spans > resolution(spans) ** 1.5 * spans.max(initial=0)
@@ -89,6 +95,7 @@ class Joint(NamedTuple):
         return contrasts
 
     def wald_test(self, contrasts: np.ndarray, subject: str) -> WaldTest:
+        """The Wald statistic over its number of contrasts, scaled as `satterthwaite.py` derives."""
         contrasts = self.testable(contrasts)
         if not (count := len(contrasts)):
             raise ValueError(UNKNOWN.format(subject))
@@ -106,6 +113,6 @@ class Joint(NamedTuple):
 
 
 def _of_size_one(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row over its largest entry, as a square in the data's units may overflow."""
+    """Each row over its largest entry, and those entries: squares in raw units may overflow."""
     sizes = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny)
     return rows / sizes[:, None], sizes

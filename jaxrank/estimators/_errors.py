@@ -1,4 +1,4 @@
-"""The estimator's standard errors, in the data's units. They wait until they are first read."""
+"""The estimator's standard errors, in the data's units. They are computed when first read."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jaxrank._base.pytree import AnyArray
 from jaxrank._fitting.identification import list_columns
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.debias import DEPENDENT, LONE, Refusal, find_steps, obstacle
@@ -42,10 +43,12 @@ class Training(NamedTuple):
     data: Data
     groups: np.ndarray | None
     cov_type: str
-    report: Any  # from the fit's slopes and intercept to those that the user sees
+    report: (
+        sparse.csr_array
+    )  # from the fit's coefficients and intercept to those that the user sees
     names: list[str]  # of the fit's columns
     estimates: np.ndarray  # those that the user sees, with the intercept last
-    set_aside: int  # rows, which should not change the kind of table
+    set_aside: int  # how many rows were screened out; they still count towards a tall design
 
     def inference(self) -> dict[str, Any]:
         """All that a pickle keeps of the model's own errors."""
@@ -61,7 +64,7 @@ class Training(NamedTuple):
             "undefined": analysis.reason,
             "caveats": table.caveats,
             "listed": self._touched(analysis.listed)[:-1],
-            "debiasable": bool(self._is_tall or not (self._is_sparse or obstacle(self.fit))),
+            "debiasable": self._is_tall or not (self._is_sparse or obstacle(self.fit)),
         }
         if self.cov_type == "iid" and self.groups is None:
             robust = self._table(self._analyse(self.fit, "robust"), self.estimates, table.places)
@@ -71,11 +74,12 @@ class Training(NamedTuple):
         return found
 
     def own_joint(self) -> Joint:
+        """The joint law of the model's own coefficients, with the selection taken as given."""
         analysis = self._analyse(self.fit, self.cov_type)
         return self._joint(analysis, self.estimates, self._listed(analysis))
 
     def debias(self, places: np.ndarray, terms: list[str]) -> Table:
-        """For the terms in these places."""
+        """The debiased table of the terms in these places, as `jaxrank.debias` would give it."""
         if self._is_sparse:
             raise Refusal(SPARSE)
         if self.fit.penalty._acting and not self._is_tall:
@@ -100,16 +104,18 @@ class Training(NamedTuple):
 
     @property
     def _is_tall(self) -> bool:
-        return not self._is_sparse and is_tall(self.data, self.set_aside)
+        return not self._is_sparse and bool(is_tall(self.data, self.set_aside))
 
     def _analyse(self, fit: Fit, cov_type: str) -> Analysis:
         return jax.device_get(analyse(fit, self.data.X, self.data.y, cov_type, self.groups))
 
     def _listed(self, analysis: Analysis) -> np.ndarray:
+        """The places of the intercept, and of the terms that are selected or unpenalised."""
         marks = self._touched(analysis.listed) | (self.estimates != 0)
         return np.append(-1, np.flatnonzero(marks[:-1]))
 
-    def _touched(self, columns: Any) -> np.ndarray:
+    def _touched(self, columns: AnyArray) -> np.ndarray:
+        """Which terms depend on the marked columns of the fit, or on its intercept."""
         return abs(self.report) @ np.append(columns, self.fit._spec.fit_intercept) > 0
 
     def _table(self, analysis: Analysis, estimates: np.ndarray, places: np.ndarray) -> Table:
@@ -121,19 +127,27 @@ class Training(NamedTuple):
 
     def _joint(self, analysis: Analysis, estimates: np.ndarray, places: np.ndarray) -> Joint:
         report = self.report[places][:, [*analysis.columns, -1]].toarray()
-        used = ~np.isnan(analysis.errors) | analysis.dependent | analysis.lone | analysis.censored
-        is_fixed = ~self._touched(used)[places]
+        active = ~np.isnan(analysis.errors) | analysis.dependent | analysis.lone | analysis.censored
+        is_fixed = ~self._touched(active)[places]
         unknown = np.asarray(analysis.unknown)
         if self.fit._spec.fit_intercept and not analysis.has_intercept:
+            # One more cause, whose lost part is the intercept's own variance.
             unlocated = np.zeros_like(unknown[:1])
             unlocated[0, 1] = unknown[0, 1]
             unlocated[0, 0, -1, -1] = unknown[0, 1, -1, -1]
             unknown = np.concatenate([unknown, unlocated])
-        given = np.asarray(analysis.covariance), unknown, analysis.influence
-        return Joint(places, estimates[places], report, is_fixed, *given)
+        covariance = np.asarray(analysis.covariance)
+        return Joint(
+            places, estimates[places], report, is_fixed, covariance, unknown, analysis.influence
+        )
 
     def _by_steps(self, places: np.ndarray, terms: list[str]) -> Table:
-        """A term is a combination of the fit's slopes, and steps along that of their directions."""
+        """The table from one Newton step for each term.
+
+        A term is a linear combination of the fit's coefficients. Once each column's direction is
+        divided by its curvature, the gradient along it is the column's step. The same combination
+        of those directions therefore gives the term's step, and its variance.
+        """
         columns = np.arange(len(self.names))
         start = self._sparse_start()
         found = find_steps(start, self.data.X, self.data.y, columns, self.cov_type, self.groups)
@@ -154,16 +168,20 @@ class Training(NamedTuple):
         steps[~intercepts] = moments.gradient
         errors[~intercepts] = np.where(moments.lone, np.nan, np.sqrt(moments.variance))
         dfs[~intercepts] = moments.df
-        marks = {INTERCEPT: intercepts, DEPENDENT: dependent, LONE: known & np.isnan(errors)}
-        caveats = [text.format(list_columns(at, terms)) for text, at in marks.items() if at.any()]
-        caveats += [RESTARTED] * (start is not self.fit)
+        masks = {INTERCEPT: intercepts, DEPENDENT: dependent, LONE: known & np.isnan(errors)}
+        caveats = [
+            text.format(list_columns(mask, terms)) for text, mask in masks.items() if mask.any()
+        ]
+        if start is not self.fit:
+            caveats.append(RESTARTED)
         steps += report @ (found.start - self.fit.coef)[columns]
-        steps, errors = np.where(known, size * np.stack([steps, errors]), np.nan)
-        numbers = np.stack([self.estimates[:-1] + steps, errors, dfs])[:, places]
-        return Table(places, numbers[0], numbers[1], numbers[2], float(found.expansion.df), caveats)
+        estimates = self.estimates[:-1] + np.where(known, size * steps, np.nan)
+        errors = np.where(known, size * errors, np.nan)
+        df = float(found.expansion.df)
+        return Table(places, estimates[places], errors[places], dfs[places], df, caveats)
 
     def _sparse_start(self) -> Fit:
-        """The fit or, if a penalty left it dense for so few rows as a ridge does, that of SCAD."""
+        """The fit or, if it has over n / 2 nonzero coefficients as a ridge may, a fit with SCAD."""
         dense = 2 * np.count_nonzero(self.fit.coef) > self.data.counts.sum()
         if not dense or not np.any(self.fit.lam) or obstacle(self.fit):
             return self.fit

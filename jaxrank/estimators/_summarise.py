@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
@@ -10,10 +10,14 @@ from scipy import stats
 from jaxrank._inference.debias import Refusal
 from jaxrank.estimators import _notes as notes
 from jaxrank.estimators._coding import term_sources
+from jaxrank.estimators._contrasts import Joint
 from jaxrank.estimators._repeat import call_with_data
 from jaxrank.estimators._summary import INTERCEPT, Summary
 
-LONG = 30  # terms, beyond which the selected ones come first
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
+
+LONG = 30  # in a table of more terms than this, the selected ones come first
 WIDE = (
     "with p over n / 2 each slope is corrected alone, and the intercept not at all. Select columns "
     "on some rows, and fit them with penalty=None on the others"
@@ -21,8 +25,8 @@ WIDE = (
 SHRUNK = "the model's own coefficients are shrunk: leave out debiased=False"
 
 
-def by_default(model: Any, level: float) -> Summary:
-    """Intervals that hold, or else none."""
+def by_default(model: "RobustRegressor", level: float) -> Summary:
+    """A table whose intervals hold after selection or, failing that, one with no intervals."""
     if _is_unpenalised(model):
         return plain(model, level)
     if "_training" not in vars(model):
@@ -33,8 +37,8 @@ def by_default(model: Any, level: float) -> Summary:
         return estimates_alone(model, level, str(refusal))
 
 
-def debiased(model: Any, level: float) -> Summary:
-    """Every term, for a model that holds its data."""
+def debiased(model: "RobustRegressor", level: float) -> Summary:
+    """The debiased table of every term. The model must still hold its data."""
     places = np.arange(len(model.coef_))
     if len(places) > LONG:
         places = np.argsort(model.coef_ == 0, kind="stable")
@@ -53,7 +57,7 @@ def debiased(model: Any, level: float) -> Summary:
     return _with_factors(_with_joint(summary, model, table.joint, level), model)
 
 
-def plain(model: Any, level: float) -> Summary:
+def plain(model: "RobustRegressor", level: float) -> Summary:
     """The model's own coefficients, with errors that take the selection as given."""
     details = model._details | model._inference
     shrunk = "comparison" in details and model.penalty_ != "scad"
@@ -66,49 +70,52 @@ def plain(model: Any, level: float) -> Summary:
     return _with_factors(found, model) if _is_unpenalised(model) else found
 
 
-def estimates_alone(model: Any, level: float, reason: str) -> Summary:
+def estimates_alone(model: "RobustRegressor", level: float, reason: str) -> Summary:
     found = _own_table(model, level, list(notes.of_estimates(model, reason)), tests=False)
     return dataclasses.replace(found, _joint=reason)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
-    """Holm's adjustment, in the family of those that are not NaN."""
+    """Holm's (1979) adjustment for multiple tests, over the p-values that are not NaN."""
     order = np.argsort(p_values)
     count = np.sum(~np.isnan(p_values))
     adjusted = np.maximum.accumulate((count - np.arange(len(order))) * p_values[order])
     return np.minimum(adjusted, 1)[np.argsort(order)]
 
 
-def _is_unpenalised(model: Any) -> bool:
+def _is_unpenalised(model: "RobustRegressor") -> bool:
     return model.penalty_ is None and not model.positive
 
 
-def _no_data(model: Any) -> str:
+def _no_data(model: "RobustRegressor") -> str:
     return f"a pickled or copied estimator holds no data: call {call_with_data(model)}"
 
 
-def _own_table(model: Any, level: float, lines: list[str], tests: bool) -> Summary:
+def _own_table(model: "RobustRegressor", level: float, lines: list[str], tests: bool) -> Summary:
     details = model._details | model._inference
-    # An estimator that 1.0.0 pickled has no error for its intercept, and keeps its table.
+    # A pickle from release 1.0.0 has no error for its intercept, and its table has no p-values.
     errors = details.get("errors", np.append(model.standard_errors_, np.nan))
     dfs = details.get("dfs", np.full(len(errors), max(details["residual_df"], 1)))
     places = np.append(-1, np.flatnonzero((model.coef_ != 0) | details.get("listed", False)))
     estimates = np.append(model.coef_, model.intercept_)[places]
     rows = _rows(model, places, estimates, errors[places], dfs[places] if tests else np.nan, level)
-    for row in () if "errors" in details else rows:
-        del row["p-value"]
+    if "errors" not in details:
+        for row in rows:
+            del row["p-value"]
     return Summary(_title(model, len(places) - 1), rows, lines)
 
 
-def _with_joint(summary: Summary, model: Any, joint: Any, level: float) -> Summary:
+def _with_joint(summary: Summary, model: "RobustRegressor", joint: Joint, level: float) -> Summary:
     # This copy reads new rows as the model does now, whatever that is later fitted to.
-    reader = object.__new__(type(model))
-    vars(reader).update({name: at for name, at in vars(model).items() if name not in model._HELD})
+    reader: object = object.__new__(type(model))
+    vars(reader).update(
+        {key: value for key, value in vars(model).items() if key not in model._HELD}
+    )
     return dataclasses.replace(summary, _joint=joint.stored(), _model=reader, _level=level)
 
 
-def _with_factors(summary: Summary, model: Any) -> Summary:
-    """With a joint test for each factor: that its levels do not differ."""
+def _with_factors(summary: Summary, model: "RobustRegressor") -> Summary:
+    """Add for each factor the joint test that its levels do not differ."""
     levels, fit_intercept = model._coding
     sources = np.append(term_sources(model.n_features_in_, levels, fit_intercept), -1)
     joint = summary._law("joint test")
@@ -128,7 +135,12 @@ def _with_factors(summary: Summary, model: Any) -> Summary:
 
 
 def _rows(
-    model: Any, places: np.ndarray, estimates: np.ndarray, errors: np.ndarray, df: Any, level: float
+    model: "RobustRegressor",
+    places: np.ndarray,
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    df: np.ndarray | float,
+    level: float,
 ) -> list[dict[str, Any]]:
     half_widths = stats.t.ppf((1 + level) / 2, df) * errors
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -146,7 +158,7 @@ def _rows(
     ]
 
 
-def _title(model: Any, kept: int) -> str:
+def _title(model: "RobustRegressor", kept: int) -> str:
     return (
         f"loss: {_label(model.loss_)}, penalty: {_label(model.penalty_)}, "
         f"lam: {np.array2string(np.asarray(model.lam_), precision=4)}, "
@@ -154,5 +166,5 @@ def _title(model: Any, kept: int) -> str:
     )
 
 
-def _label(piece: Any) -> str:
-    return str(piece) if isinstance(piece, str | None) else type(piece).__name__
+def _label(choice: object) -> str:
+    return str(choice) if isinstance(choice, str | None) else type(choice).__name__

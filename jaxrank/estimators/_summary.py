@@ -24,8 +24,8 @@ class FittedIntervals(NamedTuple):
 
     Attributes:
         fitted: The fitted values.
-        standard_errors: Theirs.
-        intervals: Rows by 2: the lower and the upper limit.
+        standard_errors: Their standard errors.
+        intervals: The lower and the upper confidence limit, in two columns.
     """
 
     fitted: np.ndarray
@@ -38,11 +38,11 @@ class Summary:
     """A table that prints as text in a terminal and as HTML in a notebook.
 
     Attributes:
-        title: What was fitted.
+        title: The loss, the penalty, lam and the size of the fit.
         rows: A dict for the intercept and for each term, ready for a data frame. With
             `debiased=False` it lists only the terms that were selected or have no penalty.
-        notes: What a reader should know of them.
-        factors: A dict for the joint test of each factor.
+        notes: The sentences that are printed under the table, on its assumptions and limits.
+        factors: A dict for each factor, with the joint test that its levels do not differ.
     """
 
     title: str
@@ -50,9 +50,11 @@ class Summary:
     notes: list[str]
     factors: tuple[dict[str, Any], ...] = field(default=(), kw_only=True)
     _level: float = field(default=0.95, kw_only=True, compare=False)
-    # A stored `Joint`, or why there is none.
-    _joint: Any = field(default="an earlier release stored it", kw_only=True, compare=False)
-    _model: Any = field(default=None, kw_only=True, compare=False)  # which holds no data
+    # A stored `Joint`, or the reason why there is none.
+    _joint: dict[str, Any] | str = field(
+        default="an earlier release stored it", kw_only=True, compare=False
+    )
+    _model: Any = field(default=None, kw_only=True, compare=False)  # a copy that holds no data
 
     def __repr__(self) -> str:
         tables = [text_table(*cells) for cells in self._tables()]
@@ -69,7 +71,10 @@ class Summary:
 
     @property
     def covariance(self) -> np.ndarray:
-        """That of the estimates, in the order of `rows`; NaN for one that has no error."""
+        """The covariance matrix of the estimates, in the order of `rows`.
+
+        The row and the column of an estimate that has no standard error are NaN.
+        """
         return self._law("covariance").row_covariance()
 
     def wald_test(self, terms: Any) -> WaldTest:
@@ -81,18 +86,20 @@ class Summary:
                 `rows`. The columns of a data frame are matched to the terms by name.
 
         Returns:
-            The test. Of named terms, it leaves out any combinations that have no error, such as a
-            level of one row, and `df` counts the rest.
+            A Wald test, as an F statistic. If the terms are named, it leaves out any combination of
+            them that has no standard error, such as a level of one row, and `df` counts the rest.
         """
         joint = self._law("joint test")
         names = column_names(terms)
         listed = np.ravel(np.asarray(terms, object)).tolist()
         if names is None and listed and all(isinstance(term, str) for term in listed):
-            marks = np.any([self._marks(term) for term in listed], axis=0)
+            marks = np.any([self._marks(term, joint.places) for term in listed], axis=0)
             return joint.wald_test(np.eye(len(marks))[marks], str(listed))
         contrasts = np.atleast_2d(np.asarray(read_array(terms, "terms"), float))
         if names is not None:
-            contrasts = contrasts @ np.array([self._marks(name, whole=False) for name in names])
+            contrasts = contrasts @ np.array(
+                [self._marks(name, joint.places, whole=False) for name in names]
+            )
         if contrasts.shape[1:] != (len(self.rows),) or not contrasts.any():
             raise ValueError(
                 f"terms must be names, or contrasts that are not all zero with a column for each "
@@ -105,13 +112,13 @@ class Summary:
         return joint.wald_test(contrasts, "the contrasts")
 
     def fitted_intervals(self, X: Any, level: float | None = None) -> FittedIntervals:
-        """Fitted values by the table's estimates, with intervals for their true values.
+        """Fitted values from the table's estimates, with confidence intervals.
 
-        These do not hold a new response, which has an error of its own.
+        They are not prediction intervals: a new response also has an error of its own.
 
         Args:
             X: New rows, as for `predict`.
-            level: Of the intervals. By default, the table's.
+            level: The confidence level. By default, the table's.
         """
         level = self._level if level is None else level
         require_share(level, "level")
@@ -134,10 +141,9 @@ class Summary:
             raise ValueError(f"this summary has no {wanted}, as {self._joint}")
         return Joint.restored(self._joint)
 
-    def _marks(self, name: str, whole: bool = True) -> np.ndarray:
-        """The rows of a term or, if `whole`, of a column."""
+    def _marks(self, name: str, places: np.ndarray, whole: bool = True) -> np.ndarray:
+        """A mask of the table's rows for a term or, if `whole`, for all the terms of a column."""
         model = self._model
-        places = self._joint["places"]
         terms = np.append(model.get_feature_names_out(), INTERCEPT)
         marks = terms == name
         if whole and not marks.any():
