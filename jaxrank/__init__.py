@@ -3,13 +3,15 @@
 import importlib
 from types import ModuleType
 
-from jaxrank import _renamed, criteria, losses, methods, penalties, solvers
+from jaxrank import criteria, losses, methods, penalties, solvers
 from jaxrank._base.public import publish
+from jaxrank._base.stored import install_old_paths as _install_old_paths
 from jaxrank._batching.schedule import lockstep
 from jaxrank._compiling.cache import use_cache
 from jaxrank._fitting.entry import fit, fit_path, residual_scale
 from jaxrank._fitting.objective import Objective
 from jaxrank._fitting.results import ConvergenceWarning, Fit, GridEdgeWarning, Path, Status
+from jaxrank._fitting.results import Specification as _Specification
 from jaxrank._inference.bootstrap import Bootstrap, bootstrap
 from jaxrank._inference.debias import Debiased, debias
 from jaxrank._inference.drop_test import DropTest, drop_in_dispersion_test
@@ -63,7 +65,7 @@ __all__ = [
     "use_cache",
 ]
 publish(globals())
-_renamed.install(globals())
+_install_old_paths(globals() | {"Recipe": _Specification, "Solver": solvers.Solver})
 
 
 def __getattr__(name: str) -> ModuleType:

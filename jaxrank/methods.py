@@ -6,24 +6,25 @@ then `select`: `lams`, `sample_weight` and `weight_kind` go to the first, and `c
 """
 
 from functools import partial
-from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrank import criteria
-from jaxrank._base.pytree import Scalar, is_traced
+from jaxrank._base.pytree import Scalar, is_traced, numpy_for
 from jaxrank._compiling.precision import run
-from jaxrank._fitting.entry import fit, fit_path, read_lams, read_spec, report, warn_of_choice
+from jaxrank._fitting.entry import fit, fit_path, read_lams, read_spec
+from jaxrank._fitting.reporting import report_choice, report_status
 from jaxrank._fitting.results import Fit
 from jaxrank._high_breakdown.sparse_lts import trimmed_fit
 from jaxrank._high_breakdown.starts import find_start, mm_spec
 from jaxrank._inference.leverage import leverage_weights
-from jaxrank._input.data import count_rows, read_data, refuse_large_counts
-from jaxrank._input.frames import column_names
-from jaxrank._input.inputs import as_key, read_groups, read_vector, require_flag
+from jaxrank._input.arrays import read_vector
+from jaxrank._input.data import read_data, refuse_large_counts
+from jaxrank._input.frames import as_frame, column_names
+from jaxrank._input.groups import read_groups
+from jaxrank._input.options import Seed, as_key, require_flag
+from jaxrank._numerics.data import count_rows
 from jaxrank._selection.choice import Criterion, select
 from jaxrank._selection.folds import read_folds
 from jaxrank._selection.penalty_choice import search_penalty
@@ -64,12 +65,14 @@ class _Tuning(NamedTuple):
 
     def best_fit(self, X: Any, y: Any, loss: Loss, penalty: Penalty, **options: Any) -> Fit:
         """Fit a path, with any further `options` of `fit_path`, and choose from it."""
+        X = as_frame(X)
         options.update(sample_weight=self.sample_weight, weight_kind=self.weight_kind)
         path = fit_path(X, y, loss, penalty, self.lams, **options)
         return select(path, X, y, self.criterion, winsorise=self.winsorise)
 
     def from_unpenalised(self, X: Any, y: Any, loss: Loss, penalty: Penalty) -> Fit:
         """`best_fit`, with LLA started at the unpenalised fit, or at the lasso if p >= n."""
+        X = as_frame(X)
         num_lams = (20, 3) if len(penalty._unset._terms) == 2 else 50
         solver = LLA(start="unpenalised" if np.shape(X)[:1] > np.shape(X)[-1:] else "lasso")
         return self.best_fit(X, y, loss, penalty, num_lams=num_lams, solver=solver)
@@ -82,7 +85,7 @@ def auto(
     *,
     folds: Any = 5,
     groups: Any = None,
-    seed: int | Array = 0,
+    seed: Seed = 0,
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
@@ -106,6 +109,7 @@ def auto(
         sample_weight: As in `fit`.
         weight_kind: As in `fit`.
     """
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind)
     is_mm = isinstance(loss, str) and loss == "mm"
     spec = read_spec(Bisquare() if is_mm else loss, SCAD(), None, True)
@@ -118,7 +122,7 @@ def auto(
         spec = mm_spec(spec, find_start(data, spec, seed))
     groups = read_groups(groups, len(data.y), X)
     winner = search_penalty(data, spec, seed, read_folds(folds, X, y, groups), groups)
-    warn_of_choice(winner.choice.announced().fit, data, column_names(X))
+    report_choice(winner.choice.announced().fit._named(column_names(X)), data)
     return winner.summed_fit._named(column_names(X))
 
 
@@ -197,6 +201,7 @@ def weighted_wilcoxon_scad(
     one LLA step from the unpenalised one. `leverage` defaults to `leverage_weights(X)`. A vector of
     ones gives the plain Wilcoxon SCAD.
     """
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind)
     given = data.sample_weight
     leverage = leverage_weights(X, sample_weight=given) if leverage is None else leverage
@@ -228,6 +233,7 @@ def rank_based(
     paper's penalties are `SCAD()`, `Hard()`, `L1()`, `Adaptive(L1())` and `L1() + Ridge()`. Its
     Wilcoxon scores are `rank / (n + 1) - 1/2`, which gives the loss `Rank() * n / (2 * (n + 1))`.
     """
+    X = as_frame(X)
     given = read_data(X, y, sample_weight, weight_kind).sample_weight
     n = len(y) if given is None else count_rows(given, weight_kind).sum()
     loss = (n / (2 * (n + 1)) if scores == "wilcoxon" else 1.0) * Rank(scores)
@@ -260,7 +266,7 @@ def tuning_free(
     *,
     criterion: Criterion = "ebic",
     winsorise: bool = True,
-    seed: int | Array = 0,
+    seed: Seed = 0,
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
@@ -269,6 +275,7 @@ def tuning_free(
     The lasso is fitted at `tuning_free_lam`. Unless `penalty` is `None`, one LLA step for that
     penalty follows, at the lam that `criterion` chooses.
     """
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind)
     lasso, onward = tuning_free_start(data, read_spec(Rank(), L1(), None, True), seed)
     if penalty is None:
@@ -283,7 +290,7 @@ def sparse_lts(
     *,
     keep: Scalar = 0.75,
     lams: Any = None,
-    seed: int | Array = 0,
+    seed: Seed = 0,
     reweight: bool = True,
     sample_weight: Any = None,
     weight_kind: str = "auto",
@@ -307,10 +314,11 @@ def sparse_lts(
     """
     require_flag(reweight, "reweight")
     lams = None if lams is None else read_lams(lams, 1).reshape(-1)
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind)
     refuse_large_counts(data.sample_weight, data.counts)
     result = run(trimmed_fit, data, _read_keep(keep), lams, as_key(seed), reweight=bool(reweight))
-    report(result, data)
+    report_status(result, data)
     return result._named(column_names(X))
 
 
@@ -323,7 +331,7 @@ def mm(
     lams: Any = None,
     criterion: Criterion = "auto",
     winsorise: bool = True,
-    seed: int | Array = 0,
+    seed: Seed = 0,
     sample_weight: Any = None,
     weight_kind: str = "auto",
 ) -> Fit:
@@ -336,6 +344,7 @@ def mm(
     `keep` is as in `sparse_lts`, and 0.75 by default. With `penalty=None` its default is
     `(n + p + 1) / (2 n)`, and this is the ordinary MM estimator (Yohai, 1987).
     """
+    X = as_frame(X)
     data = read_data(X, y, sample_weight, weight_kind)
     spec = read_spec(Bisquare(), penalty, None, True, X)
     keep = None if keep is None else _read_keep(keep)
@@ -410,6 +419,6 @@ def oracle(
     weight_kind: str = "auto",
 ) -> Fit:
     """The unpenalised fit on a known support, given as a mask or as the true coefficients."""
-    xp: ModuleType = jnp if is_traced(support) else np
+    xp = numpy_for(support)
     only = L1(0.0, weights=xp.where(xp.asarray(support) != 0, 0, np.inf))
     return fit(X, y, loss, only, sample_weight=sample_weight, weight_kind=weight_kind)

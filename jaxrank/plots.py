@@ -12,8 +12,10 @@ from jaxrank._base.extras import require_extra
 from jaxrank._fitting.results import Path
 from jaxrank._inference.debias import Debiased
 from jaxrank._inference.leverage import measure_leverage
+from jaxrank._input.arrays import read_vector
 from jaxrank._input.frames import as_frame
-from jaxrank._input.inputs import read_vector, require_choice
+from jaxrank._input.labels import row_names
+from jaxrank._input.options import require_choice
 from jaxrank._numerics.order import NORMAL_MAD, OUTLYING
 from jaxrank._selection.cross_validation import CrossValidation
 from jaxrank.simulation._cells import describe
@@ -166,7 +168,7 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
     if factors := getattr(model, "_coding", [{}])[0]:
         if len(factors) == len(X.columns):
             raise ValueError("leverage is measured in the numeric columns, and X has only factors")
-        X = X[[name for place, name in enumerate(X.columns) if place not in factors]]
+        X = X.without(factors)
     sizes = np.abs(residuals - np.median(residuals))
     is_mm = getattr(model, "loss_", None) == "mm"
     scale = np.median(sizes) / NORMAL_MAD or sizes.mean() or 1  # most residuals may be zero
@@ -184,7 +186,7 @@ def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = 
         if chosen.any():
             points = distances[chosen], residuals[chosen]
             ax.plot(*points, marker, color=colour, label=label, markersize=5)
-    names = X.index if hasattr(X, "iloc") else range(len(residuals))
+    names = row_names(X) or range(len(residuals))
     count = outlying.sum() if is_mm else min(_MOST_LABELS, outlying.sum())
     style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "x-small"}
     for row in np.argsort(-np.abs(residuals))[:count]:

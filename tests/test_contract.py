@@ -20,6 +20,7 @@ from oracles import make_data
 
 import jaxrank
 from jaxrank import simulation
+from jaxrank.solvers._interface import __all__ as INTERFACE
 
 STORED = Path(__file__).with_name("stored")
 PUBLIC = """criteria estimators losses methods optim penalties plots simulation simulation.metrics
@@ -90,7 +91,7 @@ def level(parts):
 
 def test_imports_run_one_way():
     root = Path(jaxrank.__file__).parent
-    assert {file.stem for file in root.glob("_*.py")} == {"__init__", "_renamed"}
+    assert {file.stem for file in root.glob("_*.py")} == {"__init__"}
     for file in root.rglob("*.py"):
         home = file.relative_to(root).with_suffix("").parts
         for node in ast.walk(ast.parse(file.read_text())):
@@ -101,6 +102,10 @@ def test_imports_run_one_way():
                 if parts[0] == "jaxrank":
                     assert level(parts[1:]) <= level(home), (file, parts)
                     assert {home[0], parts[1]} != {"losses", "penalties"}, file
+                    if parts[1] == "solvers" != home[0] and parts[3:]:
+                        assert parts[2] == "_interface" and parts[3] in INTERFACE, (file, parts)
+                    if parts[1] == "_input":
+                        assert home[0] not in ("solvers", "_compiling"), (file, parts)
                 else:
                     assert not any(p[0] == "_" for p in parts), f"{file} uses private {parts}"
 

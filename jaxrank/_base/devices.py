@@ -60,9 +60,11 @@ def on_suitable_device(arguments: Any) -> contextlib.AbstractContextManager[Any]
     if jax.default_backend() == "cpu" or jax.default_device.value is not None:
         return contextlib.nullcontext()
     leaves = jax.tree.leaves(arguments)
-    devices = [at for leaf in leaves if isinstance(leaf, jax.Array) for at in leaf.devices()]
+    devices = [device for leaf in leaves if isinstance(leaf, Array) for device in leaf.devices()]
     is_small = max(getattr(leaf, "size", 1) for leaf in leaves) <= SMALL_ENTRIES
-    is_free = jax.sharding.get_abstract_mesh().empty and {at.platform for at in devices} <= {"cpu"}
+    is_free = jax.sharding.get_abstract_mesh().empty and {
+        device.platform for device in devices
+    } <= {"cpu"}
     with contextlib.suppress(RuntimeError):  # JAX may have been told to leave the CPU out
         if is_small and is_free:
             return jax.default_device(jax.local_devices(backend="cpu")[0])
@@ -71,11 +73,15 @@ def on_suitable_device(arguments: Any) -> contextlib.AbstractContextManager[Any]
 
 def varying_axes(tree: Any) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
-    types: list[Any] = [at.aval for at in jax.tree.leaves(tree) if isinstance(at, jax.core.Tracer)]
+    avals: list[Any] = [
+        leaf.aval for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)
+    ]
     return frozenset(
         axis
-        for at in types
-        for axis in (at.manual_axis_type.varying if hasattr(at, "manual_axis_type") else at.vma)
+        for aval in avals
+        for axis in (
+            aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+        )
     )
 
 
@@ -131,12 +137,12 @@ def split_batch(
 ) -> Any:
     """`for_share(size)(*arguments)`, with a share of the batch for each device of the mesh.
 
-    The compiler cannot split a loop over members, so on its own it gives every device all of them.
+    The compiler cannot split a loop over the batch, so on its own it gives every device all of it.
     """
     shardings = [jax.typeof(part).sharding for part in itertools.compress(arguments, batched)]
-    meshes = [jax.sharding.get_abstract_mesh(), *(at.mesh for at in shardings)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings)]
     mesh = max(meshes, key=lambda mesh: mesh.size)
-    explicit = next((at.spec[0] for at in shardings if at.spec and at.spec[0]), None)
+    explicit = next((each.spec[0] for each in shardings if each.spec and each.spec[0]), None)
     axes = explicit or _axes(mesh, AxisType.Auto)
     devices = math.prod(mesh.shape[name] for name in ([axes] if isinstance(axes, str) else axes))
     if not explicit and not 1 < devices <= size:

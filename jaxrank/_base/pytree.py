@@ -1,17 +1,16 @@
-"""The frozen pytree that every piece, problem and result is built on."""
+"""The frozen pytree that every loss, penalty, solver, problem and result is built on."""
 
 import dataclasses
+import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrank._base.public import register_for_export
-
-Numeric: TypeAlias = Any
-"""A Python number, a NumPy or JAX array, or a tracer."""
 
 Scalar: TypeAlias = float | jax.Array
 """One number, which may be traced."""
@@ -19,10 +18,14 @@ Scalar: TypeAlias = float | jax.Array
 AnyArray: TypeAlias = np.ndarray | jax.Array
 """An array on the host, on a device, or traced."""
 
-Rules: TypeAlias = Iterator[tuple[str, Numeric]]
+Flag: TypeAlias = bool | np.bool_ | AnyArray
+
+Rules: TypeAlias = Iterator[tuple[str, Flag]]
 """Pairs of a requirement, in words, and whether it holds."""
 
 Tree = TypeVar("Tree")
+
+MOST_SHOWN = 200  # characters
 
 
 def static(**options: Any) -> Any:
@@ -79,7 +82,7 @@ class Pytree:
         return tree
 
 
-def _same(left: Numeric, right: Numeric) -> bool:
+def _same(left: ArrayLike, right: ArrayLike) -> bool:
     if left is right or is_traced((left, right)):
         return left is right
     return np.array_equal(left, right, equal_nan=True)
@@ -88,19 +91,19 @@ def _same(left: Numeric, right: Numeric) -> bool:
 class Component(Pytree):
     """A loss, penalty or solver: a pytree whose numbers obey rules.
 
-    Concrete numbers are checked when the piece is built. Traced ones end in a status.
+    Concrete numbers are checked when it is built. Traced ones end in a status.
     """
 
     def __post_init__(self) -> None:
         for rule, holds in self._checked_rules():
             if not is_traced(holds) and not np.all(holds):
-                raise ValueError(f"{type(self).__name__}: {rule}, but got {self!r}")
+                raise ValueError(f"{type(self).__name__}: {rule}, but got {abridged(self)}")
 
-    def _checked_rules(self) -> list[tuple[str, Numeric]]:
+    def _checked_rules(self) -> list[tuple[str, Flag]]:
         try:
             return list(self._rules())
         except TypeError as error:
-            raise TypeError(f"{self!r} has an argument of the wrong type") from error
+            raise TypeError(f"{abridged(self)} has an argument of the wrong type") from error
 
     def _rules(self) -> Rules:
         yield from ()
@@ -117,7 +120,13 @@ class Component(Pytree):
         return jnp.all(jnp.array(held, bool))
 
 
-def above(name: str, value: Numeric, limit: float, *, strict: bool = True) -> Rules:
+def abridged(item: object) -> str:
+    """For a message, which must not print a whole array or list."""
+    with np.printoptions(threshold=6, edgeitems=2, linewidth=MOST_SHOWN):
+        return textwrap.shorten(repr(item), MOST_SHOWN, placeholder=" ...")
+
+
+def above(name: str, value: Scalar, limit: float, *, strict: bool = True) -> Rules:
     """The rule that `value` is one finite number above `limit`."""
     yield f"{name} must be a single number (use jax.vmap for several)", np.ndim(value) == 0
     exceeds = value > limit if strict else value >= limit
@@ -130,6 +139,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def numpy_for(tree: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, and otherwise NumPy.
+
+    Small steps on concrete results then compile nothing, and keep float64 when JAX's x64 is off.
+    """
+    return jnp if is_traced(tree) else np
+
+
 def afresh(tree: Tree) -> Tree:
     """The same tree, with a new view of each NumPy array.
 
@@ -139,7 +156,7 @@ def afresh(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
-def choose(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
+def choose(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over whole trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -149,14 +166,14 @@ def subtract(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, left, right)
 
 
-def when(condition: Numeric, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+def when(condition: Flag, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`change(tree)` if the condition holds, and otherwise `tree`."""
     return jax.lax.cond(condition, change, lambda same: same, tree)
 
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(flag: jax.Array) -> jax.Array:
-    """`flag` or, under `vmap`, whether it holds for any member. A `cond` on it stays a `cond`."""
+    """`flag` or, under `vmap`, whether it holds anywhere. A `cond` on it stays a `cond`."""
     return flag
 
 

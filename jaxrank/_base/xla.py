@@ -34,7 +34,8 @@ def compiler_options(platform: str, cheaply: bool = False) -> dict[str, Any]:
     if RELEASE == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    return {name: at for name, at in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in flags}
 
 
 def count_cores() -> int:
@@ -72,8 +73,8 @@ def factorises_batches(lowered: jax.stages.Lowered) -> bool:
     return bool(re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text()))
 
 
-def sorts_faster_dealt(size: int) -> bool:
-    """On JAX 0.10, dealing values into buckets first makes a tall rank fit 1.7 times as fast."""
+def sorts_faster_bucketed(size: int) -> bool:
+    """On JAX 0.10, putting values into buckets first makes a tall rank fit 1.7 times as fast."""
     return RELEASE == (0, 10) and size >= 10_000
 
 

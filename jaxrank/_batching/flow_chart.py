@@ -4,13 +4,13 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
 WRAPPERS = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"}
 CALLS = {"jit", "closed_call"}
@@ -30,25 +30,32 @@ class Slot:
     number: int = dataclasses.field(default_factory=itertools.count().__next__)  # JAX sorts keys
 
 
+class Step(NamedTuple):
+    equation: JaxprEqn
+    inputs: list[Any]  # slots or constants
+    outputs: list[Slot]
+
+
 @dataclasses.dataclass(eq=False)
 class BasicBlock:
     """Runs its steps, makes all its moves at once, and jumps to `targets[test]`."""
 
-    steps: list[tuple[Any, list[Any], list[Slot]]] = dataclasses.field(default_factory=list)
+    steps: list[Step] = dataclasses.field(default_factory=list)
     moves: dict[Slot, Any] = dataclasses.field(default_factory=dict)
     test: Any = 0
     targets: Sequence["BasicBlock"] = ()
 
     @property
     def writes(self) -> list[Slot]:
-        return [*(slot for *_, outputs in self.steps for slot in outputs), *self.moves]
+        return [*(slot for step in self.steps for slot in step.outputs), *self.moves]
 
     @property
     def reads(self) -> set[Slot]:
         """The slots that other blocks, or an earlier pass through this one, must have written."""
-        inputs = [at for _, inputs, _ in self.steps for at in inputs]
-        slots = {at for at in (*inputs, *self.moves.values(), self.test) if isinstance(at, Slot)}
-        return slots - {slot for *_, outputs in self.steps for slot in outputs}
+        inputs = [operand for step in self.steps for operand in step.inputs]
+        operands = *inputs, *self.moves.values(), self.test
+        slots = {operand for operand in operands if isinstance(operand, Slot)}
+        return slots - {slot for step in self.steps for slot in step.outputs}
 
     def run(self, known: dict[Slot, Any]) -> tuple[Any, dict[Slot, Any]]:
         """The value of the test, and what is known afterwards."""
@@ -93,9 +100,9 @@ class Chart:
         given = [*getattr(program, "consts", ()), *arguments]
         operands = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-        def read(at: Any) -> Any:
-            is_literal = isinstance(at, Literal)
-            return np.asarray(at.val, at.aval.dtype) if is_literal else operands[at]
+        def read(atom: Any) -> Any:
+            is_literal = isinstance(atom, Literal)
+            return np.asarray(atom.val, atom.aval.dtype) if is_literal else operands[atom]
 
         for equation in jaxpr.eqns:
             inputs = list(map(read, equation.invars))
@@ -107,7 +114,7 @@ class Chart:
             elif equation.primitive.name == "while":
                 outputs = self._while(equation.params, inputs, outputs)
             else:
-                self.blocks[-1].steps.append((equation, inputs, outputs))
+                self.blocks[-1].steps.append(Step(equation, inputs, outputs))
             operands.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -118,11 +125,11 @@ class Chart:
         branches = params["branches"]
         # A branch that does nothing needs no block: the fork writes its results for all, and the
         # other branches then read their operands from there.
-        idle = next((at for at in branches if not at.jaxpr.eqns), None)
+        idle = next((branch for branch in branches if not branch.jaxpr.eqns), None)
         passed = [] if idle is None else self._walk(idle, operands)
         fork = self._close(outputs[: len(passed)], passed, index)
         moved = {id(value): slot for value, slot in zip(passed, outputs, strict=False)}
-        operands = [moved.get(id(at), at) if isinstance(at, Slot) else at for at in operands]
+        operands = [moved.get(id(old), old) if isinstance(old, Slot) else old for old in operands]
         starts = []
         ends = []
         for branch in branches:
@@ -149,25 +156,25 @@ class Chart:
         return carry
 
 
-def _inlined(equation: Any) -> Any:
+def _inlined(equation: JaxprEqn) -> Any:
     """The program that replaces an operation, so that only `cond` and a plain `while` jump."""
     name = equation.primitive.name
     params = equation.params
     if name == "scan" or (name == "while" and params["cond_jaxpr"].out_avals[0].shape):
-        types = [jax.ShapeDtypeStruct(at.aval.shape, at.aval.dtype) for at in equation.invars]
+        types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in _slots(equation.invars)]
         rewrite = _scan_as_while if name == "scan" else _while_any
         return jax.make_jaxpr(partial(rewrite, params))(types)
     return _called(equation) if name not in ("cond", "while") and _must_open(equation) else None
 
 
 def _while_any(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
-    """A loop in which an inner `vmap` has left a test for each of its members."""
+    """A loop in which an inner `vmap` has left a test for each of its elements."""
     for_test, for_body, start = _split(inputs, params["cond_nconsts"], params["body_nconsts"])
     going = partial(jaxpr_as_fun(params["cond_jaxpr"]), *for_test)
 
     def step(old: list[Any]) -> list[Any]:
         new = jaxpr_as_fun(params["body_jaxpr"])(*for_body, *old)
-        return jax.tree.map(partial(_select_members, going(*old)[0]), new, old)
+        return jax.tree.map(partial(_select_elements, going(*old)[0]), new, old)
 
     return lax.while_loop(lambda values: going(*values)[0].any(), step, start)
 
@@ -182,12 +189,14 @@ def _scan_as_while(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
         place = length - 1 - done if params["reverse"] else done
         own = (lax.dynamic_index_in_dim(part, place, keepdims=False) for part in slices)
         found = jaxpr_as_fun(body)(*consts, *carry, *own)
-        stacks = jax.tree.map(lambda at, new: at.at[place].set(new), stacks, found[len(start) :])
+        stacks = jax.tree.map(lambda old, new: old.at[place].set(new), stacks, found[len(start) :])
         return done + 1, found[: len(start)], stacks
 
-    stacks = [jnp.zeros((length, *at.shape), at.dtype) for at in body.out_avals[len(start) :]]
+    stacks = [jnp.zeros((length, *aval.shape), aval.dtype) for aval in body.out_avals[len(start) :]]
     state = jnp.int32(0), start, stacks
-    _, carry, stacks = lax.while_loop(lambda at: at[0] < length, step, state) if length else state
+    _, carry, stacks = (
+        lax.while_loop(lambda state: state[0] < length, step, state) if length else state
+    )
     return [*carry, *stacks]
 
 
@@ -199,7 +208,7 @@ def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
     return params["num_consts"], params["num_carry"]
 
 
-def _select_members(flags: Any, new: Any, old: Any) -> Any:
+def _select_elements(flags: Any, new: Any, old: Any) -> Any:
     """`jnp.where`, with the flags along the leading axes."""
     return lax.select(lax.broadcast_in_dim(flags, old.shape, range(flags.ndim)), new, old)
 
@@ -212,12 +221,12 @@ def _slots(variables: Sequence[Any]) -> list[Slot]:
     return [Slot(variable.aval.shape, variable.aval.dtype) for variable in variables]
 
 
-def _called(equation: Any) -> Any:
+def _called(equation: JaxprEqn) -> Any:
     params = equation.params
     return next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
 
 
-def _must_open(equation: Any) -> bool:
+def _must_open(equation: JaxprEqn) -> bool:
     """Whether an operation is a jump, holds one, or is wrapped in rules for a transform."""
     name = equation.primitive.name
     if name in CALLS:

@@ -20,7 +20,7 @@ ALWAYS_LOCKSTEP = Setting(False)
 def lockstep() -> Iterator[None]:
     """Inside this context a CPU solves a batch as an accelerator does, in one flat loop.
 
-    That is slower there than its own schedule, one member after another, and is meant for tests
+    That is slower there than its own schedule, one element after another, and is meant for tests
     and for exporting a program to an accelerator from a machine that has none.
     """
     with ALWAYS_LOCKSTEP(True):
@@ -57,7 +57,7 @@ class Schedule(NamedTuple):
         """The program under these `vmap`s, outermost first, and ready for another."""
         in_turn = program
         together = partial(_together, program, vmaps)
-        for vmap in reversed(vmaps):  # a core has no width to spare, so it takes one at a time
+        for vmap in reversed(vmaps):  # a core has no idle lanes, so it takes one at a time
             in_turn = partial(_map, lax.map, in_turn, vmap.batched)
 
         @jax.custom_batching.custom_vmap
@@ -87,7 +87,9 @@ def _map(mapper: Any, program: Any, batched: Sequence[bool], *arguments: Array) 
     def solve_one(own: dict[int, Array]) -> Any:
         return program(*(own.get(place, shared) for place, shared in enumerate(arguments)))
 
-    return mapper(solve_one, {at: part for at, part in enumerate(arguments) if batched[at]})
+    return mapper(
+        solve_one, {place: part for place, part in enumerate(arguments) if batched[place]}
+    )
 
 
 def _together(program: Any, vmaps: tuple[_Vmap, ...], *arguments: Array) -> Any:

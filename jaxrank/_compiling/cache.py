@@ -141,7 +141,7 @@ def load(file: Path) -> Program | None:
                 given,
                 found,
                 backend=platform,
-                execution_devices=[devices[at] for at in ids],
+                execution_devices=[devices[number] for number in ids],
             )
             with contextlib.suppress(OSError):
                 file.touch()
@@ -184,7 +184,7 @@ def prune(folder: Path) -> None:
     with contextlib.suppress(OSError):  # another process may be deleting them too
         files = [(file.stat(), file) for kind in (OURS, JAXS) for file in folder.glob(kind)]
         excess = sum(status.st_size for status, _ in files) - MOST_BYTES
-        for status, file in sorted(files, key=lambda at: max(at[0].st_atime, at[0].st_mtime)):
+        for status, file in sorted(files, key=lambda pair: max(pair[0].st_atime, pair[0].st_mtime)):
             if excess > 0:
                 file.unlink()
                 excess -= status.st_size

@@ -29,6 +29,8 @@ MAP_SHARE = 0.5  # of the memory maps that Linux allows a process; past all of t
 SMALL = 2**10, 2**17  # rows and entries, up to which code that runs once is left unoptimised
 
 Function = TypeVar("Function")
+Result = TypeVar("Result")
+State = TypeVar("State")
 
 FORKED = (
     "this process was forked after a fit, and JAX's threads do not survive that: start workers "
@@ -79,7 +81,7 @@ def is_outermost(arguments: Any) -> bool:
     return not is_traced(arguments) and _context() is not None
 
 
-def loop(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+def loop(is_open: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
     """`lax.while_loop` or, outside every transform, Python's, whose steps keep their programs."""
     if not is_outermost(state):
         return jax.lax.while_loop(is_open, step, state)
@@ -88,16 +90,18 @@ def loop(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) 
     return state
 
 
-def repeat(is_open: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, most: int) -> Any:
+def repeat(
+    is_open: Callable[[State], Any], step: Callable[[State], State], state: State, most: int
+) -> State:
     """`loop` for at most so many steps, which lets reverse mode pass through it."""
     if is_outermost(state):
         for _ in range(most):
             state = step(state) if is_open(state) else state
         return state
 
-    def step_if_open(_: jax.Array, state: Any) -> Any:
+    def step_if_open(_: jax.Array, state: State) -> State:
         wanted = is_open(state)
-        return when(any_in_batch(wanted), lambda at: choose(wanted, step(at), at), state)
+        return when(any_in_batch(wanted), lambda old: choose(wanted, step(old), old), state)
 
     return jax.lax.fori_loop(0, most, step_if_open, state)
 
@@ -108,13 +112,8 @@ def runs_once(function: Function) -> Function:
     return function
 
 
-def call(
-    function: Callable[..., Any], *arguments: Any, first_scope: Any = None, **settings: Hashable
-) -> Any:
+def call(function: Callable[..., Result], *arguments: Any, **settings: Any) -> Result:
     """`function(*arguments, **settings)`, compiled for these shapes and settings.
-
-    Outside every transform, `scope=first_scope` is tried first. That leaves out code which is
-    seldom run, and the whole function is compiled only once a result says that it `_gave_up`.
 
     JAX keeps a program for as long as its function lives. So each program gets a function of its
     own, and those used longest ago are let go, which leaves the user's caches alone.
@@ -122,13 +121,12 @@ def call(
     leaves, structure = jax.tree.flatten(arguments)
     context = _context()
     if context is None or is_traced(leaves):
-        key: Any = function, structure, *map(np.shape, leaves), *settings.items()
+        settings.pop("first_scope", None)
+        key: Hashable = function, structure, *map(np.shape, leaves), *settings.items()
         shelf = _traces if context is None else _programs
         return _kept(shelf, key, lambda: jax.jit(_with_settings(function, settings)))(*arguments)
-    if first_scope is not None and not is_compiled(function, *arguments, **settings):
-        result = call(function, *arguments, scope=first_scope, **settings)
-        if not result._gave_up:
-            return result
+    if "first_scope" in settings:
+        return with_fallback(functools.partial(call, function), function, *arguments, **settings)
     key = _key(function, leaves, structure, context, settings)
     program = _kept(_programs, key, functools.partial(_build, function, arguments, settings))
     with _alone if program.runs_alone else contextlib.nullcontext():
@@ -137,7 +135,26 @@ def call(
     return jax.tree.unflatten(program.results, found)
 
 
-def is_compiled(function: Callable[..., Any], *arguments: Any, **settings: Hashable) -> bool:
+def with_fallback(
+    attempt: Callable[..., Any],
+    compiled: Callable[..., Any],
+    *arguments: Any,
+    first_scope: Hashable,
+    **settings: Any,
+) -> Any:
+    """`attempt(scope=first_scope)` and then, if its result `_gave_up`, the same with no `scope`.
+
+    The first leaves out code that is seldom run, and so compiles sooner. It is skipped if it is
+    `None`, or if the function that the attempt has `compiled` is already there in whole.
+    """
+    if first_scope is not None and not _is_compiled(compiled, *arguments, **settings):
+        result = attempt(*arguments, scope=first_scope, **settings)
+        if not result._gave_up:
+            return result
+    return attempt(*arguments, **settings)
+
+
+def _is_compiled(function: Callable[..., Any], *arguments: Any, **settings: Hashable) -> bool:
     slot = _programs.get(_key(function, *jax.tree.flatten(arguments), _context(), settings))
     return slot is not None and slot.program is not None
 

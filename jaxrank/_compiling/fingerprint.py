@@ -49,7 +49,9 @@ def _processor() -> list[Any]:
     found = [platform.machine(), np.show_config("dicts").get("SIMD Extensions")]
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        found += [at for at in first if at.startswith(("model", "flags", "Features", "CPU part"))]
+        found += [
+            line for line in first if line.startswith(("model", "flags", "Features", "CPU part"))
+        ]
     return found
 
 
@@ -64,7 +66,7 @@ def fingerprint(function: Any, arguments: Any, settings: dict[str, Any]) -> str 
         return None
     versions = SOURCE, jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
     config = {name: value for name, value in jax.config.values.items() if "cache" not in name}
-    devices = [(at.device_kind, at.client.platform_version) for at in jax.devices()]
+    devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
     machine = devices, _processor(), xla.count_cores(), os.environ.get("XLA_FLAGS")
     context = sorted(config.items()), machine, jax.sharding.get_abstract_mesh()
     inputs = [(jax.typeof(leaf), placement(leaf)) for leaf in leaves]

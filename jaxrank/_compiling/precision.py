@@ -8,14 +8,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrank._base.devices import on_suitable_device, varying
-from jaxrank._base.pytree import Component, Numeric, afresh, is_traced
+from jaxrank._base.pytree import AnyArray, Component, afresh, is_traced
 from jaxrank._base.xla import one_blas_thread
 from jaxrank._compiling.compiler import call, is_outermost
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import own_arithmetic, x64_enabled
-from jaxrank._numerics.sparse import SparseDesign, map_numbers
+from jaxrank._numerics.sparse import Design, SparseDesign, map_numbers
 
 Result = TypeVar("Result")
 
@@ -62,19 +63,19 @@ def _not_debugging() -> Iterator[None]:
         yield
 
 
-def _needs_float64(values: Numeric) -> bool:
+def _needs_float64(values: Design) -> bool:
     values = values.values if isinstance(values, SparseDesign) else values
     if jnp.issubdtype(values.dtype, jnp.floating) or is_traced(values):
         return values.dtype.itemsize >= 8
     return bool(np.abs(np.asarray(values, float)).max() > 2**24)  # float32 would round them
 
 
-def _as_type(leaf: Numeric, dtype: np.dtype) -> Numeric:
+def _as_type(leaf: ArrayLike, dtype: np.dtype) -> AnyArray:
     return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 
 def _cast(tree: Any, dtype: np.dtype) -> Any:
-    """Cast every number of a piece, and every floating-point number elsewhere."""
+    """Cast every number of a loss, penalty or solver, and every floating-point number elsewhere."""
 
     def cast(node: Any) -> Any:
         if isinstance(node, Component):

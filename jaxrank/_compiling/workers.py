@@ -26,7 +26,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # What a `with` can set for one thread alone, such as `jax.enable_x64` or `jax.default_device`.
-_SETTINGS: list[Any] = [at for at in vars(jax).values() if isinstance(at, type(jax.debug_nans))]
+_SETTINGS: list[Any] = [
+    item for item in vars(jax).values() if isinstance(item, type(jax.debug_nans))
+]
 _cancelled = contextvars.ContextVar[threading.Event | None]("cancelled", default=None)
 
 

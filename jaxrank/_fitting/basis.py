@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._input.data import Data
 from jaxrank._numerics.columns import centre, fuse, scales_of
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import eps, exact_fit, irregular, resolution, zero_with_derivative
 from jaxrank._numerics.order import explicit, normalise
 from jaxrank.penalties._linear import Linear

@@ -1,4 +1,4 @@
-"""What a compiled fit checks: shapes and pieces as it is traced, and values as it runs."""
+"""What a compiled fit checks: shapes and types as it is traced, and values as it runs."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, choose
+from jaxrank._base.pytree import Flag, Scalar, choose
 from jaxrank._fitting.feasibility import is_feasible
 from jaxrank._fitting.results import Specification
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.sparse import map_numbers, refuse_sparse, stays_sparse
 from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds, Ridge
@@ -39,8 +39,10 @@ def require_supported(data: Data, spec: Specification) -> None:
         refuse_sparse(data.X, "an unpenalised start")
 
 
-def is_valid(data: Data, spec: Specification, start: Array | None, min_ratio: Numeric) -> Array:
-    holds = [jnp.isfinite(part).all() for part in jax.tree.leaves((data, start))]
+def is_valid(
+    data: Data, spec: Specification, start: Array | None, min_ratio: Scalar | None
+) -> Array:
+    holds: list[Flag] = [jnp.isfinite(part).all() for part in jax.tree.leaves((data, start))]
     holds += [spec._is_valid(), spec.loss._in_range(data.y).all()]
     if (weights := data.sample_weight) is not None:
         holds += [weights.min() >= 0, weights.max() > 0]
@@ -49,10 +51,10 @@ def is_valid(data: Data, spec: Specification, start: Array | None, min_ratio: Nu
     return jnp.array(holds).all() & is_feasible(spec.penalty, data.X[0])
 
 
-def made_harmless(valid: Array, data: Data, *pieces: Any) -> tuple:
+def made_harmless(valid: Array, data: Data, *others: Any) -> tuple:
     """Bad input is swapped for an easy problem, so that it cannot stall or poison a batch.
 
-    There every number of the pieces is a half and nothing is bounded, which each of them accepts.
+    There every number in the `others` is a half and nothing is bounded, which each of them accepts.
     """
 
     def swap(part: Any) -> Any:
@@ -63,4 +65,4 @@ def made_harmless(valid: Array, data: Data, *pieces: Any) -> tuple:
 
     rest = choose(valid, data[1:], (0.5, *jax.tree.map(lambda _: 1, data[2:])))
     safe = Data(map_numbers(lambda X: jnp.where(valid, X, 0), data.X), *rest)
-    return safe, *jax.tree.map(swap, pieces, is_leaf=lambda part: isinstance(part, Bounds))
+    return safe, *jax.tree.map(swap, others, is_leaf=lambda part: isinstance(part, Bounds))

@@ -1,75 +1,70 @@
 """A path outside every transform: its walk is resumed by the host, a few lams at a time."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._compiling import progress
-from jaxrank._compiling.compiler import call, is_compiled, is_outermost
+from jaxrank._compiling.compiler import call, is_outermost, with_fallback
 from jaxrank._compiling.precision import in_precision, run
 from jaxrank._compiling.workers import Pace
-from jaxrank._fitting.paths import Route, compute_path, lay_route
+from jaxrank._fitting.paths import PreparedPath, compute_path, prepare_path
 from jaxrank._fitting.results import Path, Specification
-from jaxrank._fitting.walk import Journey
-from jaxrank._input.data import Data
-from jaxrank.solvers._interface import Scope
+from jaxrank._fitting.walk import Progress
+from jaxrank._numerics.data import Data
 
 ONE_CHUNK = 2**20  # lams times entries of X, up to which a second call would be felt
 FIRST_CHUNK = 2**28  # iterations times entries of X, which take well under a second
 
 
-def run_path(data: Data, spec: Specification, lams: Numeric, *others: Any, **settings: Any) -> Path:
+def run_path(
+    data: Data, spec: Specification, lams: AnyArray | None, *others: Any, **settings: Any
+) -> Path:
     """As `run(compute_path, ...)`, which also takes a `first_scope`."""
-    count = int(np.prod(settings["num_lams"])) if "num_lams" in settings else len(lams)
+    count = int(np.prod(settings["num_lams"])) if lams is None else len(lams)
     is_short = count * math.prod(data.X.shape) <= ONE_CHUNK
     given: Any = data, spec, lams, *others
     with progress.bar("path", count, "lam"):
         if not is_short and is_outermost(given):
-            return in_precision(_with_fallback, *given, **settings)
+            return in_precision(partial(with_fallback, _in_chunks, _begin), *given, **settings)
         path = run(compute_path, *given, **settings)
         progress.tick(0 if is_traced(path.gap) else count, "lam")
         return path
 
 
-def _with_fallback(*arguments: Any, first_scope: Scope | None, **settings: Any) -> Path:
-    if first_scope is not None and not is_compiled(_begin, *arguments, **settings):
-        path = _in_chunks(*arguments, scope=first_scope, **settings)
-        if not path._gave_up:
-            return path
-    return _in_chunks(*arguments, **settings)
-
-
 def _in_chunks(data: Data, *arguments: Any, **settings: Any) -> Path:
     """With less than the whole scope, it ends at the first chunk that needs more."""
-    route, journey = call(_begin, data, *arguments, **settings)
+    prepared, walked = call(_begin, data, *arguments, **settings)
     pace = Pace(FIRST_CHUNK // math.prod(data.X.shape))
     place = 0
-    while place < len(route.task.lams):
+    while place < len(prepared.task.lams):
         began = pace.begin()
-        journey, path = call(_resume, route, journey, np.int32(pace.amount))
+        walked, path = call(_resume, prepared, walked, np.int32(pace.amount))
         if "scope" in settings and path._gave_up:
             progress.tick(-place, "lam")
             break
-        pace.end(began, int(journey.work))
-        progress.tick(int(journey.place) - place, "lam")
-        place = int(journey.place)
+        pace.end(began, int(walked.work))
+        progress.tick(int(walked.place) - place, "lam")
+        place = int(walked.place)
     return path
 
 
-def _begin(*arguments: Any, **settings: Any) -> tuple[Route, Journey]:
-    route = lay_route(*arguments, **settings)
-    return route, _strongly_typed(route.task.begin(reporting=True))
+def _begin(*arguments: Any, **settings: Any) -> tuple[PreparedPath, Progress]:
+    prepared = prepare_path(*arguments, **settings)
+    return prepared, _strongly_typed(prepared.task.begin(reporting=True))
 
 
-def _resume(route: Route, journey: Journey, most_work: Numeric) -> tuple[Journey, Path]:
-    journey = route.task.resume(journey, reporting=True, most_work=most_work)
-    return _strongly_typed(journey), route.path(journey.kept, journey.repeats)
+def _resume(prepared: PreparedPath, walked: Progress, most_work: Array) -> tuple[Progress, Path]:
+    walked = prepared.task.resume(walked, reporting=True, most_work=most_work)
+    return _strongly_typed(walked), prepared.path(walked.kept, walked.repeats)
 
 
-def _strongly_typed(journey: Journey) -> Journey:
+def _strongly_typed(walked: Progress) -> Progress:
     """So that every chunk has the same types, and shares one program."""
-    return jax.tree.map(lambda part: jnp.asarray(part, part.dtype), journey)
+    return jax.tree.map(lambda part: jnp.asarray(part, part.dtype), walked)

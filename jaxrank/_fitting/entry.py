@@ -1,26 +1,31 @@
-"""`fit` and `fit_path`: check the input, run the computation, and warn."""
+"""`fit` and `fit_path`: read the input, run the compiled code, and report its flags."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from jax import Array
 
-from jaxrank._base.pytree import Numeric, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, is_traced
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.grid import has_positive_weights
-from jaxrank._fitting.identification import warn_if_hidden, warn_if_mostly_tied
-from jaxrank._fitting.intercept import warn_if_off_centre
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.pilots import penalises_rows, robust_pilot
-from jaxrank._fitting.results import Fit, Path, Result, Specification, Status, warn_if_unconverged
-from jaxrank._input import inputs
-from jaxrank._input.data import Data, read_data
+from jaxrank._fitting.reporting import report, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Path, Result, Specification
+from jaxrank._input.arrays import read_array, read_vector, require_finite
+from jaxrank._input.data import read_data
 from jaxrank._input.frames import as_frame, column_names
+from jaxrank._input.labels import require_same_columns
+from jaxrank._input.options import require_count, require_flag
+from jaxrank._numerics.data import Data
 from jaxrank.losses import LAD, Loss
-from jaxrank.penalties import Linear, Penalty, Sum
+from jaxrank.penalties import Penalty, Sum
 from jaxrank.solvers import LLA, Solver
 from jaxrank.solvers._interface import Scope, needs_fallback
+
+Found = TypeVar("Found")
 
 
 def fit(
@@ -68,18 +73,15 @@ def fit(
     data = read_data(X, y, sample_weight, weight_kind, offset, sparse=True)
     spec = read_spec(loss, penalty, solver, fit_intercept, X)
     spec.penalty._require_lams()
-    result = fit_to(data, spec, _read_start(warm_start, data.X.shape[1]))
-    warn_if_off_centre(result, data)
-    warn_if_hidden(result, data, column_names(X))
-    return result._named(column_names(X))
-
-
-def fit_to(data: Data, spec: Specification, start: Numeric = None) -> Fit:
-    """`fit`, for input that has been read."""
-    scope = first_scope(data, spec.loss, is_path=False)
-    result = run(compute_fit, data, spec, start, first_scope=scope)
+    start = _read_start(warm_start, data.X.shape[1])
+    result = fit_to(data, spec, start)._named(column_names(X))
     report(result, data)
     return result
+
+
+def fit_to(data: Data, spec: Specification, start: AnyArray | None = None) -> Fit:
+    """`fit`, for input that has been read, and with nothing reported."""
+    return run(compute_fit, data, spec, start, first_scope=first_scope(data, spec.loss, False))
 
 
 def first_scope(data: Data, loss: Loss, is_path: bool = True) -> Scope | None:
@@ -90,51 +92,6 @@ def first_scope(data: Data, loss: Loss, is_path: bool = True) -> Scope | None:
     return Scope.USUAL if is_path else Scope.FIRST_SET
 
 
-def refuse_invalid(result: Result, data: Data) -> None:
-    """Outside a transform, name the input for which a fit has the status `INVALID_INPUT`."""
-    if is_traced(result.status) or Status.INVALID_INPUT not in np.asarray(result.status):
-        return
-    for row in np.flatnonzero(~np.asarray(run(_in_range, data, result._spec.loss))):
-        loss = getattr(result.loss, "loss", result.loss)
-        raise ValueError(
-            f"y is {data.y[row]:g} in row {row}, but for {type(loss).__name__} it must be "
-            f"{loss._range}"
-        )
-    if any(isinstance(part, Linear) and part._bounds for part in result.penalty._acting):
-        raise ValueError(
-            "the constraints are infeasible: no coefficients meet all of the penalty's linear "
-            "constraints and bounds"
-        )
-    raise ValueError(
-        "a piece has a number out of its range, or the penalty allows no coefficients: its "
-        "bounds do not overlap, or an excluded column's bounds do not hold zero"
-    )
-
-
-def report(result: Result, data: Data) -> None:
-    """Outside a transform, raise or warn for whatever the status holds."""
-    if is_traced(result.status):
-        return
-    refuse_invalid(result, data)
-    status = np.asarray(result.status)
-    advice = ""
-    if Status.SEPARATION in status and result._spec.fit_intercept and not is_traced(data):
-        y = np.asarray(data.y, float)[np.asarray(data.weights) > 0]
-        if np.ptp(y) == 0:
-            advice = f": y is {y[0]:g} in every row, so the best intercept is infinite"
-    warn_if_unconverged(status, advice=advice)
-
-
-def _in_range(data: Data, loss: Loss) -> Numeric:
-    return loss._in_range(data.y)
-
-
-def warn_of_choice(fit: Fit, data: Data, names: Any) -> None:
-    """For a fit that a rule chose, whose user has seen no other."""
-    warn_if_hidden(fit, data, names)
-    warn_if_mostly_tied(fit, data)
-
-
 def fit_path(
     X: Any,
     y: Any,
@@ -143,7 +100,7 @@ def fit_path(
     lams: Any = None,
     *,
     num_lams: int | tuple[int, ...] = 50,
-    min_ratio: Numeric = None,
+    min_ratio: Scalar | None = None,
     sample_weight: Any = None,
     weight_kind: str = "auto",
     offset: Any = None,
@@ -188,7 +145,7 @@ def fit_path(
     if isinstance(num_lams, tuple) and len(num_lams) != unset:
         raise ValueError(f"num_lams has {len(num_lams)} lengths for {unset} unset lams")
     for count in num_lams if isinstance(num_lams, tuple) else [num_lams]:
-        inputs.require_count(count, "num_lams")
+        require_count(count, "num_lams")
     if min_ratio is not None and not is_traced(min_ratio):
         if not 0 < min_ratio <= 1:
             raise ValueError(f"min_ratio must be above 0 and at most 1, but is {min_ratio}")
@@ -200,7 +157,6 @@ def fit_path(
         settings.update(num_lams=num_lams, positive_weights=has_positive_weights(spec.penalty))
     path = run_path(data, spec, lams, start, min_ratio, **settings)
     report(path, data)
-    warn_if_off_centre(path, data)
     return path._named(column_names(X))
 
 
@@ -208,13 +164,15 @@ def read_spec(
     loss: Any, penalty: Any, solver: Any, fit_intercept: Any, X: Any = None
 ) -> Specification:
     """Given `X`, the penalty's labels are matched to its columns."""
-    for name, piece, kind, example in (
+    for name, given, kind, example in (
         ("loss", loss, Loss, "losses.Rank()"),
         ("penalty", penalty, Penalty | None, "penalties.L1(0.1)"),
         ("solver", solver, Solver | LLA | None, "solvers.ADMM()"),
     ):
-        if not isinstance(piece, kind):
-            raise TypeError(f"{name} must be an object such as jaxrank.{example}, not {piece!r}")
+        if not isinstance(given, kind):
+            raise TypeError(
+                f"{name} must be an object such as jaxrank.{example}, not {given!r:.60}"
+            )
     if not isinstance(fit_intercept, bool | np.bool_):
         raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}")
     penalty = Sum() if penalty is None else penalty
@@ -222,53 +180,57 @@ def read_spec(
     return Specification(loss, penalty, solver, bool(fit_intercept))
 
 
-def _read_start(start: Any, p: int) -> Numeric:
+def _read_start(start: Any, p: int) -> AnyArray | None:
     if start is None:
         return None
     coef = start.coef if isinstance(start, Fit) else start
-    return 1.0 * inputs.read_vector(coef, "warm_start", p, of="columns")
+    return 1.0 * read_vector(coef, "warm_start", p, of="columns")
 
 
-def read_lams(lams: Any, unset: int) -> Numeric:
-    lams = 1.0 * inputs.read_array(lams, "lams")
+def read_lams(lams: Any, unset: int) -> AnyArray:
+    lams = 1.0 * read_array(lams, "lams")
     if not lams.ndim or not lams.size or lams.shape[1:] not in ((), (unset,)):
         raise ValueError(
             f"lams must be a vector, or a table with {unset} columns (one for each unset lam), "
             f"but has shape {lams.shape}"
         )
-    inputs.require_finite(lams, "lams")
+    require_finite(lams, "lams")
     if not is_traced(lams) and np.any(negative := np.asarray(lams) < 0):
         raise ValueError(f"lams is negative at position {np.argwhere(negative)[0, 0]}")
     return lams
 
 
-def run_on(
-    function: Callable[..., Any], result: Result, X: Any, y: Any, *arguments: Any, **settings: Any
-) -> Any:
-    """Run `function(data, result, ...)` on the data that a fit or path was fitted to."""
-    require_single(result)
-    return run(function, result._data(X, y), result._named(None), *arguments, **settings)
-
-
-def require_single(result: Any) -> None:
+def read_fitted(result: Result, X: Any, y: Any) -> Data:
+    """The rows that one fit or path was fitted to, with the weights and offset that it kept."""
     if not isinstance(result, Result) or result.gap.ndim != isinstance(result, Path):
         raise TypeError("expected one Fit or Path; for a batch of them, use jax.vmap")
+    X = as_frame(X)
+    data = read_data(X, y, result._sample_weight, offset=result._offset, sparse=True)
+    require_same_columns(X, result._names, result.coef.shape[-1])
+    return data._replace(counts=result._counts)
+
+
+def run_on(
+    function: Callable[..., Found], data: Data, result: Result, *arguments: Any, **settings: Any
+) -> Found:
+    """Compile and run `function(data, result, ...)`. The names are left out, to share a program."""
+    return run(function, data, result._named(None), *arguments, **settings)
 
 
 def residual_scale(
     X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = True
-) -> Numeric:
+) -> AnyArray:
     """A robust estimate of the errors' standard deviation, for any n and p.
 
     It is the median absolute residual of a LAD fit, over 0.6745. The fit is unpenalised if n > 2p,
     and otherwise a lasso, which errs on the large side. The result is always positive.
     """
     data = read_data(X, y, sample_weight, sparse=True)
-    inputs.require_flag(fit_intercept, "fit_intercept")
+    require_flag(fit_intercept, "fit_intercept")
     return pilot_scale(data, bool(fit_intercept))
 
 
-def pilot_scale(data: Data, fit_intercept: bool, penalty: Penalty | None = None) -> Numeric:
+def pilot_scale(data: Data, fit_intercept: bool, penalty: Penalty | None = None) -> Array:
     """The scale of the noise. Only a penalty on a linear map matters, so others share a program."""
     penalty = penalty if penalty is not None and penalises_rows(penalty) else Sum()
     scope = first_scope(data, LAD())

@@ -3,14 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import is_traced
-from jaxrank._base.warnings import warn
-from jaxrank._fitting.results import Result
 from jaxrank._fitting.support import first_marked
-from jaxrank._input.data import Data
 from jaxrank._numerics.elementary import (
     divide,
     eps,
@@ -20,32 +15,26 @@ from jaxrank._numerics.elementary import (
     zero_with_derivative,
 )
 from jaxrank._numerics.linalg import null_projector
-from jaxrank._numerics.order import NORMAL_MAD
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._interface import Origin, Problem, best_shift
-
-OFF_CENTRE = 5  # standard errors of a median, and at least one scale of the residuals
-UNCENTRED = (
-    "the residuals are far off centre, so predictions are too. A pairwise loss cannot see a "
-    "shift, and no columns span the constant: use fit_intercept=True, or add a column of ones"
-)
+from jaxrank.solvers._interface import Origin, Problem
 
 
 def at_best_intercept(problem: Problem, function: Callable[[Array], Array]) -> Array:
     """A function of the empty model's residuals. Rows that tie at a kink are treated alike."""
 
-    def mean_score(shift: Array) -> Array:
+    def mean_subgradient(shift: Array) -> Array:
         return problem.row_weights @ problem.score(problem.response - shift)
 
-    shift = best_shift(known := lax.stop_gradient(problem))
+    known = lax.stop_gradient(problem)
+    shift = known.best_shift()
     if problem.offers(Trait.GRADIENT):
-        return function(problem.response - follow_root(mean_score, shift))
+        return function(problem.response - follow_root(mean_subgradient, shift))
     # Of the kink's two sides, this mix does not pull on the intercept.
     reach = 64 * eps(shift) * (jnp.abs(shift) + known.residual_scale)
     low, high = (function(problem.response - shift + way * reach) for way in (1, -1))
-    up = mean_score(shift - reach)
-    down = mean_score(shift + reach)
+    up = mean_subgradient(shift - reach)
+    down = mean_subgradient(shift + reach)
     share = divide(up, up - down)
     share = share if problem.offers(Trait.PIECEWISE_LINEAR) else lax.stop_gradient(share)
     return low + jnp.where((share >= 0) & (share <= 1), share, 0) * (high - low)
@@ -98,27 +87,3 @@ def intercept_shift(direction: Array, location: Array, coef: Array, majorant: Ma
         high = ends[1].min(where=direction != 0, initial=jnp.inf)
         location = jnp.clip(location, low, high)
     return jnp.where(direction.any(), location, 0) * direction
-
-
-def warn_if_off_centre(result: Result, data: Data) -> None:
-    """The slopes are sound, and may be all that a caller of the functions wants."""
-    if is_off_centre(result, data):
-        warn(UNCENTRED, UserWarning)
-
-
-def is_off_centre(result: Result, data: Data) -> bool:
-    """Whether nothing could stand in for the intercept, and every fit is far off centre."""
-    blind = Trait.PAIRWISE in result.loss.traits and not result._spec.fit_intercept
-    if not blind or is_traced((result, data)) or np.any(result._shift):
-        return False
-    X = np.asarray(data.X, float)
-    y = np.asarray(data.less_offset(data.y), float)
-    rows = slice(None) if data.sample_weight is None else np.asarray(data.sample_weight) > 0
-    for coef in np.atleast_2d(result.coef)[::-1]:
-        residuals = (y - X @ coef)[rows]
-        centre = np.median(residuals)
-        scale = np.median(np.abs(residuals - centre)) / NORMAL_MAD or residuals.std()
-        noise = resolution(result.coef) * np.abs(y).max()
-        if not abs(centre) > scale * max(1, OFF_CENTRE / len(residuals) ** 0.5) + noise:
-            return False
-    return True

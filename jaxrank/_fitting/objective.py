@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Component, Numeric, Rules
+from jaxrank._base.pytree import Component, Rules
 from jaxrank._numerics.order import normalise
 from jaxrank.losses import Loss
 from jaxrank.penalties import Penalty
@@ -26,12 +27,12 @@ class Objective(Component):
 
     def __call__(
         self,
-        coef: Numeric,
-        X: Numeric,
-        y: Numeric,
+        coef: ArrayLike,
+        X: ArrayLike,
+        y: ArrayLike,
         *,
-        intercept: Numeric = 0.0,
-        sample_weight: Numeric = None,
+        intercept: ArrayLike = 0.0,
+        sample_weight: ArrayLike | None = None,
     ) -> Array:
         """The objective at these coefficients."""
         fitted = jnp.asarray(X) @ jnp.asarray(coef) + intercept

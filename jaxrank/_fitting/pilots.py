@@ -1,4 +1,4 @@
-"""First fits, from which pieces take what they were not given."""
+"""First fits, from which a loss takes its scale and a penalty its adaptive weights."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.results import Specification, residuals_of
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import (
     divide,
     eps,
@@ -17,15 +17,18 @@ from jaxrank._numerics.elementary import (
     noticeable,
     resolution,
     roundoff,
+    tiny,
 )
 from jaxrank._numerics.order import NORMAL_MAD, normalise, order, quantile, take
 from jaxrank.losses import LAD, LeastSquares, Loss, Trait
 from jaxrank.penalties import Fused, Linear, Penalty, Sum
-from jaxrank.penalties._majorant import LinearTerm, Majorant
+from jaxrank.penalties._linear_term import LinearTerm
+from jaxrank.penalties._majorant import Majorant
+from jaxrank.penalties._matrix import Matrix
 from jaxrank.solvers import LLA
 from jaxrank.solvers._interface import Problem, Scope, solve_afresh
 
-# In units of the score times sqrt(log p / n). A pilot had better keep too much than too little.
+# In units of the subgradient times sqrt(log p / n). A pilot should err towards keeping.
 PILOT_LAM = 0.75
 ROW_FACTOR = 1.5  # neighbouring rows of a linear map share the work, so each needs a larger lam
 FLOAT32_GAP = 1e-2  # for a lasso on such rows, whose usual gap rounding can keep open
@@ -39,10 +42,15 @@ class Pilot(NamedTuple):
     is_lasso: Array
 
 
-def calibrate(
-    data: Data, spec: Specification, start: Array | None, scope: Scope
-) -> tuple[Specification, Array, Array, Array]:
-    """The pieces, the start and the anchor, after any pilot fits; and whether those converged."""
+class Calibrated(NamedTuple):
+    spec: Specification  # with its scale and adaptive weights filled in
+    start: Array  # where the solver begins
+    anchor: Array  # where LLA takes its first tangent
+    converged: Array  # whether the pilots did
+
+
+def calibrate(data: Data, spec: Specification, start: Array | None, scope: Scope) -> Calibrated:
+    """Fit whatever pilots the loss, the penalty and LLA need."""
     loss = spec.loss
     penalty = spec.penalty
     anchor = jnp.zeros_like(data.X[0])
@@ -54,9 +62,9 @@ def calibrate(
     if redescends and start is None and not isinstance(first, str):
         start = first
     if loss._needs_scale or (redescends and start is None):
-        slopes, scale, pilots_converged = robust_pilot(data, penalty, spec.fit_intercept, scope)
+        coef, scale, pilots_converged = robust_pilot(data, penalty, spec.fit_intercept, scope)
         loss = loss._calibrate(scale) if loss._needs_scale else loss
-        start = slopes if redescends and start is None else start
+        start = coef if redescends and start is None else start
     start = jnp.zeros_like(anchor) if start is None else start
     if penalty._needs_pilot and redescends:
         penalty = penalty._calibrate(start)
@@ -71,7 +79,7 @@ def calibrate(
         pilot = pilot_fit(data, spec._replace(loss=loss), scope, unpenalised=True)
         anchor = pilot.coef
         pilots_converged &= pilot.converged
-    return spec._replace(loss=loss, penalty=penalty), start, anchor, pilots_converged
+    return Calibrated(spec._replace(loss=loss, penalty=penalty), start, anchor, pilots_converged)
 
 
 def penalises_rows(penalty: Penalty) -> bool:
@@ -94,9 +102,12 @@ def pilot_fit(data: Data, spec: Specification, scope: Scope, unpenalised: bool =
     tol = None
     if not unpenalised and (rows := _lasso_on_rows(Sum(penalty._terms), scales)) is not None:
         linked = abs(rows.matrix).adjoint(rows.inner.l1, p) > 0
-        if not spec.fit_intercept:  # a signal's columns stand in for it: its level is not noise
-            centred = spec._replace(fit_intercept=True).problem(data)
-            lam = lam * centred.score_scale / problem.score_scale
+        if not spec.fit_intercept or not rows.matrix.is_graph:
+            # A signal's level and trend are free of the penalty, so they must not count as noise.
+            rest = spec._replace(fit_intercept=True).problem(
+                _detrended(data, spec.loss, rows.matrix)
+            )
+            lam = lam * rest.score_scale / problem.score_scale
         # Only its neighbours can set the coefficient of an empty column.
         lam = jnp.where(is_tall & ~jnp.any(linked & problem.empty[:p]), 0, lam)
         rows = rows._replace(inner=rows.inner._replace(l1=lam * rows.inner.l1))
@@ -106,6 +117,24 @@ def pilot_fit(data: Data, spec: Specification, scope: Scope, unpenalised: bool =
     outcome = solve_afresh(problem._replace(scope=scope), lasso, tol)
     coef = outcome.solution.coef
     return Pilot(problem, coef[:p], problem.residuals(coef), outcome.converged, ~is_tall)
+
+
+def _detrended(data: Data, loss: Loss, matrix: Matrix) -> Data:
+    """The data, less the least-squares fit on the matrix's null space, such as a straight line.
+
+    That is needless if only a level is free, or if the subgradient does not grow with `y`.
+    """
+    p = data.X.shape[1]
+    free = p - len(matrix)
+    is_fixed = loss.traits & (Trait.PIECEWISE_LINEAR | Trait.LIKELIHOOD)
+    if matrix.is_graph or free <= 0 or is_fixed:
+        return data
+    row_space = jnp.linalg.qr(matrix.to_dense(p).T)[0]
+    generic = irregular(p * free, data.y).reshape(p, free)
+    design = data.X @ (generic - row_space @ (row_space.T @ generic))
+    roots = jnp.sqrt(data.weights + tiny(data.y))
+    coef = jnp.linalg.pinv(roots[:, None] * design) @ (roots * data.less_offset(data.y))
+    return data._replace(y=data.y - design @ coef)
 
 
 def _lasso_on_rows(terms: Penalty, scales: Array) -> LinearTerm | None:
@@ -135,7 +164,7 @@ class RobustPilot(NamedTuple):
 def robust_pilot(
     data: Data, penalty: Penalty, fit_intercept: bool, scope: Scope = Scope.WHOLE
 ) -> RobustPilot:
-    """The slopes of a LAD pilot, and the scale of its residuals."""
+    """The coefficients of a LAD pilot, and the scale of its residuals."""
     spec = Specification(LAD(), penalty, None, fit_intercept)
     problem, coef, residuals, converged, is_lasso = pilot_fit(data, spec, scope)
     sizes = magnitude(residuals)
@@ -163,7 +192,7 @@ def _mean_copies(problem: Problem, counts: Array) -> Array:
 
 
 def irls_weights(data: Data, loss: Loss, start: Array, fit_intercept: bool) -> Array:
-    """How much a redescending loss makes of each row at the slopes `start`."""
+    """How much a redescending loss makes of each row at the coefficients `start`."""
     weights = normalise(data.sample_weight)
     residuals = residuals_of(data, loss, start)
     return loss._irls_weights(residuals - fit_intercept * quantile(residuals, weights), weights)

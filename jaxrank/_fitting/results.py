@@ -2,18 +2,20 @@
 
 import dataclasses
 import enum
-from contextvars import ContextVar
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrank._base.pytree import Component, Numeric, Pytree, is_traced, static
-from jaxrank._base.warnings import warn
-from jaxrank._input import frames
-from jaxrank._input.data import Data, read_data
-from jaxrank._input.inputs import read_array, read_sparse, read_vector, require_finite
+from jaxrank._base import stored
+from jaxrank._base.pytree import AnyArray, Component, Pytree, is_traced, static
+from jaxrank._input.arrays import read_array, read_sparse, read_vector, require_finite
+from jaxrank._input.frames import Columns, Names, as_frame, column_names
+from jaxrank._input.labels import require_same_columns, require_same_order
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.sparse import SparseDesign, stays_sparse
 from jaxrank.losses import Loss
 from jaxrank.penalties import Penalty
@@ -33,17 +35,13 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 2
     """Traced input held NaN, inf or a parameter out of range. The coefficients are NaN."""
     NUMERICAL_FAILURE = 3
-    """The arithmetic overflowed, or a custom piece or a criterion returned NaN."""
+    """The arithmetic overflowed, or your own loss, penalty or criterion returned NaN."""
     SEPARATION = 4
     """The likelihood has no maximum, as some unpenalised coefficients would go to infinity."""
 
 
 class ConvergenceWarning(UserWarning):
     """A fit outside any JAX transform did not converge."""
-
-
-# The estimator puts scikit-learn's own category here for the length of its fit.
-CONVERGENCE_CATEGORY = ContextVar[type[Warning]]("category", default=ConvergenceWarning)
 
 
 class GridEdgeWarning(UserWarning):
@@ -63,27 +61,27 @@ class Specification(Component):
 
 
 class Result(Pytree):
-    """The fields that fits and paths share."""
+    """The fields that fits and paths share. In float64 with x64 off, the arrays are NumPy's."""
 
-    coef: Numeric
-    intercept: Numeric
-    objective: Numeric
-    gap: Numeric
-    status: Numeric
+    coef: Array
+    intercept: Array
+    objective: Array
+    gap: Array
+    status: Array
     loss: Loss
     penalty: Penalty
     _spec: Specification = dataclasses.field(repr=False)
-    _sample_weight: Numeric = dataclasses.field(repr=False)
-    _names: frames.Names = static(repr=False)
-    iterations: Numeric = dataclasses.field(default=0, repr=False, kw_only=True)
-    algorithm: Numeric = dataclasses.field(default=int(Algorithm.UNKNOWN), repr=False, kw_only=True)
-    _counts: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
-    _offset: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
+    _sample_weight: Array | None = dataclasses.field(repr=False)
+    _names: Names = static(repr=False)
+    iterations: Any = dataclasses.field(default=0, repr=False, kw_only=True)
+    algorithm: Any = dataclasses.field(default=int(Algorithm.UNKNOWN), repr=False, kw_only=True)
+    _counts: Array | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    _offset: Array | None = dataclasses.field(default=None, repr=False, kw_only=True)
     # What was added to `coef`, where columns stand in for the intercept.
-    _shift: Numeric = dataclasses.field(default=None, repr=False, kw_only=True)
+    _shift: Array | None = dataclasses.field(default=None, repr=False, kw_only=True)
 
     @property
-    def converged(self) -> Numeric:
+    def converged(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED.value
 
@@ -94,16 +92,17 @@ class Result(Pytree):
         return Status.MAX_ITER in found or Status.NUMERICAL_FAILURE in found
 
     @property
-    def _penalised_coef(self) -> Numeric:
+    def _penalised_coef(self) -> Array:
         """The coefficients as the penalty sees them."""
         return self.coef if self._shift is None else self.coef - self._shift
 
-    def predict(self, X: Any, *, offset: Any = None) -> Numeric:
+    def predict(self, X: Any, *, offset: Any = None) -> AnyArray:
         """`offset + intercept + X @ coef` for rows or for one row. Any leading axes come first.
 
         A fit that had an offset needs one here: a number for each row, or one for all, such as 0.
         """
-        frames.require_same_columns(X, self._names, self.coef.shape[-1])
+        X = as_frame(X)
+        require_same_columns(X, self._names, self.coef.shape[-1])
         fitted = self._predict_sparse(read_sparse(X)) if stays_sparse(X) else self._predict_dense(X)
         if offset is None and self._offset is not None:
             raise ValueError(
@@ -112,7 +111,7 @@ class Result(Pytree):
             )
         if offset is None:
             return fitted
-        frames.require_same_order(X, offset=offset)
+        require_same_order(X, offset=offset)
         offset = read_array(offset, "offset")
         offset = offset if is_traced(offset) else np.asarray(offset)  # which JAX would round
         if fitted.ndim < self.coef.ndim or not offset.ndim:  # one row, or one number for all
@@ -120,8 +119,8 @@ class Result(Pytree):
         offset = read_vector(offset, "offset", fitted.shape[-1])
         return fitted + offset.reshape((1,) * (fitted.ndim - 1) + (-1,))
 
-    def _predict_dense(self, X: Any) -> Numeric:
-        names = frames.column_names(X)
+    def _predict_dense(self, X: Any) -> AnyArray:
+        names = column_names(X)
         X = read_array(X, "X")
         require_finite(X, "X", names)
         intercept = self.intercept[..., None] if X.ndim == 2 else self.intercept
@@ -129,7 +128,7 @@ class Result(Pytree):
             return self.coef @ np.asarray(X).T + intercept
         return jnp.matmul(self.coef, X.T, precision="highest") + intercept
 
-    def _predict_sparse(self, X: SparseDesign) -> Numeric:
+    def _predict_sparse(self, X: SparseDesign) -> AnyArray:
         coefs = self.coef.reshape(-1, X.shape[1])
         if is_traced(coefs):
             fitted = jax.lax.map(X._replace(values=X.values.astype(coefs.dtype)).__matmul__, coefs)
@@ -148,21 +147,12 @@ class Result(Pytree):
         state = dict(state)
         spec = state.pop("_recipe")
         if kinds := state.pop("_kinds", None):
-            state["_names"] = frames.Columns.of(state["_names"], kinds)
+            state["_names"] = Columns.of(state["_names"], kinds)
         if isinstance(spec, dict):
             spec = object.__new__(Specification)._replace(**spec)
-        newer = {at.name: at.default for at in dataclasses.fields(self) if at.kw_only}
-        for name in ("iterations", "algorithm"):
-            newer[name] = np.full(np.shape(state["status"]), newer[name], np.int32)
-        vars(self).update(newer | state, _spec=spec)
+        vars(self).update(stored.upgrade_result(state), _spec=spec)
 
-    def _data(self, X: Any, y: Any) -> Data:
-        """The rows that it was fitted to, with the weights and offset that it kept."""
-        data = read_data(X, y, self._sample_weight, offset=self._offset, sparse=True)
-        frames.require_same_columns(X, self._names, self.coef.shape[-1])
-        return data._replace(counts=self._counts)
-
-    def _named(self, names: frames.Names) -> Self:
+    def _named(self, names: Names) -> Self:
         return self._replace(_names=names)
 
 
@@ -170,7 +160,7 @@ class Fit(Result):
     """One fitted model, as a pytree. Under `vmap` every field gains a leading axis.
 
     Attributes:
-        coef: The slopes. Zeros are exact.
+        coef: The coefficients. Zeros are exact.
         intercept: Zero if `fit_intercept=False`.
         objective: The loss plus the penalty.
         gap: A bound on the relative error of the last convex problem's objective.
@@ -183,16 +173,16 @@ class Fit(Result):
         at_edge: Whether `select` chose this fit at an edge of its grid.
     """
 
-    at_edge: Numeric
+    at_edge: Array | np.bool_
 
     @property
-    def lam(self) -> Numeric:
+    def lam(self) -> AnyArray:
         """The penalty's lam: zero if there is none, and one for each term of a sum."""
         lams = [term.lam for term in self.penalty._terms] or [0 * self.gap]
         stack = np.stack if isinstance(self.coef, np.ndarray) else jnp.stack
         return lams[0] if len(lams) == 1 else stack(lams, axis=-1)
 
-    def _resting_on(self, status: Numeric) -> "Fit":
+    def _resting_on(self, status: AnyArray) -> "Fit":
         """This fit, marked as failed if any of the fits that led to it was."""
         return self._replace(status=self.status + self.converged.astype("int32") * status.max())
 
@@ -211,44 +201,29 @@ class Path(Result):
             repeat that lam and fit.
     """
 
-    lams: Numeric
-    stopped_early: Numeric = dataclasses.field(default=False, repr=False, kw_only=True)
+    lams: Array
+    stopped_early: Array | bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     def __len__(self) -> int:
         return self.gap.shape[-1]
 
-    def __getitem__(self, index: Numeric) -> Fit:
+    def __getitem__(self, index: int | np.integer | AnyArray) -> Fit:
         if self.gap.ndim != 1:
             raise ValueError("this is a batch of paths: index it under jax.vmap")
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"index {index} is outside a path of {len(self)} fits")
 
-        def at(values: Numeric) -> Numeric:
+        def pick(values: AnyArray) -> AnyArray:
             return jnp.asarray(values)[index] if is_traced(index) else values[index, ...]
 
         fields = {name: getattr(self, name) for name in Result.__dataclass_fields__}
-        fields |= jax.tree.map(at, {name: fields[name] for name in PER_LAM})
-        lam = at(self.lams)
+        fields |= jax.tree.map(pick, {name: fields[name] for name in PER_LAM})
+        lam = pick(self.lams)
         spec = self._spec._replace(penalty=self._spec.penalty._fill(lam))
         fields |= {"penalty": self.penalty._fill(lam), "_spec": spec}
         return Fit(**fields, at_edge=np.False_)
 
 
-def residuals_of(data: Data, loss: Loss, coef: Numeric, intercept: Numeric = 0) -> jax.Array:
+def residuals_of(data: Data, loss: Loss, coef: AnyArray, intercept: ArrayLike = 0) -> jax.Array:
     """What a loss is a function of. For a likelihood that is minus the linear predictor."""
     return data.less_offset(loss._response(data.y)) - intercept - data.X @ coef
-
-
-def warn_if_unconverged(status: Numeric, what: str = "fits", advice: str = "") -> None:
-    if is_traced(status) or not np.any(status := np.asarray(jax.device_get(status))):
-        return
-    worst = Status(int(status.max()))
-    which = "the fit" if status.size == 1 else f"{np.count_nonzero(status)} of {status.size} {what}"
-    advice = advice or {
-        Status.MAX_ITER: "; see `gap`, or give the solver a larger max_iter",
-        Status.SEPARATION: (
-            ": the likelihood has no maximum, as the rows hold one class or some columns separate "
-            "the responses. Drop such columns, or add a lasso or ridge penalty on them"
-        ),
-    }.get(worst, "")
-    warn(f"{which} did not converge ({worst.name}){advice}", CONVERGENCE_CATEGORY.get())

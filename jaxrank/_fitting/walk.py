@@ -1,4 +1,4 @@
-"""One warm-started walk down a grid of lams, and its derivatives."""
+"""The loop down a grid of lams, each fit starting from the last, and the path's derivatives."""
 
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric, Pytree, when
+from jaxrank._base.pytree import Pytree, when
 from jaxrank._batching.schedule import Schedule
 from jaxrank._fitting.basis import Basis
-from jaxrank._fitting.grid import is_saturated
 from jaxrank._fitting.intercept import intercept_shift
 from jaxrank._fitting.results import Status
+from jaxrank._fitting.saturation import is_saturated
 from jaxrank._fitting.separation import is_separated
 from jaxrank._numerics.elementary import off_zero, own_arithmetic, zero_with_derivative
 from jaxrank.losses import Trait
 from jaxrank.penalties import Penalty
 from jaxrank.solvers import LLA, Solver
-from jaxrank.solvers._interface import Origin, Problem, Solution, _driver
+from jaxrank.solvers._interface import Driver, Origin, Outcome, Problem, Solution
 
-WORK_AT_LAM = 10  # iterations, that its certificates and its report are worth
+WORK_AT_LAM = 10  # iterations that take as long as a lam's certificates and report
 
 Report: TypeAlias = dict[str, Any]  # the fields of a `Path` that are `PER_LAM`
 
@@ -30,7 +30,7 @@ class _Solved(NamedTuple):
     separated: Array
 
 
-class _Stop(NamedTuple):
+class _AtLam(NamedTuple):
     """The walk at one lam."""
 
     lam: Array
@@ -39,12 +39,12 @@ class _Stop(NamedTuple):
     kept: Any  # its `Report` or, for derivatives, its `_Solved`
 
 
-class Journey(NamedTuple):
+class Progress(NamedTuple):
     """How far the walk has come."""
 
     place: Array  # of the next lam
     work: Array  # about the iterations that it took since it was last resumed
-    last: _Stop
+    last: _AtLam
     kept: Any  # for every lam
     repeats: Array  # whether the path had ended before it
 
@@ -60,11 +60,11 @@ class Task(Pytree):
     start: Array  # where the solver begins
     constant: Array | None  # coefficients that stand in for the intercept of a pairwise loss
     basis: Basis | None  # in which all of these are given, if it is not that of the columns
-    lams: Numeric = None
-    valid: Numeric = None  # whether the input is valid
-    pilots_converged: Numeric = None
-    may_stop: Numeric = None  # at a fit that is saturated, or has more than `max_support`
-    max_support: Numeric = None
+    lams: Array
+    valid: Array  # whether the input is valid
+    pilots_converged: Array
+    may_stop: Array  # at a fit that is saturated, or whose support is larger than `max_support`
+    max_support: Array
 
     def fill(self, lam: Array) -> tuple[Penalty, Array]:
         usable = self.valid & jnp.all(jnp.isfinite(lam) & (lam >= 0))
@@ -79,85 +79,83 @@ class Task(Pytree):
         end = self.resume(self.begin(reporting), reporting)
         return end.kept, end.repeats
 
-    def begin(self, reporting: bool) -> Journey:
+    def begin(self, reporting: bool) -> Progress:
         first = self._first()
         count = len(self.lams)
         shapes = jax.eval_shape(partial(self._conclude, reporting=reporting), self.lams[0], first)
         blank = jax.tree.map(jnp.zeros_like, shapes)._replace(lam=jnp.nan * self.lams[0])
         kept = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), blank.kept)
         zero = jnp.int32(0)
-        return Journey(zero, zero, blank._replace(stages=first), kept, jnp.zeros(count, bool))
+        return Progress(zero, zero, blank._replace(stages=first), kept, jnp.zeros(count, bool))
 
-    def resume(self, journey: Journey, reporting: bool, most_work: Numeric = None) -> Journey:
+    def resume(
+        self, progress: Progress, reporting: bool, most_work: Array | None = None
+    ) -> Progress:
         """Walk on to the end, or until a lam has brought the work up to so much."""
 
-        def goes_on(journey: Journey) -> Array:
-            return (journey.place < len(self.lams)) & (
-                most_work is None or journey.work < most_work
-            )
+        def goes_on(progress: Progress) -> Array:
+            has_time = most_work is None or progress.work < most_work
+            return (progress.place < len(self.lams)) & has_time
 
-        def step(journey: Journey) -> Journey:
-            place, work, last, kept, repeats = journey
+        def step(progress: Progress) -> Progress:
+            place, work, last, kept, repeats = progress
             lam = self.lams[place]
             moves = jnp.any(lam != last.lam) & ~last.is_last
             now = when(moves, partial(self._move_to, lam, reporting), last)
             work += moves * (WORK_AT_LAM + now.stages.work.iterations.sum(dtype=work.dtype))
             kept = jax.tree.map(lambda whole, part: whole.at[place].set(part), kept, now.kept)
-            return Journey(place + 1, work, now, kept, repeats.at[place].set(last.is_last))
+            return Progress(place + 1, work, now, kept, repeats.at[place].set(last.is_last))
 
-        return lax.while_loop(goes_on, step, journey._replace(work=0 * journey.work))
+        return lax.while_loop(goes_on, step, progress._replace(work=0 * progress.work))
+
+    def _driver(self, lam: Array) -> Driver:
+        return Driver.of(self.solver, self.problem, self.fill(lam)[0], self.anchor)
 
     def _first(self) -> Solution:
-        _, lla = _driver.complete(self.solver, self.problem.loss)
         any_penalty = self.penalty._fill(jnp.ones((), self.lams.dtype))
-        warm = _driver.warm_start(self.problem, any_penalty, self.start)
-        return _driver.for_each_stage(Solution.unsolved(warm, self.anchor), lla, self.penalty)
+        return Driver.of(self.solver, self.problem, any_penalty, self.anchor).start(self.start)
 
     def _solve_at(self, lam: Array, warm: Solution) -> Solution:
-        solver, lla = _driver.complete(self.solver, self.problem.loss)
-        return _driver.solve(solver, lla, self.problem, self.fill(lam)[0], self.anchor, warm.point)
+        return self._driver(lam).solve(warm.point)
 
-    def _move_to(self, lam: Array, reporting: bool, last: _Stop) -> _Stop:
-        solver, lla = _driver.complete(self.solver, self.problem.loss)
+    def _move_to(self, lam: Array, reporting: bool, last: _AtLam) -> _AtLam:
+        driver = self._driver(last.lam)
         if self.problem.offers(Trait.REDESCENDING):  # whose start is part of its definition
             stages = self._solve_at(lam, self._first())
-        elif self.penalty.convex or lla.steps is not None:
+        elif self.penalty.convex or driver.lla.steps is not None:
             stages = self._solve_at(lam, last.stages)
         else:
             # Once a concave penalty has let go of every coefficient, lower lams change nothing.
-            penalty, _ = self.fill(last.lam)
-            stays = _driver.is_unpenalised(solver, self.problem, penalty, last.stages)
-            stays &= jnp.all(lam < last.lam)
+            stays = driver.is_unpenalised(last.stages) & jnp.all(lam < last.lam)
             idle = last.stages._replace(work=jax.tree.map(jnp.zeros_like, last.stages.work))
             stages = when(~stays, partial(self._solve_at, lam), idle)
         return self._conclude(lam, stages, reporting)
 
-    def _conclude(self, lam: Array, stages: Solution, reporting: bool) -> _Stop:
+    def _conclude(self, lam: Array, stages: Solution, reporting: bool) -> _AtLam:
         problem = self.problem
-        penalty, _ = self.fill(lam)
-        outcome = _driver.conclude(_driver.complete(self.solver, problem.loss)[0], stages)
+        driver = self._driver(lam)
+        penalty = driver.penalty
+        outcome = driver.conclude(stages)
         coef = outcome.solution.coef
-        slopes = coef[: len(self.anchor)]
+        penalised = coef[: len(self.anchor)]
         separated = jnp.array(False)
         if problem.offers(Trait.LIKELIHOOD):
-            separated = is_separated(problem, penalty.majorant(slopes), coef) & outcome.converged
-        saturated = is_saturated(problem, penalty, slopes, outcome.loss, self.max_support)
+            separated = is_separated(problem, penalty.majorant(penalised), coef) & outcome.converged
+        saturated = is_saturated(problem, penalty, penalised, outcome.loss, self.max_support)
         kept = self.report(lam, outcome, separated) if reporting else _Solved(stages, separated)
-        return _Stop(lam, stages, self.may_stop & (separated | saturated), kept)
+        return _AtLam(lam, stages, self.may_stop & (separated | saturated), kept)
 
     def replay(self, solved: _Solved, repeats: Array) -> tuple[Report, Array]:
         """The reports again, now with derivatives."""
-        solver, lla = _driver.complete(self.solver, self.problem.loss)
 
         def replay_one(given: tuple[Array, _Solved]) -> Report:
             lam, (stages, separated) = given
             stages = stages._replace(gap=jnp.where(separated, 1, stages.gap))  # so no derivative
-            found = self.problem, self.fill(lam)[0], self.anchor, stages
-            return self.report(lam, _driver.differentiate(solver, lla, *found), separated)
+            return self.report(lam, self._driver(lam).differentiate(stages), separated)
 
         return lax.map(replay_one, (until_stop(self.lams, repeats), solved)), repeats
 
-    def report(self, lam: Array, outcome: _driver.Outcome, separated: Array) -> Report:
+    def report(self, lam: Array, outcome: Outcome, separated: Array) -> Report:
         problem = self.problem
         origin = self.origin
         p = len(self.anchor)
@@ -204,7 +202,7 @@ def until_stop(lams: Array, repeats: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def walk(schedule: Schedule, task: Task) -> tuple[Report, Array]:
-    """All lams are scheduled as one, so that no member of a batch waits for another at each."""
+    """All lams are scheduled as one, so that no element of a batch waits for another at each."""
     return schedule.run(partial(Task.solve, reporting=True), task)
 
 

@@ -14,7 +14,7 @@ from jaxrank._batching.schedule import Schedule
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, Specification, Status
 from jaxrank._high_breakdown.trimming import FIRST_BOUND, LTS_STARTS, Trimmer
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, resolution, roundoff, zero_with_derivative
 from jaxrank.losses import LeastSquares
 from jaxrank.penalties import L1

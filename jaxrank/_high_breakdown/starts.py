@@ -19,8 +19,8 @@ from jaxrank._compiling.precision import run
 from jaxrank._fitting.results import Specification
 from jaxrank._fitting.support import gather
 from jaxrank._high_breakdown.trimming import LTS_STARTS, Trimmer
-from jaxrank._input.data import Data
-from jaxrank._input.inputs import as_key
+from jaxrank._input.options import Seed, as_key
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import (
     divide,
     eps,
@@ -48,7 +48,7 @@ class RobustStart(NamedTuple):
 
 
 def find_start(
-    data: Data, spec: Specification, seed: int | Array, keep: Scalar | None = None
+    data: Data, spec: Specification, seed: Seed, keep: Scalar | None = None
 ) -> RobustStart:
     """The start for this penalty, by trimming to the share `keep` of the rows.
 

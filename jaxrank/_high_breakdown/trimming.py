@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy import special, stats
 
 from jaxrank._base.pytree import choose
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, eps, roundoff, solve_error
 from jaxrank._numerics.order import order, quantile, robust_scale, smallest, take, unsort
 from jaxrank.losses import LeastSquares

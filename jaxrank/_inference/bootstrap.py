@@ -15,13 +15,12 @@ from jaxrank._compiling import progress
 from jaxrank._compiling.compiler import is_outermost
 from jaxrank._compiling.precision import run
 from jaxrank._compiling.workers import map_chunks
-from jaxrank._fitting.entry import require_single
-from jaxrank._fitting.identification import require_weight_kind
 from jaxrank._fitting.paths import compute_fit
-from jaxrank._fitting.results import Fit, warn_if_unconverged
-from jaxrank._inference.sandwich import require_fit
-from jaxrank._input.data import Data
-from jaxrank._input.inputs import as_key, read_groups, require_count
+from jaxrank._fitting.reporting import warn_if_unconverged
+from jaxrank._fitting.results import Fit
+from jaxrank._inference.observations import read_observations
+from jaxrank._input.options import Seed, as_key, require_count
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, noticeable, resolution
 from jaxrank._numerics.linalg import null_projector
 from jaxrank._numerics.sparse import refuse_sparse
@@ -50,7 +49,7 @@ class Bootstrap(NamedTuple):
 
 
 def bootstrap(
-    fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: int | AnyArray = 0, groups: Any = None
+    fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Seed = 0, groups: Any = None
 ) -> Bootstrap:
     """Refit to rows drawn with replacement, at the fit's own lam.
 
@@ -65,14 +64,11 @@ def bootstrap(
         seed: An integer or a JAX key.
         groups: A cluster label for each row. Whole groups are then drawn, in place of rows.
     """
-    require_fit(fit)
     require_count(draws, "draws")
     refuse_sparse(X, "the bootstrap")
-    if groups is None:
-        require_weight_kind(fit, y, empirical=True)
-    require_single(fit)
-    given = fit._data(X, y), fit._named(None), as_key(seed), read_groups(groups, len(y), X)
-    size = _chunk_size(given, given[0].X.size, draws)
+    data, groups, _ = read_observations(fit, X, y, "robust", groups)
+    given = data, fit._named(None), as_key(seed), groups
+    size = _chunk_size(given, data.X.size, draws)
 
     def resample(places: AnyArray) -> Bootstrap:
         found = run(_resample, *given, places)

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, Scalar, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, is_traced, numpy_for
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.precision import run
-from jaxrank._fitting.entry import require_single, run_on
+from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Fit, Status
 from jaxrank._inference.flaws import describe
 from jaxrank._inference.nodewise import nodewise_residuals
+from jaxrank._inference.observations import Observations, read_observations
 from jaxrank._inference.one_step import Expansion, Moments, expand, moments
-from jaxrank._inference.sandwich import analyse, is_robust
+from jaxrank._inference.sandwich import analyse
 from jaxrank._inference.starts import is_tall, unpenalised, without_missed_effects
-from jaxrank._input.data import Data
-from jaxrank._input.inputs import read_groups, require_share
+from jaxrank._input.options import require_share
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.distributions import f_tail, t_critical
 from jaxrank._numerics.elementary import divide, own_arithmetic, root
 from jaxrank._numerics.sparse import refuse_sparse
@@ -113,15 +114,13 @@ def debias(
         (8, 2) [0]
     """
     require_share(level, "level")
-    is_robust(fit, y, cov_type, groups)
     refuse_sparse(X, "debiasing")
-    require_single(fit)
-    data = fit._data(X, y)
+    observed = read_observations(fit, X, y, cov_type, groups)
+    data = observed.data
     columns = read_columns(columns, fit._names, len(fit.coef))
-    groups = read_groups(groups, len(y), X)
 
     def by_steps() -> _Estimates:
-        steps = find_steps(fit, X, y, columns, cov_type, groups)
+        steps = find_steps(fit, observed, columns)
         found = steps.moments(steps.directions)
         return run(_take_steps, steps.data, steps.expansion, found, steps.start, columns)
 
@@ -129,7 +128,7 @@ def debias(
         refit = unpenalised(fit, data)
         # Without its penalty a likelihood may have no maximum, and the steps do not need one.
         has_maximum = Trait.LIKELIHOOD not in fit.loss.traits or refit.status != Status.SEPARATION
-        of_refit = partial(_of_fit, refit, X, y, columns, cov_type, groups)
+        of_refit = partial(_of_fit, refit, observed, columns)
         return _either(has_maximum, of_refit, by_steps)
 
     result = run(_conclude, data, _either(is_tall(data), by_refit, by_steps), columns, 1.0 * level)
@@ -156,13 +155,11 @@ def _either(
     return first() if condition else second()
 
 
-def _of_fit(
-    fit: Fit, X: Any, y: Any, columns: AnyArray, cov_type: str, groups: AnyArray | None
-) -> _Estimates:
-    analysis = analyse(fit, X, y, cov_type, groups)
+def _of_fit(fit: Fit, observed: Observations, columns: AnyArray) -> _Estimates:
+    analysis = analyse(fit, observed)
     if analysis.reason:
         raise Refusal(analysis.reason)
-    xp = jnp if is_traced((analysis, columns)) else np
+    xp = numpy_for((analysis, columns))
     identified = ~xp.isnan(analysis.errors) | analysis.lone
     parts = xp.where(identified, fit.coef, xp.nan), analysis.errors, analysis.dfs
     return _Estimates(*(xp.asarray(part)[columns] for part in parts))
@@ -195,14 +192,12 @@ class Steps(NamedTuple):
         return run(moments, self.data, self.expansion, directions, columns, robust=self.robust)
 
 
-def find_steps(
-    fit: Fit, X: Any, y: Any, columns: AnyArray, cov_type: str, groups: AnyArray | None
-) -> Steps:
-    robust = is_robust(fit, y, cov_type, groups)
+def find_steps(fit: Fit, observed: Observations, columns: AnyArray) -> Steps:
+    data, groups, robust = observed
     if reason := obstacle(fit):
         raise Refusal(reason)
-    fit = without_missed_effects(fit._named(None), fit._data(X, y))
-    expansion, nodes = run_on(expand, fit, X, y, groups, robust=robust)
+    fit = without_missed_effects(fit._named(None), data)
+    expansion, nodes = run_on(expand, data, fit, groups, robust=robust)
     if reason := describe(expansion.flaw):
         raise Refusal(reason)
     data = Data(nodes.design, expansion.sample.residuals)

@@ -17,8 +17,9 @@ from jaxrank._fitting.results import Fit
 from jaxrank._inference.debias import read_columns
 from jaxrank._inference.errors import defined, require_one_scale
 from jaxrank._inference.sandwich import Analysis
-from jaxrank._input.data import Data, read_data
-from jaxrank._input.frames import column_names
+from jaxrank._input.data import read_data
+from jaxrank._input.frames import as_frame, column_names
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.distributions import f_tail
 from jaxrank.losses import Loss, Rank
 from jaxrank.penalties import L1
@@ -55,6 +56,7 @@ def drop_in_dispersion_test(
         sample_weight: Whole numbers, which count repeated rows.
     """
     require_one_scale(loss)
+    X = as_frame(X)
     data = read_data(X, y, sample_weight)
     if not (sample_weight is None or is_traced(sample_weight)) and np.any(data.sample_weight % 1):
         raise ValueError("the test's F distribution holds only for whole-number sample weights")
@@ -64,7 +66,7 @@ def drop_in_dispersion_test(
     weights[read_columns(np.asarray(drop, object), column_names(X), p, "drop")] = np.inf
     full = fit_model(X, y, loss, L1(0.0, weights=np.zeros(p)), sample_weight=sample_weight)
     reduced = fit_model(X, y, full.loss, L1(0.0, weights=weights), sample_weight=sample_weight)
-    return run_on(_compare, full, X, y, reduced._named(None), defined(full, X, y, "iid"))
+    return run_on(_compare, data, full, reduced._named(None), defined(full, X, y, "iid"))
 
 
 def _compare(data: Data, full: Fit, reduced: Fit, analysis: Analysis) -> DropTest:

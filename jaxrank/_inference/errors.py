@@ -8,8 +8,9 @@ import numpy as np
 from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._base.warnings import warn
 from jaxrank._fitting.results import Fit
+from jaxrank._inference.observations import read_observations
 from jaxrank._inference.sandwich import Analysis, analyse
-from jaxrank._input.inputs import require_share
+from jaxrank._input.options import require_share
 from jaxrank.losses import Trait
 
 
@@ -97,7 +98,7 @@ def defined(
     fit: Fit, X: Any, y: Any, cov_type: str, groups: Any = None, level: Scalar = 0.95
 ) -> Analysis:
     """`analyse`, which here raises if the errors are undefined, and warns if some are missing."""
-    analysis = analyse(fit, X, y, cov_type, groups, level)
+    analysis = analyse(fit, read_observations(fit, X, y, cov_type, groups), level)
     if reason := analysis.reason:
         raise ValueError(f"standard errors are undefined: {reason}")
     for caveat in analysis.caveats(fit._names):

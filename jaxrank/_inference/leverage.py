@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.pytree import AnyArray
 from jaxrank._compiling.precision import run
-from jaxrank._input.data import Data, read_data
-from jaxrank._input.inputs import as_key, count_of_rows, require_count
+from jaxrank._input.data import read_without_response
+from jaxrank._input.options import Seed, as_key, require_count
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.distributions import chi2_quantile
 from jaxrank._numerics.elementary import divide, eps, resolution
 from jaxrank._numerics.linalg import weighted_gram
@@ -29,7 +29,7 @@ class Leverage(NamedTuple):
 
 
 def robust_distances(
-    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: int | AnyArray = 0
+    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Seed = 0
 ) -> AnyArray:
     """Each row's Mahalanobis distance from the bulk of the rows (Rousseeuw and van Zomeren, 1990).
 
@@ -48,7 +48,7 @@ def robust_distances(
 
 
 def leverage_weights(
-    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: int | AnyArray = 0
+    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Seed = 0
 ) -> AnyArray:
     """Sample weights that bound the influence of rows whose `x` is outlying (Wang and Li, 2009).
 
@@ -59,9 +59,9 @@ def leverage_weights(
 
 
 def measure_leverage(
-    X: Any, sample_weight: Any = None, draws: int = DRAWS, seed: int | AnyArray = 0
+    X: Any, sample_weight: Any = None, draws: int = DRAWS, seed: Seed = 0
 ) -> Leverage:
-    data = read_data(X, np.zeros(count_of_rows(X), int), sample_weight)
+    data = read_without_response(X, sample_weight)
     require_count(draws, "draws")
     n, p = data.X.shape
     if n <= 2 * p:

@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, any_in_batch, choose, is_traced, when
+from jaxrank._base.pytree import AnyArray, any_in_batch, choose, is_traced, numpy_for, when
 from jaxrank._compiling import progress
 from jaxrank._compiling.precision import run
 from jaxrank._compiling.workers import map_chunks
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Specification
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, eps, exact_fit, noticeable, root
 from jaxrank._numerics.linalg import inverse, null_projector, weighted_gram
 from jaxrank._numerics.order import smallest
@@ -95,7 +94,7 @@ def nodewise_residuals(nodes: Nodes, columns: AnyArray) -> AnyArray:
         progress.tick(len(batch), "column")
         return found
 
-    xp = jnp if is_traced(columns) else np
+    xp = numpy_for(columns)
     # The batches are equal, as a remainder would compile a second copy of the solver.
     count = -(-len(columns) // max(BATCH_ELEMENTS // nodes.design.size, 1))
     batches = xp.resize(columns, (count, -(-len(columns) // count)))

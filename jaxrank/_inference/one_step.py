@@ -40,8 +40,8 @@ from jaxrank._inference.flaws import first_flaw
 from jaxrank._inference.nodewise import Nodes, prepare_nodes
 from jaxrank._inference.sample import Sample
 from jaxrank._inference.satterthwaite import Influence
-from jaxrank._input.data import Data
 from jaxrank._numerics.columns import centre
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, resolution, root
 from jaxrank._numerics.linalg import add_ridge, cholesky_solve, weighted_gram
 from jaxrank.losses import Trait

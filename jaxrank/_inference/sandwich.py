@@ -10,7 +10,7 @@ It is formed for the standardised active columns and the intercept, and mapped t
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +20,19 @@ from jax import Array, lax
 from jaxrank._base.pytree import Scalar, is_traced
 from jaxrank._fitting import identification
 from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import NO_EVENTS, NO_MEDIAN, list_columns, require_weight_kind
 from jaxrank._fitting.intercept import constant_direction
 from jaxrank._fitting.lattice import find_lattice
+from jaxrank._fitting.reporting import NO_EVENTS, NO_MEDIAN, list_columns
 from jaxrank._fitting.results import Fit, residuals_of
 from jaxrank._fitting.support import active_set, first_marked
 from jaxrank._inference.equations import linearise
 from jaxrank._inference.flaws import describe, first_flaw
+from jaxrank._inference.observations import Observations
 from jaxrank._inference.rows import location
 from jaxrank._inference.sample import Sample
 from jaxrank._inference.satterthwaite import Influence
 from jaxrank._inference.small_samples import lone_directions
-from jaxrank._input.data import Data
-from jaxrank._input.inputs import read_groups, require_choice
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.distributions import t_critical
 from jaxrank._numerics.elementary import divide, resolution, root
 from jaxrank._numerics.linalg import null_projector, weighted_gram
@@ -42,7 +42,6 @@ from jaxrank.solvers._interface import Origin, Problem, problem_of
 
 SameArray = TypeVar("SameArray", np.ndarray, Array)
 
-COV_TYPES = ("iid", "robust")
 LONE = (
     "columns {} rest on a single row or group, which the fit matches whatever its error, so they "
     'have no robust standard error: use cov_type="iid" with no groups, or merge rare levels'
@@ -103,30 +102,9 @@ def is_unknown(variances: SameArray) -> SameArray:
     return variances[:, 0] > resolution(variances) * variances[:, 1]
 
 
-def analyse(
-    fit: Fit, X: Any, y: Any, cov_type: str, groups: Any = None, level: Scalar = 0.95
-) -> Analysis:
-    robust = is_robust(fit, y, cov_type, groups)
-    return run_on(_sandwich, fit, X, y, read_groups(groups, len(y), X), 1.0 * level, robust=robust)
-
-
-def require_fit(fit: object) -> None:
-    if hasattr(fit, "summary"):
-        raise TypeError(
-            "expected a Fit from jaxrank.fit, not an estimator, whose errors, covariance and tests "
-            "are in model.summary()"
-        )
-    if not isinstance(fit, Fit):
-        raise TypeError(f"expected a Fit, not {type(fit).__name__}: index or select from a path")
-
-
-def is_robust(fit: Fit, y: Any, cov_type: str, groups: Any) -> bool:
-    """Check the options, and say whether they call for the robust equations."""
-    require_fit(fit)
-    require_choice(cov_type, "cov_type", COV_TYPES)
-    if groups is None:
-        require_weight_kind(fit, y, empirical=cov_type == "robust")
-    return cov_type == "robust" or groups is not None or bool(fit.loss._rows_given)
+def analyse(fit: Fit, observed: Observations, level: Scalar = 0.95) -> Analysis:
+    data, groups, robust = observed
+    return run_on(_sandwich, data, fit, groups, 1.0 * level, robust=robust)
 
 
 class _Coordinates(NamedTuple):

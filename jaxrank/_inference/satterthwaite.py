@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxrank._base.pytree import AnyArray, Scalar, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, is_traced, numpy_for
 from jaxrank._inference.sample import Sample
 from jaxrank._numerics.linalg import weighted_gram
 from jaxrank.losses import Trait
@@ -64,7 +64,7 @@ class Influence(NamedTuple):
 
     def t_df(self, contrasts: AnyArray) -> AnyArray:
         """The degrees of freedom of Student's t, for each row of `contrasts`."""
-        xp = jnp if is_traced(self) else np
+        xp = numpy_for(self)
         variances = xp.sum(contrasts @ self.total * contrasts, axis=1)
         whitened = contrasts.T / xp.sqrt(xp.where(variances > 0, variances, 1))[None, :]
         concentration = self._sum_of_squares((self.loadings @ whitened) ** 2)
@@ -110,6 +110,6 @@ class Influence(NamedTuple):
         It is rounded to tenths so that its derivative is zero, as JAX cannot differentiate
         Student's law in its degrees of freedom.
         """
-        xp = jnp if is_traced(self) else np
+        xp = numpy_for(self)
         df = xp.clip(xp.round(effective + self.added, 1), 1, self.customary)
         return xp.maximum(xp.where(effective + self.added < self.few, df, self.customary), 1)

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced, numpy_for
 from jaxrank._compiling.compiler import repeat, runs_once
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.results import Fit, Specification, residuals_of
-from jaxrank._input.data import Data, count_rows
+from jaxrank._numerics.data import Data, count_rows
 from jaxrank._numerics.elementary import divide, root
 from jaxrank.losses import Trait
 from jaxrank.penalties import Sum
@@ -30,7 +30,7 @@ def is_tall(data: Data, set_aside: int = 0) -> bool | AnyArray:
     n, p = data.X.shape
     if data.sample_weight is None:
         return ROWS_PER_COLUMN * p <= n
-    xp = jnp if is_traced((data.sample_weight, data.counts)) else np
+    xp = numpy_for((data.sample_weight, data.counts))
     weights = xp.asarray(data.sample_weight)
     counts = count_rows(weights, "auto") if data.counts is None else xp.asarray(data.counts)
     if not is_traced(data.X):

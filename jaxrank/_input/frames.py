@@ -1,11 +1,13 @@
-"""Data frames of any library that narwhals reads, and the labels on their rows and columns."""
+"""Data frames of any library that narwhals reads, as plain columns."""
 
+import dataclasses
 import datetime
-import reprlib
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from collections.abc import Container, Iterable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+from jaxrank._input.text import is_missing
 
 Names: TypeAlias = tuple[str, ...] | None
 
@@ -18,110 +20,114 @@ class Columns(tuple[str, ...]):
     kinds: Names = None
 
     @classmethod
-    def of(cls, names: Any, kinds: Names) -> "Columns":
+    def of(cls, names: Iterable[object], kinds: Names) -> "Columns":
         columns = cls(map(str, names))
         columns.kinds = kinds
         return columns
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Names]]:
         return tuple, (tuple(self),)  # as this class has no public path
 
 
+class Column(NamedTuple):
+    label: object
+    values: np.ndarray  # of numbers or times, or else of objects
+    categories: list[object] | None = None  # for a category type: its order, which may be empty
+
+    @property
+    def kind(self) -> str:
+        if self.values.dtype != object:
+            return {"M": "dates", "m": "durations"}.get(self.values.dtype.kind, "numbers")
+        first = next((value for value in self.values if not is_missing(value)), None)
+        first = getattr(first, "start_time", first)  # of a period
+        return next((name for name, kind in KINDS.items() if isinstance(first, kind)), "numbers")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    """A data frame that has been read. Reading it again costs nothing."""
+
+    columns: list[Column]
+    names: Columns
+    index: Any  # pandas' labels on the rows, or None
+    native: Any  # the frame itself, for scikit-learn and for the user's own functions
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.native)
+
+    def without(self, places: Container[int]) -> "Frame":
+        return _frame_of(
+            [column for j, column in enumerate(self.columns) if j not in places],
+            self.index,
+            self.native,
+        )
+
+
 def as_frame(X: Any) -> Any:
-    """A pandas frame or an array as it is, and any other frame as an eager one of narwhals."""
-    if hasattr(X, "iloc") or not (hasattr(type(X), "columns") or hasattr(type(X), "schema")):
+    """A `Frame` for a data frame, whose query is run if it is lazy. Anything else is as it was."""
+    if not hasattr(type(X), "columns") and not hasattr(type(X), "schema"):
         return X
     import narwhals  # which only frames need
 
-    frame = narwhals.from_native(X, pass_through=True)
+    X = narwhals.to_native(X, pass_through=True)
+    is_pandas = narwhals.dependencies.is_pandas_like_dataframe(X)
+    # pandas allows labels that narwhals does not, such as two of one name.
+    plain = X.set_axis(range(X.shape[1]), axis=1) if is_pandas else X
+    frame = narwhals.from_native(plain, pass_through=True)
     if frame is X and hasattr(X, "__arrow_c_array__"):  # a record batch
         frame = narwhals.from_arrow(X, backend="pyarrow")
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
-    wraps_pandas = isinstance(frame, narwhals.DataFrame) and hasattr(frame.to_native(), "iloc")
-    return frame.to_native() if wraps_pandas else frame
+    if not isinstance(frame, narwhals.DataFrame):
+        return X
+    labels = list(X.columns if is_pandas else frame.columns)
+    columns = list(map(_read_series, labels, frame.iter_columns()))
+    native = X if is_pandas else frame.to_native()
+    return _frame_of(columns, narwhals.maybe_get_index(frame), native)
 
 
-def column_names(X: Any) -> Names:
-    if not hasattr(frame := as_frame(X), "columns"):
-        return None
-    return Columns.of(frame.columns, tuple(_kinds(frame)))
+def _frame_of(columns: list[Column], index: Any, native: Any) -> Frame:
+    names = Columns.of(
+        [column.label for column in columns], tuple(column.kind for column in columns)
+    )
+    return Frame(columns, names, index, native)
 
 
-def _kinds(frame: Any) -> Iterator[str]:
-    """All kinds are read as numbers, so only this tells a date from its count of milliseconds."""
-    is_pandas = hasattr(frame, "iloc")
-    for j, dtype in enumerate(frame.dtypes if is_pandas else getattr(frame, "schema", {}).values()):
-        if dtype.kind in "biuf" if is_pandas else dtype.is_numeric():
-            yield "numbers"
-            continue
-        present = frame.iloc[:, j].dropna() if is_pandas else frame[:, j].drop_nulls()
-        first = next((getattr(at, "start_time", at) for at in present.head(1).to_list()), None)
-        yield next((name for name, kind in KINDS.items() if isinstance(first, kind)), "numbers")
+def _read_series(label: object, series: Any) -> Column:
+    kind = type(series.dtype).__name__
+    if kind in ("Categorical", "Enum"):
+        return Column(label, _objects(series), _declared_order(series))
+    if kind in ("Int128", "UInt128"):  # which NumPy lacks
+        return Column(label, _objects(series))
+    values = series.to_numpy()
+    is_plain = values.dtype.kind in "biufcmM" and values.ndim == 1
+    return Column(label, values if is_plain else _objects(series))
 
 
-def columns_of(frame: Any) -> list[tuple[Any, Any]]:
-    """Each label, with its column."""
-    if not hasattr(frame, "iloc"):
-        return [(label, frame[label]) for label in frame.columns]
-    return [(label, frame.iloc[:, j]) for j, label in enumerate(frame.columns)]
+def _objects(series: Any) -> np.ndarray:
+    return np.fromiter(series.to_list(), object, len(series))
 
 
-def require_same_columns(X: Any, names: Names, p: int) -> None:
-    """Refuse a design whose columns are not those that were fitted."""
-    given = column_names(X := as_frame(X))
-    for j, (old, new) in enumerate(zip(names or (), given or (), strict=False)):
-        if old != new:
-            raise ValueError(f"column {j} of X is {new!r}, but the fit had {old!r} there")
-    if np.shape(X)[-1:] != (p,):
-        raise ValueError(f"X has shape {np.shape(X)}, but the fit had {p} columns")
-    require_same_kinds(given, getattr(names, "kinds", None))
+def _declared_order(series: Any) -> list[object]:
+    """A type that lists its levels gives their order. Arrow's does so only if it is ordered."""
+    native = series.to_native()
+    dtype = getattr(native, "dtype", None)
+    if str(dtype) == "category" or str(dtype).startswith("Enum"):
+        return list(native.dtype.categories)
+    arrow = native.array.__arrow_array__() if hasattr(dtype, "pyarrow_dtype") else native
+    if getattr(getattr(arrow, "type", None), "ordered", False):
+        return arrow.combine_chunks().dictionary.to_pylist()
+    return []
 
 
-def require_same_kinds(given: Any, kinds: Names) -> None:
-    for name, old, new in zip(given, kinds, given.kinds, strict=False) if given and kinds else ():
-        if old != new:
-            raise ValueError(
-                f"column {name!r} of X holds {new}, but the fit had {old} there: convert it to "
-                "that type. Times are read in days, and dates in days since 1970 began"
-            )
+def native(X: Any) -> Any:
+    """What the user passed, or the result of its query."""
+    return X.native if isinstance(X, Frame) else X
 
 
-def row_names(values: Any) -> Names:
-    return tuple(map(str, values.index)) if hasattr(values, "iloc") else None
-
-
-def match_labels(labels: Names, what: str, *choices: Names) -> np.ndarray | None:
-    """The place among the labels of each name, or `None` if they pair by position.
-
-    The names are those of the choice that is most like the labels.
-    """
-    if not labels or not (given := [at for at in choices if at]):
-        return None
-    places = {label: place for place, label in enumerate(labels)}
-    likeness = [(len(at) == len(labels), len(places.keys() & at)) for at in given]
-    names = given[likeness.index(max(likeness))]
-    if names != labels and sorted(names) == sorted(labels) == sorted(places):
-        return np.array([places[name] for name in names])
-    misplaced = [at for j, at in enumerate(names) if at in places and labels[j : j + 1] != (at,)]
-    if misplaced and labels != tuple(map(str, range(len(labels)))):  # which are pandas' default
-        raise ValueError(
-            f"{what} has the label {misplaced[0]!r} out of order, and cannot be matched by name, "
-            f"as it has {reprlib.repr(labels)} for {reprlib.repr(names)}: give each name once"
-        )
-    return None
-
-
-def require_same_order(X: Any, **others: Any) -> None:
-    """Rows are paired by position, so the index of `X` in another order is refused."""
-    if not hasattr(X := as_frame(X), "iloc"):
-        return
-    for name, values in others.items():
-        if not hasattr(values, "iloc") or values.index.equals(X.index):
-            continue
-        if set(values.index) == set(X.index):
-            raise ValueError(
-                f"the index of {name} is that of X in another order, but rows are paired by "
-                f"position: pass {name}.loc[X.index] to align them, or {name}.to_numpy() if the "
-                "positions are right"
-            )
+def column_names(X: Any) -> Columns | None:
+    return frame.names if isinstance(frame := as_frame(X), Frame) else None

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrank._base.devices import varying
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import AnyArray, Scalar
 
 FARTHEST = 1e15  # scales; only a row of no weight lies beyond
 
@@ -25,47 +26,47 @@ def own_arithmetic() -> Iterator[None]:
         yield
 
 
-def eps(like: Array) -> float:
+def eps(like: AnyArray) -> float:
     """The rounding unit of an array's type."""
     return float(jnp.finfo(like.dtype).eps)
 
 
-def roundoff(like: Array) -> float:
+def roundoff(like: AnyArray) -> float:
     """The most that long sums and factorisations leave of a zero, as a share of their terms."""
     return eps(like) ** 0.75
 
 
-def solve_error(like: Array) -> float:
+def solve_error(like: AnyArray) -> float:
     """The share of its terms that an iterative or ill-conditioned solve leaves of a zero."""
     return eps(like) ** 0.6
 
 
-def resolution(like: Numeric) -> float:
+def resolution(like: AnyArray) -> float:
     """Half of the digits. What a solver finds is taken as equal if it differs by a lesser share."""
     return eps(like) ** 0.5
 
 
-def exact_fit(like: Array) -> float:
+def exact_fit(like: AnyArray) -> float:
     """Residuals below this share of the response's scale count as none."""
     return eps(like) ** (1 / 3)
 
 
-def noticeable(like: Array) -> float:
+def noticeable(like: AnyArray) -> float:
     """A share that no rounding explains, even after a nearly singular solve."""
     return eps(like) ** 0.25
 
 
-def tiny(like: Array) -> float:
+def tiny(like: AnyArray) -> float:
     """A positive number that is negligible, yet safe to square and divide by."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.4
 
 
 def irregular(count: int, like: Array) -> Array:
-    """Fixed numbers from -1 to 1 with no pattern. As slopes, they fit only equal rows alike."""
+    """Fixed numbers from -1 to 1 with no pattern. Only equal rows project alike on them."""
     return jnp.cos(jnp.arange(count, dtype=like.dtype) ** 2)
 
 
-def divide(top: Numeric, bottom: Numeric, otherwise: Numeric = 0) -> Array:
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is zero."""
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
 
@@ -80,7 +81,7 @@ def magnitude(values: Array) -> Array:
     return jnp.sign(values) * values
 
 
-def soft_threshold(values: Array, threshold: Numeric) -> Array:
+def soft_threshold(values: Array, threshold: Scalar) -> Array:
     """Move values towards zero by `threshold`; a threshold of zero is the identity."""
     return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
 
@@ -122,7 +123,7 @@ def bisect(
     return lax.fori_loop(0, steps, halve, varying((low, high), (low, high, is_below(low))))
 
 
-def lowest_point(slope: Callable[[Array], Array], like: Array, scale: Numeric = 0) -> Array:
+def lowest_point(slope: Callable[[Array], Array], like: Array, scale: Scalar = 0) -> Array:
     """Where each convex function is least, or its slope has fallen to the rounding of `scale`."""
     zeros = jnp.zeros_like(like)
     first = slope(zeros)

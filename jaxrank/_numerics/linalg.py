@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Scalar
 from jaxrank._numerics.elementary import roundoff
 
 
@@ -12,7 +12,7 @@ def weighted_gram(design: Array, weights: Array) -> Array:
     return (design.T * weights[None, :]) @ design
 
 
-def add_ridge(matrix: Array, amount: Numeric) -> Array:
+def add_ridge(matrix: Array, amount: Scalar) -> Array:
     return matrix + amount * jnp.eye(len(matrix), dtype=matrix.dtype)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrank._base import xla
 from jaxrank._base.devices import varying
-from jaxrank._base.pytree import Numeric
+from jaxrank._base.pytree import Scalar
 from jaxrank._numerics.elementary import eps, x64_enabled
 
 NORMAL_MAD = 0.6744897501960817
@@ -63,9 +63,11 @@ def order(values: Array) -> Array:
     if not x64_enabled():
         return jnp.argsort(values)
     packed = pack(values)
-    if xla.sorts_faster_dealt(len(values)):
-        deal = jax.custom_batching.sequential_vmap(_deal)
-        packed = lax.platform_dependent(packed, values, cpu=deal, default=lambda packed, _: packed)
+    if xla.sorts_faster_bucketed(len(values)):
+        presort = jax.custom_batching.sequential_vmap(_by_buckets)
+        packed = lax.platform_dependent(
+            packed, values, cpu=presort, default=lambda packed, _: packed
+        )
     return (lax.sort(packed, is_stable=False) & index_mask(values)).astype(jnp.int32)
 
 
@@ -80,8 +82,8 @@ def index_mask(values: Array) -> int:
     return 2 ** (len(values) - 1).bit_length() - 1
 
 
-def _deal(items: Array, values: Array) -> Array:
-    """The items, roughly in their values' order."""
+def _by_buckets(items: Array, values: Array) -> Array:
+    """The items, nearly in their values' order, by a counting sort on a squashed scale."""
     buckets = len(values) // 2
     low, middle, high = jnp.sort(values[:: len(values) // 256][:256])[64::64]
     distance = values - middle
@@ -90,10 +92,10 @@ def _deal(items: Array, values: Array) -> Array:
 
     def add(sizes: Array, bucket: Array) -> tuple[Array, Array]:
         # Reading the size back after it is written lets XLA update the sizes in place.
-        at = {"index": bucket, "axis": 0, "allow_negative_indices": False}
-        size = lax.dynamic_index_in_dim(sizes, **at) + 1
-        sizes = lax.dynamic_update_index_in_dim(sizes, size, **at)
-        return sizes, lax.dynamic_index_in_dim(sizes, **at)[0]
+        slot = {"index": bucket, "axis": 0, "allow_negative_indices": False}
+        size = lax.dynamic_index_in_dim(sizes, **slot) + 1
+        sizes = lax.dynamic_update_index_in_dim(sizes, size, **slot)
+        return sizes, lax.dynamic_index_in_dim(sizes, **slot)[0]
 
     sizes, place = lax.scan(add, varying(jnp.zeros(buckets, jnp.int32), bucket), bucket)
     return unsort(items, take(jnp.cumsum(sizes) - sizes - 1, bucket) + place)
@@ -109,7 +111,7 @@ def unsort(ranked: Array, index: Array) -> Array:
     return jnp.zeros_like(ranked).at[index].set(ranked, unique_indices=True, **UNCHECKED)
 
 
-def quantile(values: Array, weights: Weights, level: Numeric = 0.5) -> Array:
+def quantile(values: Array, weights: Weights, level: Scalar = 0.5) -> Array:
     """A weighted quantile: the midpoint where a whole interval qualifies."""
     index = order(values)
     unit = eps(values)
@@ -208,7 +210,7 @@ def nearest_pairs(ranked: Array, count: int, marks: Array | None = None) -> tupl
     return lower, lower + apart
 
 
-def median_size(values: Array, weights: Weights, zero: Numeric = 0) -> tuple[Array, Array]:
+def median_size(values: Array, weights: Weights, zero: Scalar = 0) -> tuple[Array, Array]:
     """The median of the sizes above `zero`, and their share. Every robust scale is made from it.
 
     The others are left out because over half of a dummy, a count or an exact fit may be zero.

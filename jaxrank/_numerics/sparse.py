@@ -1,14 +1,14 @@
 """A large sparse design, with the few operations that the solvers ask of a whole one."""
 
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import Numeric, Pytree, is_traced, static
+from jaxrank._base.pytree import AnyArray, Pytree, is_traced, static
 from jaxrank._numerics.order import take
 
 COPIES_OF_X = 8  # how many float64 copies of a dense X a fit may hold at its peak
@@ -46,12 +46,12 @@ def refuse_sparse(X: Any, what: str) -> None:
 class SparseDesign(Pytree):
     """The matrix with these entries, less `means` in every row."""
 
-    values: Numeric
-    row: Numeric
-    col: Numeric  # as in SciPy; `columns` would make it pass for a data frame
+    values: Any  # as the others: NumPy's until a compiled program takes them
+    row: Any
+    col: Any
     shape: tuple[int, int] = static()
     heaviest: tuple[int, ...] = static()  # bounds on the entries in 1, 2, 4, ... columns
-    means: Numeric = None
+    means: Array | None = None
 
     ndim = 2
     __array_ufunc__ = None  # so that `vector @ design` comes here
@@ -62,12 +62,14 @@ class SparseDesign(Pytree):
         entries = matrix.tocsr(copy=True)
         entries.sum_duplicates()
         entries = entries.tocoo()
-        spare = 1 + -(entries.nnz + 1) % 2 ** max(entries.nnz.bit_length() - 4, 0)
-        rows, columns = np.pad(np.array([entries.row, entries.col], np.int32), ((0, 0), (0, spare)))
+        padding = 1 + -(entries.nnz + 1) % 2 ** max(entries.nnz.bit_length() - 4, 0)
+        rows, columns = np.pad(
+            np.array([entries.row, entries.col], np.int32), ((0, 0), (0, padding))
+        )
         totals = np.cumsum(np.sort(np.bincount(entries.col, minlength=matrix.shape[1]))[::-1])
         ends = np.minimum(2 ** np.arange(matrix.shape[1].bit_length() + 1), len(totals)) - 1
         heaviest = tuple(min(2 ** int(total).bit_length(), len(rows)) for total in totals[ends])
-        return cls(np.pad(entries.data, (0, spare)), rows, columns, matrix.shape, heaviest)
+        return cls(np.pad(entries.data, (0, padding)), rows, columns, matrix.shape, heaviest)
 
     def to_scipy(self) -> Any:
         from scipy import sparse  # which is slow to import
@@ -81,7 +83,7 @@ class SparseDesign(Pytree):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __matmul__(self, coef: Numeric) -> Numeric:
+    def __matmul__(self, coef: AnyArray) -> Any:
         if isinstance(coef, np.ndarray) and not is_traced(self):
             return self.to_scipy() @ coef
         products = self.values * take(jnp.asarray(coef), self.col)
@@ -155,6 +157,9 @@ class SparseDesign(Pytree):
         """Its transpose times a dense matrix."""
         sums = self._by_column(self.values[:, None] * take(dense, self.row))
         return sums if self.means is None else sums - jnp.outer(self.means, dense.sum(axis=0))
+
+
+Design: TypeAlias = AnyArray | SparseDesign
 
 
 def map_numbers(change: Any, tree: Any) -> Any:

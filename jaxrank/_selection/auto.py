@@ -12,11 +12,11 @@ from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.curvature import estimate_curvature
-from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import require_weight_kind
+from jaxrank._fitting.entry import read_fitted, run_on
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.results import Path
-from jaxrank._input.data import Data
+from jaxrank._input.data import require_weight_kind
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide
 from jaxrank._selection.profile import (
     Profile,
@@ -62,9 +62,13 @@ def auto(path: Path, X: Any, y: Any, *, winsorise: bool = True) -> AnyArray:
     With a robust loss and `winsorise`, outlying responses are first pulled in to ten scales from
     the path's fits. It warns if fewer than 20 rows lie beyond a tail quantile.
     """
-    response = winsorised(path, X, y) if winsorise else y
-    values, tail, n, miscounted = run_on(_criterion, path, X, response)
-    require_weight_kind(path, y)
+    data = read_fitted(path, X, y)
+    return gmdl(winsorised(data, path) if winsorise else data, path)
+
+
+def gmdl(data: Data, path: Path) -> AnyArray:
+    values, tail, n, miscounted = run_on(_criterion, data, path)
+    require_weight_kind(data, Trait.LIKELIHOOD in path.loss.traits)
     if not is_traced(values) and float(tail) < TAIL and (rows := tail * n) < FEW_BEYOND - 1e-3:
         warn(
             f"too few rows lie beyond this quantile, about {rows:.0f}, for the choice of columns "

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, is_traced
+from jaxrank._base.pytree import AnyArray, is_traced, numpy_for
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import runs_once
-from jaxrank._fitting.entry import run_on, warn_of_choice
+from jaxrank._fitting.entry import read_fitted, run_on
+from jaxrank._fitting.reporting import report_choice
 from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, residuals_of
-from jaxrank._input.data import Data
-from jaxrank._input.inputs import require_flag
+from jaxrank._input.frames import as_frame, native
+from jaxrank._input.options import require_flag
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import resolution, roundoff
-from jaxrank._selection.auto import auto
+from jaxrank._selection.auto import auto, gmdl
 from jaxrank._selection.cross_validation import FROM_FOLDS, cv, cv_1se, validate, within_one_error
-from jaxrank._selection.information import aic, bic, ebic, gcv, scale_bic
+from jaxrank._selection.information import aic, bic, ebic, gcv, information, scale_bic
 from jaxrank._selection.winsorising import winsorised
 from jaxrank.solvers._interface import problem_of
 
@@ -99,33 +100,43 @@ def select(
     if not isinstance(path, Path):
         raise TypeError(f"select needs a Path, not {type(path).__name__}")
     require_flag(winsorise, "winsorise")
-    best = choose_fit(path, X, y, criterion, winsorise).announced().fit
-    if X is not None and y is not None and not is_traced(best):
-        warn_of_choice(best, path._data(X, y), path._names)
+    if X is None or y is None:  # which a user's own criterion may not need
+        return choose_lowest(path, None, read_criterion(criterion)(path, X, y)).announced().fit
+    X = as_frame(X)
+    data = read_fitted(path, X, y)
+    best = choose_fit(path, data, X, criterion, winsorise).announced().fit
+    report_choice(best, data)
     return best
 
 
-def choose_fit(path: Path, X: Any, y: Any, criterion: Criterion, winsorise: bool = True) -> Choice:
+def choose_fit(
+    path: Path, data: Data, X: Any, criterion: Criterion, winsorise: bool = True
+) -> Choice:
+    """`X` is the design as it was passed, for a user's own criterion or splitter."""
     rule = read_criterion(criterion)
-    rule = partial(auto, winsorise=False) if rule is auto else rule
-    if winsorise and X is not None and y is not None:
-        y = winsorised(path, X, y)
+    if winsorise:
+        data = winsorised(data, path)
     function = rule.func if isinstance(rule, partial) else rule
-    if function not in FROM_FOLDS:
-        return choose_lowest(path, X, y, rule(path, X, y))._replace(response=y)
-    folds = validate(path, X, y, **(rule.keywords if isinstance(rule, partial) else {}))
-    choice = choose_lowest(
-        path, X, y, within_one_error(folds) if function is cv_1se else folds.mean
-    )
-    fit = choice.fit._resting_on(folds.status)
-    return choice._replace(fit=fit, scores=folds.mean, score_errors=folds.standard_error)
+    if function in FROM_FOLDS:
+        folds = validate(path, data, X, **(rule.keywords if isinstance(rule, partial) else {}))
+        values = within_one_error(folds) if function is cv_1se else folds.mean
+        choice = choose_lowest(path, data, values)
+        fit = choice.fit._resting_on(folds.status)
+        return choice._replace(fit=fit, scores=folds.mean, score_errors=folds.standard_error)
+    if rule is auto:
+        values = gmdl(data, path)
+    elif rule in CRITERIA.values():
+        values = information(data, path, rule.__name__)
+    else:
+        values = rule(path, native(X), data.y)
+    return choose_lowest(path, data, values)._replace(response=data.y)
 
 
-def choose_lowest(path: Path, X: Any, y: Any, given: AnyArray) -> Choice:
+def choose_lowest(path: Path, data: Data | None, given: AnyArray) -> Choice:
     """The fit with the lowest of the `given` values of a criterion."""
     if np.shape(given) != path.gap.shape or path.gap.ndim != 1:
         raise ValueError(f"the criterion must give {len(path)} scores, not shape {np.shape(given)}")
-    xp: ModuleType = jnp if is_traced((given, path)) else np
+    xp = numpy_for((given, path))
     values = 1.0 * xp.asarray(given)
     lams = xp.asarray(path.lams).reshape(len(path), -1)
     usable = values < xp.inf  # which NaN is not
@@ -150,11 +161,11 @@ def choose_lowest(path: Path, X: Any, y: Any, given: AnyArray) -> Choice:
     last = xp.argmin(lams.sum(axis=1))
     like_last = xp.all(supports[index] == supports[last]) & ~supports[last].all()
     like_last &= (lams[last].sum() > 0) & ~at_edge & varies.any()
-    if xp is np and like_last and isinstance(X, np.ndarray):
-        like_last = np.any(X[:, ~supports[last]])  # columns of zeros need no compiled check
+    if xp is np and like_last and data and isinstance(data.X, np.ndarray):
+        like_last = np.any(data.X[:, ~supports[last]])  # columns of zeros need no compiled check
     keeps_out = xp.asarray(False)
-    if X is not None and y is not None and (xp is jnp or like_last):
-        keeps_out = like_last & xp.asarray(run_on(_leaves_signal, path[last], X, y))
+    if data and (xp is jnp or like_last):
+        keeps_out = like_last & xp.asarray(run_on(_leaves_signal, data, path[last]))
 
     failed = ~usable.any() & best.converged
     status = xp.where(failed, np.int32(Status.NUMERICAL_FAILURE), best.status)

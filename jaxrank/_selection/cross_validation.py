@@ -14,10 +14,13 @@ from jaxrank._compiling.compiler import runs_once
 from jaxrank._compiling.precision import run
 from jaxrank._compiling.workers import map_chunks
 from jaxrank._fitting.chunks import run_path
-from jaxrank._fitting.entry import first_scope, run_on
-from jaxrank._fitting.results import Path, residuals_of, warn_if_unconverged
-from jaxrank._input.data import Data, read_data
-from jaxrank._input.inputs import read_groups
+from jaxrank._fitting.entry import first_scope, read_fitted, run_on
+from jaxrank._fitting.reporting import warn_if_unconverged
+from jaxrank._fitting.results import Path, residuals_of
+from jaxrank._input.frames import as_frame
+from jaxrank._input.groups import read_groups
+from jaxrank._input.options import Seed
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide
 from jaxrank._selection.folds import Folds, random_folds, read_folds, require_rows
 from jaxrank.losses import Trait
@@ -54,7 +57,7 @@ def cross_validate(
     y: Any,
     *,
     folds: Any = 5,
-    seed: int | Array = 0,
+    seed: Seed = 0,
     groups: Any = None,
     offset: Any = None,
 ) -> CrossValidation:
@@ -75,25 +78,24 @@ def cross_validate(
     """
     if not isinstance(path, Path):
         raise TypeError(f"cross_validate needs a Path, not {type(path).__name__}")
-    if offset is not None:
-        path = path._replace(_offset=read_data(X, y, offset=offset, sparse=True).offset)
-    return validate(path, X, y, folds=folds, seed=seed, groups=groups)
+    X = as_frame(X)
+    data = read_fitted(path if offset is None else path._replace(_offset=offset), X, y)
+    return validate(path, data, X, folds=folds, seed=seed, groups=groups)
 
 
 def validate(
     path: Path,
+    data: Data,
     X: Any,
-    y: Any,
     *,
     folds: Any = 5,
-    seed: int | Array = 0,
+    seed: Seed = 0,
     groups: Any = None,
     refit: Refit | None = None,
 ) -> CrossValidation:
     """`cross_validate`. If given, `refit(data, lams)` fits a path without compiling anew."""
-    data = path._data(X, y)
     groups = read_groups(groups, len(data.y), X)
-    folds = read_folds(folds, X, y, groups)
+    folds = read_folds(folds, X, data.y, groups)
     require_rows(folds, data, groups, 2 if Trait.PAIRWISE in path.loss.traits else 1)
     if isinstance(folds, int):
         folds = run(random_folds, data, groups, seed, count=folds)
@@ -101,7 +103,7 @@ def validate(
     refit = refit or (lambda rows, lams: run_path(rows, path._spec, lams, first_scope=scope))
     with progress.bar("folds", len(folds.train) * len(path), "lam"):
         fits = fit_folds(refit, data, folds, path.lams)
-    result = run_on(_held_out_losses, path, X, y, folds.test, fits)
+    result = run_on(_held_out_losses, data, path, folds.test, fits)
     warn_if_unconverged(result.status, "fits to the folds")
     return result
 
@@ -142,7 +144,7 @@ def _held_out_losses(data: Data, path: Path, tests: Array, fits: Fits) -> CrossV
 
 
 def cv(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: int | Array = 0, groups: Any = None
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Seed = 0, groups: Any = None
 ) -> AnyArray:
     """The mean held-out loss, whose minimum is glmnet's `lambda.min`.
 
@@ -154,7 +156,7 @@ def cv(
 
 
 def cv_1se(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: int | Array = 0, groups: Any = None
+    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Seed = 0, groups: Any = None
 ) -> AnyArray:
     """The one-standard-error rule, which chooses glmnet's `lambda.1se`.
 

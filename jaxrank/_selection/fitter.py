@@ -13,7 +13,7 @@ from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope
 from jaxrank._fitting.grid import has_positive_weights
 from jaxrank._fitting.results import Path, Specification
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank.losses import Trait
 from jaxrank.penalties import L1, SCAD, Penalty, Ridge
 from jaxrank.penalties._base import Term

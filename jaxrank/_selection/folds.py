@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import AnyArray, is_traced
+from jaxrank._base.pytree import AnyArray, abridged, is_traced
 from jaxrank._compiling.compiler import runs_once
-from jaxrank._input.data import Data
-from jaxrank._input.inputs import as_key, find_missing
+from jaxrank._input.frames import native
+from jaxrank._input.options import as_key
+from jaxrank._input.text import find_missing
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import irregular, roundoff
 from jaxrank._numerics.order import unsort
 
@@ -33,7 +35,7 @@ def require_folds(folds: Any) -> None:
     is_sequence = isinstance(folds, Iterable) and getattr(folds, "shape", None) != ()
     listed = hasattr(folds, "split") or is_sequence
     if isinstance(folds, str | bytes) or is_traced(folds) or not (counted or listed):
-        raise ValueError(f"folds must be {KINDS}, not {folds!r}")
+        raise ValueError(f"folds must be {KINDS}, not {abridged(folds)}")
 
 
 def read_folds(folds: Any, X: Any, y: Any, groups: AnyArray | None) -> Folds | int:
@@ -45,7 +47,9 @@ def read_folds(folds: Any, X: Any, y: Any, groups: AnyArray | None) -> Folds | i
         return folds
     n = len(y)
     if hasattr(folds, "split"):
-        folds = folds.split(*((np.zeros((n, 1)), None) if is_traced((X, y)) else (X, y)), groups)
+        folds = folds.split(
+            *((np.zeros((n, 1)), None) if is_traced((X, y)) else (native(X), y)), groups
+        )
     listed = list(np.asarray(folds) if hasattr(folds, "shape") else folds)
     paired = listed and (isinstance(listed[0], list | tuple) or np.ndim(listed[0]) == 2)
     if not paired:

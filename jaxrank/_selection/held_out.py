@@ -12,7 +12,7 @@ from jaxrank._base.pytree import AnyArray, choose, when
 from jaxrank._compiling.compiler import loop, runs_once
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.results import Path, residuals_of
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide
 from jaxrank._selection.cross_validation import Fits, fit_folds
 from jaxrank._selection.fitter import FOLD_TOL, NUM_LAMS, PathFitter

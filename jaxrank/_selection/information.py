@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.pytree import AnyArray, Scalar
-from jaxrank._fitting.entry import run_on
-from jaxrank._fitting.identification import require_weight_kind
+from jaxrank._fitting.entry import read_fitted, run_on
 from jaxrank._fitting.results import Path
-from jaxrank._input.data import Data
+from jaxrank._input.data import require_weight_kind
+from jaxrank._numerics.data import Data
 from jaxrank._selection.profile import take_profile, unless_miscounted, without_rejected
 from jaxrank.losses import Trait
 
 
 def bic(path: Path, X: Any, y: Any) -> AnyArray:
     """`n log(loss) + df log(n)`, as in Rank-SCAD and Wilcoxon SCAD. On a wide design, `ebic`."""
-    return _evaluate(path, X, y, "bic")
+    return information(read_fitted(path, X, y), path, "bic")
 
 
 def scale_bic(path: Path, X: Any, y: Any) -> AnyArray:
@@ -27,17 +27,17 @@ def scale_bic(path: Path, X: Any, y: Any) -> AnyArray:
 
     Under a rank or LAD loss its first term is twice that of `bic`, so it keeps more columns.
     """
-    return _evaluate(path, X, y, "scale_bic")
+    return information(read_fitted(path, X, y), path, "scale_bic")
 
 
 def ebic(path: Path, X: Any, y: Any) -> AnyArray:
     """`2n log(scale) + df (log(n) + 2 log(p))`, for p near or above n (Chen and Chen, 2008)."""
-    return _evaluate(path, X, y, "ebic")
+    return information(read_fitted(path, X, y), path, "ebic")
 
 
 def aic(path: Path, X: Any, y: Any) -> AnyArray:
     """`2n log(scale) + 2 df` (Akaike, 1974)."""
-    return _evaluate(path, X, y, "aic")
+    return information(read_fitted(path, X, y), path, "aic")
 
 
 def gcv(path: Path, X: Any, y: Any, *, curvature: Scalar | None = None) -> AnyArray:
@@ -54,12 +54,14 @@ def gcv(path: Path, X: Any, y: Any, *, curvature: Scalar | None = None) -> AnyAr
         curvature: The number `c` for which the loss's Hessian is about `c G`. By default it is
             estimated from the residuals. LAD-Atan's paper takes it as 1.
     """
-    return _evaluate(path, X, y, "gcv", None if curvature is None else 1.0 * curvature)
+    return information(
+        read_fitted(path, X, y), path, "gcv", None if curvature is None else 1.0 * curvature
+    )
 
 
-def _evaluate(path: Path, X: Any, y: Any, name: str, curvature: Scalar | None = None) -> AnyArray:
-    values, miscounted = run_on(_criterion, path, X, y, curvature, name=name)
-    require_weight_kind(path, y)
+def information(data: Data, path: Path, name: str, curvature: Scalar | None = None) -> AnyArray:
+    values, miscounted = run_on(_criterion, data, path, curvature, name=name)
+    require_weight_kind(data, Trait.LIKELIHOOD in path.loss.traits)
     return unless_miscounted(values, miscounted)
 
 

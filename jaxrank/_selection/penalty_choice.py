@@ -1,7 +1,6 @@
 """The default penalty: SCAD, unless the lasso or ridge predicts held-out rows better."""
 
 from functools import partial
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import AnyArray, choose, is_traced
+from jaxrank._base.pytree import AnyArray, choose, is_traced, numpy_for
 from jaxrank._compiling import progress
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._compiling.precision import run
-from jaxrank._fitting.entry import pilot_scale, report
+from jaxrank._fitting.entry import pilot_scale
 from jaxrank._fitting.pilots import reweighted
-from jaxrank._fitting.results import Fit, Path, Specification, warn_if_unconverged
-from jaxrank._input.data import Data, count_rows
+from jaxrank._fitting.reporting import report_status, warn_if_unconverged
+from jaxrank._fitting.results import Fit, Path, Specification
+from jaxrank._input.options import Seed
+from jaxrank._numerics.data import Data, count_rows
 from jaxrank._numerics.elementary import divide, root
 from jaxrank._selection.choice import Choice
 from jaxrank._selection.cross_validation import Fits, fit_folds
@@ -81,7 +82,7 @@ def _with_penalty(fit: Fit, penalty: Penalty) -> Fit:
 
 
 def search_penalty(
-    data: Data, spec: Specification, seed: int | Array, folds: Folds | int, groups: AnyArray | None
+    data: Data, spec: Specification, seed: Seed, folds: Folds | int, groups: AnyArray | None
 ) -> Winner:
     """SCAD at the lam of the criterion `auto`, or the lasso or ridge if that predicts better."""
     if spec.loss._needs_scale:  # once, for all the folds and penalties
@@ -101,7 +102,7 @@ def search_penalty(
         comparison = comparison._replace(is_better=comparison.is_better & may_gain)
         winner = _take_better(data, fitter, scad, comparison)
     assert winner.choice.path is not None
-    report(winner.choice.path, data)
+    report_status(winner.choice.path, data)
     return winner
 
 
@@ -113,13 +114,13 @@ def _has_few_rows(data: Data) -> AnyArray | bool:
     """Whether shrinking may gain. Rows of no weight and columns of zeros do not count."""
     if data.sample_weight is None:
         return len(data.y) < ROWS_PER_COLUMN * data.X.shape[1]
-    xp: ModuleType = jnp if is_traced(data) else np
+    xp = numpy_for(data)
     counts = count_rows(data.sample_weight, "auto") if data.counts is None else data.counts
     return xp.sum(counts) < ROWS_PER_COLUMN * xp.any(xp.asarray(data.X) != 0, axis=0).sum()
 
 
 def _take_better(data: Data, fitter: PathFitter, scad: Choice, comparison: Comparison) -> Winner:
-    xp: ModuleType = jnp if is_traced(comparison) else np
+    xp = numpy_for(comparison)
     comparison = comparison if xp is jnp else jax.device_get(comparison)
     warn_if_unconverged(comparison.status, "fits to the folds")
     shares = _shares(comparison.is_better * (1 + comparison.is_ridge))
@@ -144,7 +145,7 @@ def _compare(
     scad: Choice,
     folds: Folds | int,
     groups: AnyArray | None,
-    seed: int | Array,
+    seed: Seed,
 ) -> Comparison:
     """Cross-validate SCAD at its chosen lam, the lasso and ridge, on a winsorised response."""
     if is_traced(given := (data, fitter, scad.fit, scad.path)):
@@ -211,7 +212,7 @@ def _mid_plateau(path: Path, fit: Fit) -> AnyArray:
     A criterion takes the largest of those, at which a fold would often lose a column. The empty
     model's lams have no upper end, so it gets a far larger one.
     """
-    xp: ModuleType = jnp if is_traced(path) else np
+    xp = numpy_for(path)
     lams = xp.asarray(path.lams)
     support = xp.asarray(fit._penalised_coef) != 0
     same = xp.all((xp.asarray(path._penalised_coef) != 0) == support[None], axis=1)

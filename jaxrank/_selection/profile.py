@@ -11,7 +11,7 @@ from jaxrank._fitting.curvature import estimate_curvature
 from jaxrank._fitting.pilots import irls_weights
 from jaxrank._fitting.results import Path, Status, residuals_of
 from jaxrank._fitting.support import active_set, first_marked, hat_trace
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, eps, resolution, root, solve_error, tiny
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant

@@ -2,24 +2,24 @@
 
 from functools import partial
 from numbers import Real
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrank._base.pytree import AnyArray, Scalar, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, numpy_for
 from jaxrank._compiling.compiler import repeat
-from jaxrank._fitting.entry import fit_to, refuse_invalid, report
+from jaxrank._fitting.entry import fit_to
 from jaxrank._fitting.grid import DEPTH
+from jaxrank._fitting.reporting import refuse_invalid, report_status
 from jaxrank._fitting.results import Fit, Specification
-from jaxrank._input.data import Data
+from jaxrank._input.options import Seed
+from jaxrank._numerics.data import Data
 from jaxrank._selection.choice import CRITERIA, Choice, Criterion, choose_fit
 from jaxrank._selection.cross_validation import FROM_FOLDS
 from jaxrank._selection.fitter import NUM_LAMS, PathFitter, with_term
-from jaxrank._selection.tuning_free import tuning_free_lam
+from jaxrank._selection.tuning_free import simulate_lam
 from jaxrank.penalties import L1, Grouped, Penalty
 from jaxrank.penalties._folded import Folded
 from jaxrank.solvers import LLA
@@ -43,14 +43,14 @@ class _Attempt(NamedTuple):
     further: _Reach
 
 
-def search(
-    data: Data, spec: Specification, rule: Any, seed: int | Array = 0, **cv_options: Any
-) -> Choice:
+def search(data: Data, spec: Specification, rule: Any, seed: Seed = 0, **cv_options: Any) -> Choice:
     """Fill the unset lams by a number, a criterion or the tuning-free rule."""
     penalty = spec.penalty
     if isinstance(rule, Real) or not penalty._unset._terms:
         filled = penalty._fill(np.float64(rule if isinstance(rule, Real) else 0))
-        return Choice(fit_to(data, spec._replace(penalty=filled)))
+        fit = fit_to(data, spec._replace(penalty=filled))
+        report_status(fit, data)
+        return Choice(fit)
 
     lasso = None
     if rule == TUNING_FREE:
@@ -68,7 +68,7 @@ def search(
         rule = partial(rule.func, **{"groups": cv_options.get("groups")} | rule.keywords)
     choice = search_grid(data, fitter, rule)
     assert choice.path is not None
-    report(choice.path, data)
+    report_status(choice.path, data)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))
 
 
@@ -78,11 +78,11 @@ def search_grid(data: Data, fitter: PathFitter, rule: Criterion) -> Choice:
     def attempt(reach: _Reach) -> _Attempt:
         path = fitter.path(data, reach.lams, max_support=reach.max_support)
         refuse_invalid(path, data)
-        return _review(choose_fit(path, data.X, data.y, rule), reach)
+        return _review(choose_fit(path, data, data.X, rule), reach)
 
     max_support: Scalar = float(data.X.shape[1])
     if rule == "auto":  # which seldom chooses the largest fits, by far the costliest
-        xp: ModuleType = jnp if is_traced(data) else np
+        xp = numpy_for(data)
         n = len(data.y) if data.sample_weight is None else xp.count_nonzero(data.sample_weight)
         max_support = xp.maximum(SMALL_SUPPORT, n / xp.log(n + 1) / 2)
     first = attempt(_Reach(None, max_support))
@@ -94,7 +94,7 @@ def search_grid(data: Data, fitter: PathFitter, rule: Criterion) -> Choice:
 
 def _review(choice: Choice, reach: _Reach) -> _Attempt:
     """Whether the path ended too soon for this choice, and how far the next should go."""
-    xp: ModuleType = jnp if is_traced(choice) else np
+    xp = numpy_for(choice)
     choice = choice if xp is jnp else jax.device_get(choice)
     fit = choice.fit
     path = choice.path
@@ -121,20 +121,13 @@ def _review(choice: Choice, reach: _Reach) -> _Attempt:
     return _Attempt(choice, eligible & (too_sparse | too_shallow), further)
 
 
-def tuning_free_start(
-    data: Data, spec: Specification, seed: int | Array
-) -> tuple[Fit, Specification]:
-    """The lasso at the tuning-free lam, and the spec for one LLA step from it."""
-    lam = tuning_free_lam(
-        data.X,
-        spec.loss,
-        seed=seed,
-        sample_weight=data.sample_weight,
-        fit_intercept=spec.fit_intercept,
-    )
+def tuning_free_start(data: Data, spec: Specification, seed: Seed) -> tuple[Fit, Specification]:
+    """The lasso at the tuning-free lam, and the specification of one LLA step from it."""
+    lam = simulate_lam(data, spec.loss, spec.fit_intercept, seed)
     inner = spec.solver.solver if isinstance(spec.solver, LLA) else spec.solver
     penalty = with_term(spec.penalty, L1(lam))
     lasso = fit_to(data, spec._replace(penalty=penalty, solver=inner))
+    report_status(lasso, data)
     return lasso, spec._replace(solver=LLA(inner, steps=1, start=lasso._penalised_coef))
 
 

@@ -9,12 +9,15 @@ from jax import Array, lax
 
 from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._compiling.precision import run
-from jaxrank._input.data import Data, read_data
-from jaxrank._input.inputs import as_key, count_of_rows, require_count, require_flag, require_share
+from jaxrank._input.data import read_without_response
+from jaxrank._input.options import Seed, as_key, require_count, require_flag, require_share
+from jaxrank._numerics.data import Data
 from jaxrank.losses import Loss, Rank, Trait
 from jaxrank.solvers._interface import problem_of
 
 SAFETY_FACTOR = 1.01  # Wang, Peng, Bradic, Li and Wu (2020)
+LEVEL = 0.9
+DRAWS = 1000
 
 
 def tuning_free_lam(
@@ -23,9 +26,9 @@ def tuning_free_lam(
     *,
     sample_weight: Any = None,
     fit_intercept: bool = True,
-    level: Scalar = 0.9,
-    draws: int = 1000,
-    seed: int | Array = 0,
+    level: Scalar = LEVEL,
+    draws: int = DRAWS,
+    seed: Seed = 0,
 ) -> AnyArray:
     """The lasso's lam that pure noise rarely exceeds (Wang, Peng, Bradic, Li and Wu, 2020).
 
@@ -41,6 +44,16 @@ def tuning_free_lam(
         draws: How many permutations to simulate.
         seed: An integer or a JAX key.
     """
+    require_count(draws, "draws")
+    require_flag(fit_intercept, "fit_intercept")
+    require_share(level, "level")
+    data = read_without_response(X, sample_weight, sparse=True)
+    return simulate_lam(data, loss, bool(fit_intercept), seed, level, draws)
+
+
+def simulate_lam(
+    data: Data, loss: Loss, centre: bool, seed: Seed, level: Scalar = LEVEL, draws: int = DRAWS
+) -> AnyArray:
     if not isinstance(loss, Loss) or Trait.PIECEWISE_LINEAR not in loss.traits:
         kind = type(loss).__name__ if isinstance(loss, Loss) else repr(loss)
         raise TypeError(f"the tuning-free lam needs a rank, LAD or quantile loss, not {kind}")
@@ -49,19 +62,8 @@ def tuning_free_lam(
             "the tuning-free lam needs a rank, LAD or quantile loss that treats all rows alike, "
             f"but this one's {name} has a number for each row: choose lam by cross-validation"
         )
-    require_count(draws, "draws")
-    require_flag(fit_intercept, "fit_intercept")
-    require_share(level, "level")
-    data = read_data(X, np.zeros(count_of_rows(X), int), sample_weight, sparse=True)
-    return run(
-        _simulate_lam,
-        data,
-        loss,
-        1.0 * level,
-        as_key(seed),
-        draws=draws,
-        centre=bool(fit_intercept),
-    )
+    data = data._replace(y=np.zeros(len(data.y), int), counts=None)
+    return run(_simulate_lam, data, loss, 1.0 * level, as_key(seed), draws=draws, centre=centre)
 
 
 def _simulate_lam(

@@ -1,15 +1,12 @@
 """Winsorising outlying responses, which would inflate the loss of every fit alike."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import run_on
 from jaxrank._fitting.results import Path
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import resolution
 from jaxrank._numerics.order import NORMAL_MAD, explicit, median_size, normalise, quantile
 from jaxrank.losses import Trait
@@ -19,15 +16,15 @@ BOUNDED = 1.1  # the most that a robust loss's subgradient grows beyond those sc
 FEW_MISSES = 0.25  # if fewer rows than this share are off the fit, they may all be outliers
 
 
-def winsorised(path: Path, X: Any, y: Any) -> AnyArray:
-    """`y`, pulled in to ten scales beyond the path's own fits if the loss is robust.
+def winsorised(data: Data, path: Path) -> Data:
+    """The data with `y` pulled in to ten scales beyond the path's own fits if the loss is robust.
 
     That far out, such a loss's subgradient no longer depends on the residual's size. So the fits
     satisfy the same optimality conditions on the new response, and need no refitting.
     """
     if Trait.LIKELIHOOD in path.loss.traits:
-        return y
-    return run_on(_winsorise, path, X, y)
+        return data
+    return data._replace(y=run_on(_winsorise, data, path))
 
 
 @runs_once

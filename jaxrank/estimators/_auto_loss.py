@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrank._fitting.results import Specification
-from jaxrank._input.data import Data
+from jaxrank._input.factors import Levels
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.search import TUNING_FREE
-from jaxrank.estimators._factors import Levels
 from jaxrank.estimators._pilot import spread
 from jaxrank.estimators._screening import screen
 from jaxrank.losses import Huber

@@ -12,10 +12,10 @@ class Box(NamedTuple):
     """The lower and the upper bounds on the fit's columns, in the data's units."""
 
     limits: np.ndarray
-    per_unit: np.ndarray  # a slope of one in the data's units is this in the fit's
+    per_unit: np.ndarray  # a coefficient of one in the data's units is this in the fit's
 
     def exactly(self, fitted: np.ndarray, restored: np.ndarray) -> np.ndarray:
-        """The restored slopes, on a bound wherever the fitted ones are."""
+        """The restored coefficients, on a bound wherever the fitted ones are."""
         for limit in self.limits:
             restored = np.where(fitted == limit * self.per_unit, limit, restored)
         return np.clip(restored, *self.limits)
@@ -51,7 +51,7 @@ def split_bounds(penalty: Penalty, terms: np.ndarray, columns: np.ndarray) -> tu
 
 
 def in_fitted_units(penalty: Penalty, to_terms: Any) -> Penalty:
-    """The penalty, with its linear constraints on `to_terms @ (slopes, intercept)` of the fit."""
+    """The penalty, with its linear constraints on `to_terms @ (coef, intercept)` of the fit."""
 
     def convert(part: Any) -> Any:
         if not isinstance(part, Linear) or not part._bounds:

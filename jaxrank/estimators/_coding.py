@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxrank.estimators._factors import Levels
+from jaxrank._input.factors import Levels
 from jaxrank.penalties import Grouped, Penalty, Ridge
 from jaxrank.penalties._base import Term
 
@@ -40,7 +40,7 @@ def dummies(X: np.ndarray, levels: Levels, fit_intercept: bool) -> np.ndarray:
     )
 
 
-def dummies_of_new_rows(X: np.ndarray, levels: Levels, fit_intercept: bool, shares: Any) -> Any:
+def dummies_of_new_rows(X: Any, levels: Levels, fit_intercept: bool, shares: Any) -> Any:
     """A level that the fit never saw is the mean of the others, by their `shares` of its rows."""
     if not levels:
         return X
@@ -54,7 +54,9 @@ def dummies_of_new_rows(X: np.ndarray, levels: Levels, fit_intercept: bool, shar
 class Coding(NamedTuple):
     design: np.ndarray
     sources: np.ndarray  # for each of its columns, the place in the frame
-    report: Any  # a sparse matrix, from its slopes and then its intercept to those of the dummies
+    report: (
+        Any  # a sparse matrix, from its coefficients and then its intercept to those of the dummies
+    )
 
 
 def code(

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrank._input.arrays import read_vector
 from jaxrank._input.data import read_data
-from jaxrank._input.inputs import read_vector
 from jaxrank.losses import Gehan
 
 UNCENSORED = (

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxrank._base.pytree import AnyArray
-from jaxrank._fitting.identification import list_columns
+from jaxrank._fitting.reporting import list_columns
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.debias import DEPENDENT, LONE, Refusal, find_steps, obstacle
+from jaxrank._inference.observations import Observations
 from jaxrank._inference.sandwich import Analysis, analyse
 from jaxrank._inference.starts import is_tall, unpenalised
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.search import search
 from jaxrank.estimators._contrasts import Joint
@@ -107,7 +108,7 @@ class Training(NamedTuple):
         return not self._is_sparse and bool(is_tall(self.data, self.set_aside))
 
     def _analyse(self, fit: Fit, cov_type: str) -> Analysis:
-        return jax.device_get(analyse(fit, self.data.X, self.data.y, cov_type, self.groups))
+        return jax.device_get(analyse(fit, Observations.of(fit, self.data, cov_type, self.groups)))
 
     def _listed(self, analysis: Analysis) -> np.ndarray:
         """The places of the intercept, and of the terms that are selected or unpenalised."""
@@ -150,7 +151,8 @@ class Training(NamedTuple):
         """
         columns = np.arange(len(self.names))
         start = self._sparse_start()
-        found = find_steps(start, self.data.X, self.data.y, columns, self.cov_type, self.groups)
+        observed = Observations.of(start, self.data, self.cov_type, self.groups)
+        found = find_steps(start, observed, columns)
         found = jax.device_get(found)
         rates = jax.device_get(found.moments(found.directions).curvature)
         rates = rates * found.expansion.scales[columns]

@@ -1,4 +1,4 @@
-"""The estimator's parameters: their names, their checks, and those nested in its pieces."""
+"""The estimator's parameters: their names, their checks, and nested ones such as `loss__tau`."""
 
 import dataclasses
 from numbers import Real
@@ -10,16 +10,16 @@ from jaxrank import criteria, losses, penalties
 from jaxrank._base.pytree import Component
 from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.results import Specification
-from jaxrank._inference.sandwich import COV_TYPES
+from jaxrank._inference.observations import COV_TYPES
 from jaxrank._input.data import WEIGHT_KINDS
-from jaxrank._input.inputs import require_choice, require_flag
+from jaxrank._input.options import require_choice, require_flag
 from jaxrank._selection.choice import CRITERIA
 from jaxrank._selection.folds import require_folds
 from jaxrank._selection.search import TUNING_FREE
 from jaxrank.losses._rank import LOCATIONS
 from jaxrank.penalties._base import Labelled
 
-PIECES = ("loss", "penalty", "solver")
+COMPONENTS = ("loss", "penalty", "solver")
 NAMED: dict[str, dict[str, Any]] = {
     "loss": {
         "auto": losses.Rank(),  # `fit` may set rows aside, or find too many ties for it
@@ -56,8 +56,8 @@ def read_parameters(model: Any) -> Specification:
     require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
     require_choice(model.cov_type, "cov_type", COV_TYPES)
     require_folds(model.folds)
-    loss = piece_of("loss", model.loss)
-    penalty = piece_of("penalty", model.penalty)
+    loss = component_of("loss", model.loss)
+    penalty = component_of("penalty", model.penalty)
     spec = read_spec(loss, penalty, model.solver, model.fit_intercept)
     if losses.Trait.LIKELIHOOD in loss.traits:
         raise ValueError(
@@ -100,7 +100,7 @@ def is_mm(model: Any) -> bool:
 
 
 def is_censored(model: Any) -> bool:
-    return getattr(piece_of("loss", model.loss), "_events", None) is not None
+    return getattr(component_of("loss", model.loss), "_events", None) is not None
 
 
 def with_event(loss: losses.Loss, given: Any, event: Any) -> losses.Loss:
@@ -124,24 +124,24 @@ def read_seed(random_state: Any) -> int:
         ) from error
 
 
-def piece_of(name: str, value: Any) -> Any:
+def component_of(name: str, value: Any) -> Any:
     return NAMED.get(name, {}).get(value, value) if isinstance(value, str) else value
 
 
 def nested(name: str, value: Any) -> dict[str, Any]:
-    """The fields of a piece, and of the pieces in it, under scikit-learn's `a__b` names."""
+    """The fields of a component, and of the components in it, under scikit-learn's `a__b` names."""
     found: dict[str, Any] = {}
-    for key, part in _fields(piece_of(name, value)).items():
+    for key, part in _fields(component_of(name, value)).items():
         found |= {f"{name}__{key}": part} | nested(f"{name}__{key}", part)
     return found
 
 
 def without_nested(model: Any, params: dict[str, Any]) -> dict[str, Any]:
-    """The parameters, with whole pieces in place of those such as `loss__tau`."""
-    inner = [key for key in params if key.startswith(tuple(f"{name}__" for name in PIECES))]
+    """The parameters, with whole components in place of those such as `loss__tau`."""
+    inner = [key for key in params if key.startswith(tuple(f"{name}__" for name in COMPONENTS))]
     plain = {key: value for key, value in params.items() if key not in inner}
     if "penalty__a" in inner and "penalty" not in plain and chooses_penalty(model):
-        plain["penalty"] = piece_of("penalty", "scad")  # at any value, so a search is fair
+        plain["penalty"] = component_of("penalty", "scad")  # at any value, so a search is fair
     for key in sorted(inner):
         name, _, path = key.partition("__")
         plain[name] = with_nested(name, plain.get(name, getattr(model, name)), path, params[key])
@@ -150,28 +150,28 @@ def without_nested(model: Any, params: dict[str, Any]) -> dict[str, Any]:
 
 def with_nested(name: str, value: Any, path: str, new: Any) -> Any:
     """`value`, with the field at this path replaced. A name stays a name if nothing changes."""
-    piece = piece_of(name, value)
-    (key, _, rest) = path.partition("__")
-    if key not in (fields := _fields(piece)):
+    component = component_of(name, value)
+    key, _, rest = path.partition("__")
+    if key not in (fields := _fields(component)):
         raise ValueError(
             f"Invalid parameter {key!r} for {name}={value!r}. Valid parameters are: {list(fields)}"
         )
     fields[key] = with_nested(f"{name}__{key}", fields[key], rest, new) if rest else new
-    if isinstance(piece, penalties.Sum):
+    if isinstance(component, penalties.Sum):
         changed: Any = penalties.Sum(tuple(fields.values()))
-    elif isinstance(piece, Labelled) and fields[key] is not getattr(piece, key):
-        others = tuple(pair for pair in piece._labels if pair[0] != key)
-        changed = dataclasses.replace(piece, **{key: fields[key]}, _labels=others)
+    elif isinstance(component, Labelled) and fields[key] is not getattr(component, key):
+        others = tuple(pair for pair in component._labels if pair[0] != key)
+        changed = dataclasses.replace(component, **{key: fields[key]}, _labels=others)
     else:
-        changed = dataclasses.replace(piece, **{key: fields[key]})
-    return value if changed == piece else changed
+        changed = dataclasses.replace(component, **{key: fields[key]})
+    return value if changed == component else changed
 
 
-def _fields(piece: Any) -> dict[str, Any]:
-    if isinstance(piece, penalties.Sum):
-        return {str(place): part for place, part in enumerate(piece.parts)}
-    if not isinstance(piece, Component):
+def _fields(component: Any) -> dict[str, Any]:
+    if isinstance(component, penalties.Sum):
+        return {str(place): part for place, part in enumerate(component.parts)}
+    if not isinstance(component, Component):
         return {}
-    names = [field.name for field in dataclasses.fields(piece) if field.init]
-    hidden = "_labels", *getattr(piece, "row_fields", ())
-    return {name: getattr(piece, name) for name in names if name not in hidden}
+    names = [field.name for field in dataclasses.fields(component) if field.init]
+    hidden = "_labels", *getattr(component, "row_fields", ())
+    return {name: getattr(component, name) for name in names if name not in hidden}

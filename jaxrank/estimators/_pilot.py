@@ -18,7 +18,7 @@ EXACT = 1e-5  # of the spread of y: smaller residuals may be rounding
 
 class Pilot(NamedTuple):
     residuals: np.ndarray  # of all rows
-    slopes: np.ndarray
+    coef: np.ndarray
     scale: float  # of the errors
     leverages: np.ndarray  # the variance of each row's fitted value, in squared scales
 
@@ -80,7 +80,7 @@ def _ranks_and_ties(table: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _resolution(values: np.ndarray, counts: np.ndarray) -> float:
-    """The usual step to the next value. On a rating, a miss by one such step is never wild."""
+    """The usual step to the next value. On a rating, a miss by one such step is never outlying."""
     distinct, places = np.unique(values, return_inverse=True)
     steps = np.diff(distinct, prepend=-np.inf, append=np.inf)
     return median(np.minimum(steps[:-1], steps[1:])[places], counts)
@@ -119,5 +119,6 @@ def fit_pilot(Z: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Pilot:
         if np.abs(fitted - last)[used].max() < SETTLED * scale:
             break
     residuals = response - fitted
-    slopes = coef[1:] / lengths[1:]
-    return Pilot(unit * residuals, unit * slopes, unit * scale_of(residuals), leverages)
+    return Pilot(
+        unit * residuals, unit * (coef[1:] / lengths[1:]), unit * scale_of(residuals), leverages
+    )

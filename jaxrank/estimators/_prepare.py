@@ -11,9 +11,12 @@ from jaxrank._fitting.entry import pilot_scale
 from jaxrank._fitting.results import Result, Specification
 from jaxrank._high_breakdown.starts import find_start, mm_spec
 from jaxrank._inference.leverage import leverage_weights
-from jaxrank._input.data import Data, count_rows, read_data, refuse_large_counts, unused_rows
-from jaxrank._input.frames import column_names
-from jaxrank._input.inputs import read_array, read_groups, read_vector, require_one_response
+from jaxrank._input.arrays import read_array, read_vector, require_one_response
+from jaxrank._input.data import read_data, refuse_large_counts, unused_rows
+from jaxrank._input.factors import Levels, find_levels
+from jaxrank._input.frames import Frame, column_names
+from jaxrank._input.groups import read_groups
+from jaxrank._numerics.data import Data, count_rows
 from jaxrank._numerics.sparse import (
     SparseDesign,
     dense_bytes,
@@ -25,8 +28,7 @@ from jaxrank._selection.folds import Folds, read_folds
 from jaxrank.estimators._auto_loss import SetAside, loss_for_ties, set_aside
 from jaxrank.estimators._bounds import Box, in_fitted_units, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, term_names, term_sources
-from jaxrank.estimators._columns import read_columns
-from jaxrank.estimators._factors import Levels, find_levels
+from jaxrank.estimators._columns import as_numbers
 from jaxrank.estimators._padding import Layout
 from jaxrank.estimators._parameters import chooses_penalty, is_auto, is_mm, rule_of
 from jaxrank.estimators._units import Units, robust_units, share_scales, standard_units
@@ -52,15 +54,15 @@ class Prepared(NamedTuple):
 
     def restore(self, result: Result) -> np.ndarray:
         """The user's coefficients and then the intercept, along the first axis."""
-        coef = result.coef[..., : len(self.coding.sources)]
-        restored = self.units.restore(coef, result.intercept)
+        coef = np.asarray(result.coef)[..., : len(self.coding.sources)]
+        restored = self.units.restore(coef, np.asarray(result.intercept))
         if self.box is not None:
             restored[:-1] = self.box.exactly(coef, restored[:-1].T).T
         return self.coding.report @ restored
 
     @property
     def report(self) -> Any:
-        """The linear part of `restore`, from the padded slopes and then the intercept."""
+        """The linear part of `restore`, from the padded coefficients and then the intercept."""
         p = len(self.coding.sources)
         padded = self.data.X.shape[1]
         real = sparse.eye_array(padded + 1, format="csr")[np.append(np.arange(p), padded)]
@@ -183,12 +185,12 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     unused = unused_rows(sample_weight)
     y = column_or_1d(read_array(y, "y", unused), warn=True)
     levels = {}
-    if (names := column_names(X)) is not None:
+    if isinstance(X, Frame):
         if sample_weight is not None:
             read_vector(sample_weight, "sample_weight", len(X))
         levels = find_levels(X, np.logical_not(unused))
-        _refuse_too_many_dummies(len(X), names, levels)
-    data = read_data(read_columns(X, levels, unused), y, sample_weight, weight_kind, sparse=True)
+        _refuse_too_many_dummies(len(X), X.names, levels)
+    data = read_data(as_numbers(X, levels, unused), y, sample_weight, weight_kind, sparse=True)
     y = data.y
     weights = np.ones(len(y)) if sample_weight is None else np.asarray(data.sample_weight, float)
     parts = (y, weights, count_rows(weights, weight_kind))
@@ -202,10 +204,10 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
 
 def _refuse_too_many_dummies(n: int, names: tuple[str, ...], levels: Levels) -> None:
     """Before any is built."""
-    terms = len(names) + sum(len(own) - 2 for own in levels.values())
+    terms = len(term_sources(len(names), levels, True))
     needed = dense_bytes((n, terms))
     if levels and (needed > physical_memory() or min(n, terms) > MAX_ORDER):
-        place = max(levels, key=lambda at: len(levels[at]))
+        place = max(levels, key=lambda place: len(levels[place]))
         raise ValueError(
             f"X is too large with its dummies: column {names[place]!r} has {len(levels[place]):,} "
             f"levels, which makes {n:,} x {terms:,}. That may need {needed / 1e9:.0f} GB of this "
@@ -217,7 +219,7 @@ def _refuse_too_many_dummies(n: int, names: tuple[str, ...], levels: Levels) -> 
 def _without_mere_rounding(X: np.ndarray) -> np.ndarray:
     """A column that varies only by rounding, as a sum of shares does, is made constant.
 
-    Scaled to variance one, its noise would get a huge slope. A column is taken to have been
+    Scaled to variance one, its noise would get a huge coefficient. A column is taken to have been
     computed in float32 if that holds it exactly, unless it is of whole numbers.
     """
     low = X.min(axis=0)

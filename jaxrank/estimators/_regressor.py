@@ -12,13 +12,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from jaxrank._base.stored import upgrade_estimator
 from jaxrank._compiling import progress
-from jaxrank._fitting.entry import warn_of_choice
-from jaxrank._fitting.intercept import UNCENTRED, is_off_centre
-from jaxrank._fitting.results import CONVERGENCE_CATEGORY
+from jaxrank._fitting.reporting import CONVERGENCE_CATEGORY, UNCENTRED, is_off_centre, report_choice
+from jaxrank._input.arrays import read_array
 from jaxrank._input.data import unused_rows
-from jaxrank._input.frames import as_frame, column_names, require_same_order
-from jaxrank._input.inputs import read_array, require_flag, require_share
+from jaxrank._input.frames import as_frame, column_names
+from jaxrank._input.labels import require_same_order
+from jaxrank._input.options import require_flag, require_share
 from jaxrank._numerics.order import OUTLYING
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.penalty_choice import search_penalty
@@ -26,8 +27,8 @@ from jaxrank._selection.search import search
 from jaxrank.estimators import _parameters as parameters
 from jaxrank.estimators import _summarise as summarise
 from jaxrank.estimators._attributes import fitted_attributes
-from jaxrank.estimators._coding import dummies, term_names, term_sources
-from jaxrank.estimators._columns import read_columns, read_terms, remember_columns
+from jaxrank.estimators._coding import term_names, term_sources
+from jaxrank.estimators._columns import read_terms, remember_columns
 from jaxrank.estimators._concordance import UNCENSORED, score_censored
 from jaxrank.estimators._prepare import prepare
 from jaxrank.estimators._repeat import repeat_fit
@@ -54,7 +55,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             lasso or ridge predicts held-out rows better, as in `jaxrank.methods.auto`.
         lam: Fills the penalty's unset lams: a number, a criterion as in `jaxrank.select` (such as
             `"auto"`, `"bic"` or `"cv"`), or `"tuning_free"`.
-        positive: Whether no slope of a numeric column may be negative. For other limits, add
+        positive: Whether no coefficient of a numeric column may be negative. For other limits, add
             `jaxrank.penalties.Bounds` to the penalty, in the data's own units.
         leverage: Whether to multiply the sample weights by `jaxrank.leverage_weights`.
         intercept: For a rank loss, `"median"` or `"hodges-lehmann"`. By default, the loss's own.
@@ -71,7 +72,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             folds.
 
     Attributes:
-        coef_: The slopes, in the data's units and the order of `get_feature_names_out()`.
+        coef_: The coefficients, in the data's units and the order of `get_feature_names_out()`.
         intercept_: Likewise.
         loss_: The loss that was used: under `"auto"`, `"rank"` or `"huber"`.
         penalty_: The penalty that was used: under `"auto"`, `"scad"`, `"lasso"` or `"ridge"`.
@@ -149,29 +150,25 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         # A pickle holds the standard errors, and never the data that they come from.
         if "_training" in vars(self):
             _ = self._inference
-        return {name: at for name, at in super().__getstate__().items() if name != "_training"}
+        return {
+            name: value for name, value in super().__getstate__().items() if name != "_training"
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter or attribute that is newer than the pickle gets its default.
-        if "coef_" in state:
-            state = {
-                "outliers_": None,
-                "cov_type": "iid",
-                "loss_": state["loss"],
-                "penalty_": state["penalty"],
-            } | state
-        defaults = inspect.signature(RobustRegressor).parameters
-        super().__setstate__({name: at.default for name, at in defaults.items()} | state)
+        parameters = inspect.signature(RobustRegressor).parameters
+        defaults = {name: parameter.default for name, parameter in parameters.items()}
+        super().__setstate__(defaults | upgrade_estimator(state))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters and, if `deep`, the fields of the pieces, such as `penalty__a`."""
+        """The parameters and, if `deep`, the nested ones, such as `penalty__a`."""
         params = super().get_params(deep)
-        for name in parameters.PIECES if deep else ():
+        for name in parameters.COMPONENTS if deep else ():
             params |= parameters.nested(name, params.get(name))
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. For one such as `loss__tau`, a changed copy replaces the piece."""
+        """Set parameters. For one such as `loss__tau`, a changed copy replaces the loss."""
         return super().set_params(**parameters.without_nested(self, params))
 
     def fit(
@@ -209,7 +206,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         if is_off_centre(choice.fit, ready.data):
             raise ValueError(UNCENTRED)
         if not (parameters.is_auto(self.loss) and ready.loss == "huber"):  # which allows for ties
-            warn_of_choice(choice.fit, ready.data, sources)
+            report_choice(choice.fit._named(tuple(sources)), ready.data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         found = fitted_attributes(self, ready, jax.device_get(choice), winner, sources)
         for stale in self._HELD:
@@ -218,7 +215,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         remember_columns(self, X)
         if parameters.is_mm(self):
             unused = unused_rows(sample_weight)
-            fitted = dummies(read_columns(X, ready.levels, unused), *self._coding) @ self.coef_
+            fitted = read_terms(self, X, unused) @ self.coef_
             residuals = np.ravel(read_array(y, "y", unused)) - fitted - self.intercept_
             self.outliers_ = np.abs(residuals) > OUTLYING * self.scale_
         return self
@@ -235,6 +232,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         `sklearn.set_config(enable_metadata_routing=True)`.
         """
         check_is_fitted(self)
+        X = as_frame(X)
         require_same_order(X, y=y, sample_weight=sample_weight, event=event)
         if event is not None:
             return score_censored(self.predict(X), y, event, sample_weight)
@@ -287,18 +285,15 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             require_flag(debiased, "debiased")
         data = {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups, "event": event}
         given = any(part is not None for part in data.values())
-        model = (
-            repeat_fit(self, data)
-            if given or (debiased and "_training" not in vars(self))
-            else self
-        )
+        needs_data = debiased and "_training" not in vars(self)
+        model = repeat_fit(self, data) if given or needs_data else self
         if debiased is None:
             return summarise.by_default(model, level)
         return summarise.debiased(model, level) if debiased else summarise.plain(model, level)
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """For each column of `X`, a factor too, the norm of its terms' standardised slopes."""
+        """For each column of `X`, a factor too, the norm of its standardised coefficients."""
         check_is_fitted(self)
         sources = term_sources(self.n_features_in_, *self._coding)
         importances = np.zeros(self.n_features_in_)
@@ -307,7 +302,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     @cached_property
     def standard_errors_(self) -> np.ndarray:
-        """Of the slopes; NaN for dropped ones, and where they are undefined."""
+        """Of the coefficients; NaN for dropped ones, and where they are undefined."""
         check_is_fitted(self)
         return self._inference["errors"][:-1]
 
@@ -323,7 +318,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def _coding(self) -> tuple[dict[int, list[Any]], bool]:
-        return self._details.get("coding", ({}, True))
+        return self._details["coding"]
 
 
 @contextlib.contextmanager

@@ -43,7 +43,7 @@ class Gap(NamedTuple):
 GROSS_CELLS = Gap(least=GROSS, ratio=2, odds=10)
 STRAY_CELLS = GROSS_CELLS._replace(share=MOST_SUSPECTS)  # more may be a second population
 GLARING_CELLS = STRAY_CELLS._replace(least=50, ratio=5)
-WILD_RESIDUALS = Gap(least=CONTRADICTED, ratio=1.5, odds=150)
+OUTLYING_RESIDUALS = Gap(least=CONTRADICTED, ratio=1.5, odds=150)
 
 
 class Screening(NamedTuple):
@@ -74,13 +74,13 @@ def screen(X: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Screening:
     # Two glaring cells may cancel by chance, so a good prediction does not clear them.
     contradicted = far & ((sizes > CONTRADICTED) | (glaring_cells > 1))
 
-    wild = _beyond(WILD_RESIDUALS, sizes, counts)
-    wild |= ~far & (sizes > GROSS)
-    wild &= far | ~unexplained
-    if 3 * counts @ wild > counts.sum():  # so many are a part of the model, unless absurdly far
-        wild &= sizes > GROSS**2
+    outlying = _beyond(OUTLYING_RESIDUALS, sizes, counts)
+    outlying |= ~far & (sizes > GROSS)
+    outlying &= far | ~unexplained
+    if 3 * counts @ outlying > counts.sum():  # so many are a part of the model, unless absurdly far
+        outlying &= sizes > GROSS**2
 
-    wrong = wild | (gross & contradicted)
+    wrong = outlying | (gross & contradicted)
     doubtful = contradicted & ~wrong
     is_tail = _is_bent_tail(doubtful, Z, pilot, counts)
     if not is_tail and _fits_better_without(doubtful, Z, y, counts * ~wrong):
@@ -130,7 +130,7 @@ def _have_own_column(far: np.ndarray, Z: np.ndarray, counts: np.ndarray) -> np.n
 
 def _is_bent_tail(rows: np.ndarray, Z: np.ndarray, pilot: Pilot, counts: np.ndarray) -> bool:
     """A relation that bends is missed in a column's tail, but y still moves the way it predicts."""
-    predicted = np.where(np.abs(Z) > FAR, Z, 0) @ pilot.slopes
+    predicted = np.where(np.abs(Z) > FAR, Z, 0) @ pilot.coef
     follows = np.sign(pilot.residuals + predicted) == np.sign(predicted)
     return counts @ (rows & follows) >= MOSTLY * (counts @ rows)
 

@@ -9,8 +9,9 @@ from scipy import stats
 
 from jaxrank._base.tables import html_table, printable, text_table
 from jaxrank._base.warnings import warn
+from jaxrank._input.arrays import read_array, require_finite
 from jaxrank._input.frames import column_names
-from jaxrank._input.inputs import read_array, require_finite, require_share
+from jaxrank._input.options import require_share
 from jaxrank._numerics.sparse import refuse_sparse
 from jaxrank.estimators._coding import term_sources
 from jaxrank.estimators._columns import read_terms

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxrank._compiling.precision import run
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.order import normalise, quantile, robust_scale
 from jaxrank._numerics.sparse import SparseDesign
 from jaxrank.penalties import Fused, Linear, Penalty, grid_edges
@@ -31,12 +31,12 @@ class Units(NamedTuple):
     @property
     def matrix(self) -> Any:
         """The linear part of `restore`."""
-        slopes = self.y_scale / self.x_scale
-        intercept = [(-self.x_centre * slopes)[None, :], [[self.y_scale]]]
-        return sparse.block_array([[sparse.diags_array(slopes), None], intercept], format="csr")
+        factors = self.y_scale / self.x_scale
+        intercept = [(-self.x_centre * factors)[None, :], [[self.y_scale]]]
+        return sparse.block_array([[sparse.diags_array(factors), None], intercept], format="csr")
 
     def restore(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """The slopes and then the intercept, along the first axis."""
+        """The coefficients and then the intercept, along the first axis."""
         restored = self.matrix @ np.append(coef, intercept[..., None], axis=-1).T
         restored[-1] += self.y_centre
         return restored
@@ -85,7 +85,7 @@ def _medians_and_scales(data: Data, centre: bool) -> tuple[jax.Array, jax.Array]
 def share_scales(units: Units, X: Any, penalty: Penalty) -> Units:
     """Columns that a penalty compares get one scale, the geometric mean of theirs.
 
-    With a scale each, equal slopes or a straight trend would no longer be free of the penalty.
+    With a scale each, equal coefficients or a straight trend would no longer go unpenalised.
     """
     if isinstance(X, SparseDesign) or not (rows := list(_compared(penalty, X.shape[1]))):
         return units
@@ -93,13 +93,14 @@ def share_scales(units: Units, X: Any, penalty: Penalty) -> Units:
     nodes = sparse.block_array([[None, links.T], [links, None]])
     sets = connected_components(nodes)[1][: X.shape[1]]
     varies = np.any(units.x_centre != X, axis=0)
-    counts, logs = (np.bincount(sets, varies * at)[sets] for at in (1.0, np.log(units.x_scale)))
+    counts = np.bincount(sets, varies)[sets]
+    logs = np.bincount(sets, varies * np.log(units.x_scale))[sets]
     shared = np.exp(logs / np.maximum(counts, 1))
     return units._replace(x_scale=np.where(np.bincount(sets)[sets] > 1, shared, units.x_scale))
 
 
 def _compared(penalty: Penalty, p: int) -> Iterator[Any]:
-    """Matrices whose rows mark slopes that are penalised together. A misfit is refused later."""
+    """Matrices whose rows mark what is penalised together. A wrong shape is refused later."""
     for part in jax.tree.leaves(penalty, lambda part: isinstance(part, Fused | Linear)):
         if isinstance(part, Fused):
             edges = grid_edges(p) if part.edges is None else np.array(part.edges)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxrank._base.devices import varying
 from jaxrank._base.pytree import AnyArray, Rules, afresh
-from jaxrank._input.inputs import read_array
+from jaxrank._input.arrays import read_array
 from jaxrank._numerics.elementary import divide, eps, resolution, roundoff, tiny
 from jaxrank._numerics.order import Weights, explicit, nearest_pairs, order, quantile, take, unsort
 from jaxrank.losses._base import Kinks, Linearised, Trait

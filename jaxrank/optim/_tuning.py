@@ -15,10 +15,13 @@ from jaxrank._base.pytree import AnyArray, choose
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.paths import compute_fit
-from jaxrank._fitting.results import Fit, Specification, residuals_of, warn_if_unconverged
-from jaxrank._input.data import Data, read_data
-from jaxrank._input.frames import column_names, require_same_columns
-from jaxrank._input.inputs import require_count, require_flag
+from jaxrank._fitting.reporting import warn_if_unconverged
+from jaxrank._fitting.results import Fit, Specification, residuals_of
+from jaxrank._input.data import read_data
+from jaxrank._input.frames import as_frame, column_names
+from jaxrank._input.labels import require_same_columns
+from jaxrank._input.options import require_count, require_flag
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.order import normalise
 from jaxrank.losses import Loss, Trait
 from jaxrank.penalties._base import Penalty, Term
@@ -81,6 +84,8 @@ def tune(
         sample_weight: For the training rows.
         fit_intercept: As in `jaxrank.fit`.
     """
+    X = as_frame(X)
+    held_out = as_frame(held_out[0]), *held_out[1:]
     data = read_data(X, y, sample_weight)
     test = read_data(*held_out)
     require_same_columns(held_out[0], column_names(X), data.X.shape[1])

@@ -24,7 +24,8 @@ from jaxrank._base.pytree import (
     is_traced,
     static,
 )
-from jaxrank._input.frames import Names, match_labels, row_names
+from jaxrank._input.frames import Names
+from jaxrank._input.labels import match_labels, row_names
 from jaxrank._numerics.elementary import magnitude
 from jaxrank.penalties._majorant import Majorant, tangent
 from jaxrank.penalties._prox_term import ProxTerm

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.pytree import Rules
-from jaxrank._input.frames import match_labels, row_names
-from jaxrank._input.inputs import read_array
+from jaxrank._input.arrays import read_array
+from jaxrank._input.labels import match_labels, row_names
 from jaxrank.penalties._base import Labelled
 from jaxrank.penalties._majorant import Majorant, tangent
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from jaxrank._base.pytree import is_traced
-from jaxrank._input.inputs import read_column, require_count, require_finite
+from jaxrank._input.arrays import read_array, require_finite
+from jaxrank._input.options import require_count
 
 
 def differences(p: int, order: int = 1, positions: Any = None) -> np.ndarray:
@@ -53,7 +54,7 @@ def _read_positions(positions: Any, p: int) -> np.ndarray:
         raise ValueError(f"positions has shape {np.shape(positions)}, but p is {p}: give one each")
     if (places := np.asarray(positions)).dtype.kind == "M":  # days since 1970 would be rounded
         places = places - places[0].astype("datetime64[s]")
-    places = read_column(places, "positions")
+    places = np.asarray(read_array(places, "positions"))
     require_finite(places, "positions")
     for j in np.flatnonzero(places[1:] < places[:-1])[:1]:
         raise ValueError(

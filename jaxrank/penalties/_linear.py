@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxrank._base.pytree import Component, Rules, is_traced, static
-from jaxrank._input.frames import Names, column_names, match_labels, row_names
-from jaxrank._input.inputs import read_array, require_finite
+from jaxrank._input.arrays import read_array, require_finite
+from jaxrank._input.frames import Names, column_names
+from jaxrank._input.labels import match_labels, row_names
 from jaxrank._numerics.elementary import zero_with_derivative
 from jaxrank._numerics.sparse import physical_memory
 from jaxrank.penalties._base import Nested, Penalty, Sum

@@ -16,7 +16,8 @@ class Proximal(Penalty):
     """`function(b, lam, *params)`, for any convex penalty with a known prox.
 
     The information criteria take the number of distinct non-zero values of `abs(b)` as the
-    degrees of freedom.
+    degrees of freedom, which is right for SLOPE and its like. Where it is wrong, as for a nuclear
+    norm, they raise an error, and lam must be chosen by cross-validation.
 
     Attributes:
         lam: The strength of the penalty, which must grow with it. If unset, a path fills it in.

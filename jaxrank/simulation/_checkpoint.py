@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxrank._base.stored import cells_of_checkpoint_1
 from jaxrank.simulation._cells import Cell, describe
 from jaxrank.simulation._results import Record, collect
 from jaxrank.simulation._study import Study
@@ -43,11 +44,6 @@ def _digest(study: dict[str, Any], arrays: Iterable[np.ndarray]) -> str:
     for part in arrays:
         digest.update(np.ascontiguousarray(part, "<f8").tobytes())
     return digest.hexdigest()
-
-
-def _cells_of_version_1(study: dict[str, Any], replicates: int) -> list[dict[str, Any]]:
-    """Version 1 lists no cells. It holds one design, and every method has all its replicates."""
-    return [{"labels": (), "replicates": [replicates] * len(study["methods"])}]
 
 
 def write(path: Path, settings: dict[str, Any], records: dict[Cell, Record]) -> None:
@@ -96,7 +92,7 @@ def parse(path: Path, content: bytes) -> tuple[dict[str, Any], dict[Cell, Record
         raise CheckpointError(
             f"{path} is damaged: its contents do not match their checksum, or version {version}"
         )
-    cells = _cells_of_version_1(study, len(arrays[0])) if version == 1 else study.pop("cells")
+    cells = cells_of_checkpoint_1(study, len(arrays[0])) if version == 1 else study.pop("cells")
     records = {}
     start = 0
     for cell in cells:

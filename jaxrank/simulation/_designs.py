@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.pytree import AnyArray, Component, Rules, Scalar, above, afresh, static
-from jaxrank._input.inputs import require_count
+from jaxrank._input.options import require_count
 from jaxrank._numerics.elementary import own_arithmetic
 from jaxrank.simulation._errors import Errors, Normal, as_tree, share_rules
 

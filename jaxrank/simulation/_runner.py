@@ -17,8 +17,9 @@ from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import room_for
 from jaxrank._compiling.progress import bar, tick
 from jaxrank._compiling.workers import count_threads
-from jaxrank._fitting.results import ConvergenceWarning, warn_if_unconverged
-from jaxrank._input.inputs import require_count, require_flag
+from jaxrank._fitting.reporting import warn_if_unconverged
+from jaxrank._fitting.results import ConvergenceWarning
+from jaxrank._input.options import require_count, require_flag
 from jaxrank.simulation._cells import Cell, describe, read_designs
 from jaxrank.simulation._checkpoint import resume, write
 from jaxrank.simulation._chunks import AXIS, usual_size

@@ -154,7 +154,9 @@ _zero.defjvps(lambda tangent, *_: tangent)
 
 def _majorant_at(linearisation: Linearisation, coef: Array) -> Majorant:
     """A stationary point of LLA is its own anchor, so the tangent moves with the solution."""
-    anchor = jnp.where(linearisation.iterates, linearisation.slopes(coef), linearisation.anchor)
+    anchor = jnp.where(
+        linearisation.iterates, linearisation.without_intercept(coef), linearisation.anchor
+    )
     return linearisation.majorant_at(anchor)
 
 

@@ -64,7 +64,7 @@ def test_a_later_process_reuses_what_is_whole_and_its_own(tmp_path):
 
     edited = shutil.copytree(Path(jaxrank.__file__).parent, tmp_path / "edited/jaxrank")
     lasso = edited / "penalties/_l1.py"
-    lasso.write_text(lasso.read_text().replace("self.lam * size", "2 * self.lam * size"))
+    lasso.write_text(lasso.read_text().replace("self._lam * size", "2 * self._lam * size"))
     archive = shutil.make_archive(tmp_path / "packed", "zip", edited.parent)
     assert launch(tmp_path, PYTHONPATH=archive)[1] > 1.5 * objective
 

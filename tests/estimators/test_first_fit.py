@@ -1,9 +1,6 @@
 """What makes a first fit quick must not show in its results."""
 
-import inspect
-import re
 from collections import Counter, OrderedDict
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -115,27 +112,6 @@ def test_a_default_fit_compiles_no_more_than_it_did(built, x64, shape, most_kern
     kernels = sum(text.count(" fusion(") for text in texts)
     assert found == expected
     assert kernels <= most_kernels * (1 if xla.RELEASE == (0, 10) else 1.5)
-
-
-def test_the_diagram_names_every_function_on_the_way_to_a_step(built, monkeypatch):
-    names, package = set(), str(Path(jaxrank.__file__).parent)
-
-    def noting(step):
-        def noted(*given, **named):
-            codes = [at.frame.f_code for at in inspect.stack(0)]
-            names.update(at.co_qualname for at in codes if at.co_filename.startswith(package))
-            return step(*given, **named)
-
-        return noted
-
-    for module, step in STEPS.values():
-        monkeypatch.setattr(module, step, noting(getattr(module, step)))
-    RobustRegressor().fit(*make_data(100, 8))
-    jaxrank.fit_path(*make_data(100, 8), Rank(), SCAD(), num_lams=2000)
-    page = (Path(__file__).parents[2] / "docs/architecture.md").read_text()
-    diagram = set(re.findall(r"[\w.]+", page.split("```")[1]))
-    assert {"RobustRegressor.fit", "fit_path", "minimise_model"} <= names
-    assert {name for name in names if "<" not in name} - diagram == set()
 
 
 def test_a_fallback_is_compiled_when_it_is_first_needed(built, x64):

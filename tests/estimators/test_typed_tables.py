@@ -104,11 +104,31 @@ def test_a_name_stays_text_in_the_notes():
     assert "that of a\\x1b[2J is" in str(model.summary())
 
 
-def test_a_lazy_frame_is_collected_once():
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X, _: jaxrank.fit(X, Y, LeastSquares()),
+        lambda X, _: jaxrank.methods.least_squares(X, Y),
+        lambda X, _: RobustRegressor("least_squares", None).fit(X, Y),
+        lambda X, path: jaxrank.select(path, X, Y, "cv"),
+        lambda X, path: jaxrank.debias(path[-1], X, Y),
+        lambda X, path: path.predict(X),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxrank.GridEdgeWarning")
+def test_a_lazy_frame_is_collected_once(call):
     runs = []
-    query = pl.from_pandas(FRAME[["a", "b"]]).lazy().map_batches(lambda at: runs.append(1) or at)
-    jaxrank.fit(query, Y, LeastSquares())
+    frame = pl.from_pandas(FRAME[["a", "b"]])
+    query = frame.lazy().map_batches(lambda batch: runs.append(1) or batch)
+    call(query, jaxrank.fit_path(frame, Y, LeastSquares(), L1()))
     assert len(runs) == 1
+
+
+@pytest.mark.parametrize("weights", [-np.ones(500), [-1.0] * 500])
+def test_a_message_prints_no_whole_array(weights):
+    with pytest.raises(ValueError, match="weights") as caught:
+        L1(0.1, weights=weights)
+    assert len(str(caught.value)) < 300
 
 
 def test_what_a_transform_or_a_rule_cannot_take_is_refused_in_words():

@@ -8,7 +8,7 @@ from oracles import make_data
 import jaxrank
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import Huber, LeastSquares, Rank, SmoothedRank
-from jaxrank.penalties import L1, MCP, SCAD, Bounds
+from jaxrank.penalties import L1, MCP, SCAD, Bounds, Linear, Proximal, differences
 
 X, Y = make_data(60, 5)
 DUMMIES = np.eye(3)[np.arange(60) % 3]
@@ -84,3 +84,29 @@ def test_a_wide_concave_path_holds_the_fits_of_each_lam():
         for lam, coef in zip(path.lams, path.coef, strict=True):
             alone = jaxrank.fit(X, y, LeastSquares(), MCP(lam))
             np.testing.assert_allclose(alone.coef, coef, atol=1e-5)
+
+
+def own_ridge(weight):
+    return Proximal(
+        function=lambda coef, lam, weight: lam * weight * coef @ coef / 2,
+        prox=lambda values, step, lam, weight: values / (1 + step * lam * weight),
+        params=(weight,),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_grid_of_a_prox_has_its_true_derivative(mode, x64):
+    def lams(weight):
+        return jaxrank.fit_path(X, Y, LeastSquares(), own_ridge(weight), num_lams=2).lams
+
+    # Only the product of lam and the weight matters.
+    np.testing.assert_allclose(mode(lams)(2.0), -lams(2.0) / 2, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_prox_on_fewer_rows_than_columns_gets_a_default_grid():
+    penalty = Linear(own_ridge(1.0), differences(5))
+    path = jaxrank.fit_path(X, Y, LeastSquares(), penalty, num_lams=3)
+    assert path.converged.all()
+    assert np.ptp(path.coef[0]) < 0.01 * np.ptp(path.coef[-1])

@@ -29,6 +29,17 @@ def test_adaptive_weights_do_not_depend_on_the_level_of_a_signal():
         assert np.flatnonzero(np.abs(np.diff(fit.coef)) > 0.1).tolist() == [14, 29, 44]
 
 
+def test_adaptive_weights_do_not_depend_on_the_slope_of_a_trend():
+    kinked = np.cumsum(np.repeat([0.0, 2, -1, 1], 15)) + NOISE
+    penalty = Linear(Adaptive(L1(0.01)), differences(N, 2))
+    level, steep = (
+        jaxrank.fit(np.eye(N), kinked + line, LeastSquares(), penalty).predict(np.eye(N)) - line
+        for line in (0, 100 * np.arange(N))
+    )
+    np.testing.assert_allclose(steep, level, atol=1e-3)
+    assert np.abs(level - (kinked - NOISE)).max() < 0.6
+
+
 @pytest.mark.parametrize(
     ("penalty", "signal"),
     [(Linear(L1(0.05), differences(N, 2)), TREND), (Fused(0.01) + L1(1e-4), STEPS)],

@@ -10,7 +10,7 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 
 import jaxrank
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank._selection.folds import stratify
 from jaxrank.estimators import RobustRegressor
 from jaxrank.losses import LeastSquares

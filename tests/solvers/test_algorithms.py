@@ -97,7 +97,7 @@ def test_an_optimal_start_takes_no_iterations():
 
 def test_an_unknown_release_of_jax_is_asked_for_nothing(monkeypatch, x64):
     monkeypatch.setattr(xla, "RELEASE", (9, 9))
-    assert (xla.compiler_options("cpu"), xla.sorts_faster_dealt(10**6)) == ({}, False)
+    assert (xla.compiler_options("cpu"), xla.sorts_faster_bucketed(10**6)) == ({}, False)
     program = jax.jit(lambda y: jaxrank.fit(X[:29], y, Rank(), L1(0.05)).objective).lower(Y[:29])
     assert "xla_cpu_small_call" not in program.as_text()
     assert program.compile()(Y[:29]) == pytest.approx(linear_programme(X[:29], Y[:29], l1=0.05))

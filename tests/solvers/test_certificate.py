@@ -10,7 +10,7 @@ import pytest
 from oracles import cvx_rank
 
 import jaxrank
-from jaxrank._input.data import Data
+from jaxrank._numerics.data import Data
 from jaxrank.losses import LAD, Huber, LeastSquares, Quantile, Rank
 from jaxrank.penalties import L1, Bounds, ElasticNet, Fused, GroupLasso
 from jaxrank.solvers._frame.certificate import duality_gap, starting_point

@@ -36,7 +36,7 @@ class Linearisation(Pytree):
             majorant = majorant._replace(box=box)
         return majorant if self.columns is None else majorant.take(self.columns)
 
-    def slopes(self, coef: Array) -> Array:
+    def without_intercept(self, coef: Array) -> Array:
         """The solver's coefficients as the penalty sees them: all of them, but no intercept."""
         if self.columns is not None:
             coef = jnp.zeros(len(self.empty), coef.dtype).at[self.columns].set(coef)

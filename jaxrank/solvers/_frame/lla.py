@@ -51,10 +51,10 @@ def until_stationary(
         anchor = last.anchor
         found = minimise(solver, problem, linearisation, last.found._replace(anchor=anchor))
         majorant = linearisation.majorant_at(anchor)
-        coef = linearisation.slopes(found.point.coef)
+        coef = linearisation.without_intercept(found.point.coef)
         moving = linearisation.iterates & (found.gap <= tol) & jnp.any(coef != anchor)
         objective = found.point.value + linearisation.penalty.value(coef)
-        move = (coef - anchor) * linearisation.slopes(problem.column_scale)
+        move = (coef - anchor) * linearisation.without_intercept(problem.column_scale)
         now = _State(last.steps + 1, found, objective, move, coef, moving)
         if not problem.offers(Trait.GRADIENT):
             # Minima on kinks can jitter within the tolerance and never repeat. But a step that
@@ -84,7 +84,7 @@ def _extrapolate(
     change = now.move - last.move
     share = divide(now.move @ change, change @ change)
     ahead = coef + share * (last.found.point.coef - coef)
-    aim = linearisation.slopes(ahead)
+    aim = linearisation.without_intercept(ahead)
     # Extrapolation magnifies the error of each minimum, so the last steps are plain ones.
     converging = (now.move @ now.move < last.move @ last.move) & (now.steps < MAX_STEPS / 4)
     nearby = jnp.all(jnp.abs(aim - now.anchor) <= NEARBY * jnp.abs(now.anchor))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrank._base.pytree import Pytree, static
-from jaxrank._input.data import Data
 from jaxrank._numerics.columns import centre, scales_of
+from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import exact_fit, lowest_point, resolution, tiny
 from jaxrank._numerics.order import Weights, explicit, median_size, normalise, quantile
 from jaxrank._numerics.sparse import SparseDesign
@@ -82,7 +82,7 @@ class Problem(Pytree):
         return self.response - self.times(coef)
 
     def score(self, residuals: Array) -> Array:
-        """The loss's, and zero for a row of no weight, whose own may overflow."""
+        """The loss's subgradient, and zero for a row of no weight, whose own may overflow."""
         return jnp.where(self.row_weights > 0, self.loss.score(residuals, self.weights), 0)
 
     def times(self, coef: Array) -> Array:
@@ -96,8 +96,16 @@ class Problem(Pytree):
         return self.design.T @ weighted
 
     def neg_gradient(self, score: Array) -> Array:
-        """The negative gradient in the coefficients that goes with a score."""
+        """The negative gradient in the coefficients that goes with a subgradient of the loss."""
         return (self.row_weights * score) @ (self.design if self.entries is None else self.entries)
+
+    def best_shift(self) -> Array:
+        """The loss's own intercept or, if that is infinite, where its slope rounds to zero."""
+
+        def slope(place: Array) -> Array:
+            return -self.row_weights @ self.score(self.response - place * self.residual_scale)
+
+        return self.residual_scale * lowest_point(slope, self.response[0])
 
     def full_gram(self) -> Array:
         """`gram`, also for a wide design."""
@@ -123,7 +131,7 @@ class Problem(Pytree):
 
 
 def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Origin]:
-    """Centre the data where that leaves the slopes unchanged, and take their scales."""
+    """Centre the data where that leaves the coefficients unchanged, and take their scales."""
     loss._require_rows(len(data.y))
     X = data.X
     y = data.less_offset(loss._response(data.y))
@@ -138,7 +146,8 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
         y = y - origin.response
     p = X.shape[1]
     sparse = isinstance(X, SparseDesign)
-    if fit_intercept and not pairwise:
+    has_intercept = fit_intercept and not pairwise
+    if has_intercept:
         X = X.with_ones() if sparse else jnp.column_stack([X, jnp.ones_like(y)])
 
     gram = _gram(X, weights) if plan.keeps_gram(*X.shape) and not sparse else None
@@ -160,27 +169,38 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
     problem = Problem(X, y, weights, loss, column_scale, empty, gram, scale, score_scale, least)
     if loss._least_at_zero or loss.traits & (Trait.PIECEWISE_LINEAR | Trait.ROBUST):
         return problem, origin
+
     known = lax.stop_gradient(problem)
     if Trait.LIKELIHOOD in loss.traits:
         # Columns may stand in for the intercept, so the scales are taken as if there were one.
-        shift = best_shift(known)
+        shift = known.best_shift()
         problem = problem._replace(**_null_scales(known, shift), off_centre=jnp.array(True))
-        shift *= X.shape[1] > p
-        origin = origin._replace(response=origin.response + shift)
-        return problem._replace(response=y - shift), origin
-    shift = _shift_if_far(known) if X.shape[1] > p else jnp.zeros_like(scale)
-    # A loss may be least anywhere and may grow at any rate, so that the probe can lie where no fit
-    # would ever go. The scales are then those of the null model, or they would loosen the gap.
+        shift *= has_intercept
+    else:
+        shift = _shift_if_far(known) if has_intercept else jnp.zeros_like(scale)
+        problem = _within_null_scales(problem, shift, probe)
+    return problem._replace(response=y - shift), origin._replace(response=origin.response + shift)
+
+
+def _within_null_scales(problem: Problem, shift: Array, probe: Array) -> Problem:
+    """A user's loss may be least anywhere, and may grow at any rate.
+
+    The probe can then lie where no fit would ever go, and scales from there would loosen the gap.
+    Those of the null model are taken instead.
+    """
+    known = lax.stop_gradient(problem)
     null, score = known.loss._value_and_score(known.response - shift, known.weights)
     null = jnp.abs(null)
-    steepest = jnp.where(row_weights > 0, jnp.abs(score), 0).max()
-    too_far = ~(jnp.abs(loss._value_and_score(probe, None)[0]) <= null) & (steepest > 0)
+    steepest = jnp.where(problem.row_weights > 0, jnp.abs(score), 0).max()
+    too_far = ~(jnp.abs(problem.loss._value_and_score(probe, None)[0]) <= null) & (steepest > 0)
+    least = problem.least_size
     return problem._replace(
-        response=y - shift,
         off_centre=~(jnp.abs(known.loss.value(0 * known.response, known.weights)) <= null),
-        score_scale=jnp.where(too_far, jnp.fmin(score_scale, steepest), score_scale),
-        least_size=jnp.where(too_far, jnp.fmin(least, exact_fit(y) * null), least),
-    ), origin._replace(response=origin.response + shift)
+        score_scale=jnp.where(
+            too_far, jnp.fmin(problem.score_scale, steepest), problem.score_scale
+        ),
+        least_size=jnp.where(too_far, jnp.fmin(least, exact_fit(null) * null), least),
+    )
 
 
 def _null_scales(problem: Problem, shift: Array) -> dict[str, Array]:
@@ -209,20 +229,10 @@ def _shift_if_far(problem: Problem) -> Array:
     y = problem.response
     loss = problem.loss
     weights = problem.weights
-    best = best_shift(problem)
+    best = problem.best_shift()
     here = loss.value(y, weights)
     there = loss.value(y - best, weights)
     return jnp.where(jnp.isfinite(there) & ~(here <= there + jnp.abs(there)), best, 0)
-
-
-def best_shift(problem: Problem) -> Array:
-    """The loss's own intercept or, if that is infinite, where its slope rounds to zero."""
-
-    def slope(place: Array) -> Array:
-        shifted = problem.response - place * problem.residual_scale
-        return -problem.row_weights @ problem.score(shifted)
-
-    return problem.residual_scale * lowest_point(slope, problem.response[0])
 
 
 def _gram(design: Array, weights: Weights) -> Array:

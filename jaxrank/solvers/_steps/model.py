@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxrank._base.pytree import Scalar
 from jaxrank._numerics.elementary import eps, roundoff
-from jaxrank.penalties._majorant import LinearTerm, Majorant, tangent
+from jaxrank.penalties._linear_term import LinearTerm
+from jaxrank.penalties._majorant import Majorant, tangent
 from jaxrank.penalties._matrix import Matrix
 from jaxrank.solvers._frame.problem import Problem
 from jaxrank.solvers._steps import simplex

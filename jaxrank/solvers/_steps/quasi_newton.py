@@ -73,7 +73,7 @@ def lla(problem: Problem, linearisation: Linearisation, point: Point, negligible
     negligible = jnp.maximum(SETTLED * problem.score_scale, negligible)
 
     def tangent(coef: Array) -> Majorant:
-        return linearisation.majorant_at(linearisation.slopes(coef))
+        return linearisation.majorant_at(linearisation.without_intercept(coef))
 
     def turns(old: Array, new: Array) -> Array:
         change = (tangent(new).threshold - tangent(old).threshold) / problem.column_scale
@@ -91,7 +91,7 @@ def lla(problem: Problem, linearisation: Linearisation, point: Point, negligible
         return coef, turns(best.coef, coef) | (steps == 0)  # the first step measures the curvature
 
     def penalty(coef: Array) -> Array:
-        return linearisation.penalty.value(linearisation.slopes(coef))
+        return linearisation.penalty.value(linearisation.without_intercept(coef))
 
     # A loss that is like a norm has a curvature of about its squared slope over its value.
     start = point._replace(curvature=problem.score_scale**2 / (2 * point.size + problem.least_size))

@@ -1,6 +1,8 @@
 """Which columns of a data frame are factors, and which level each row has."""
 
 import calendar
+import dataclasses
+import functools
 import re
 from collections import Counter
 from typing import Any, TypeAlias
@@ -8,8 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxrank._base.warnings import warn
-from jaxrank._input.frames import columns_of
-from jaxrank._input.inputs import find_missing, label_key, read_column, tidy
+from jaxrank._input.arrays import Unused
+from jaxrank._input.frames import Column, Frame
+from jaxrank._input.text import is_missing, label_key, tidy
 
 Levels: TypeAlias = dict[int, list[Any]]
 """For each factor, by its place in the frame: its levels, with the reference first."""
@@ -27,41 +30,25 @@ DATE = re.compile(
 )
 
 
-def _values(column: Any) -> np.ndarray:
-    return np.fromiter(column.to_list(), object, len(column))
-
-
-def find_levels(frame: Any, kept: np.ndarray) -> Levels:
+def find_levels(frame: Frame, kept: np.ndarray) -> Levels:
     """The levels that the `kept` rows hold: in their type's order, or else sorted."""
     levels: Levels = {}
-    for place, (label, column) in enumerate(columns_of(frame)):
-        kind = str(column.dtype).lower()
-        declared = kind.startswith(("category", "categorical", "enum", "dictionary"))
-        if not declared and not re.search("str|object|utf8", kind):
+    for place, (label, values, categories) in enumerate(frame.columns):
+        if values.dtype != object:
             continue
-        values = _values(column)[np.broadcast_to(kept, len(column))]
+        values = values[np.broadcast_to(kept, len(values))]
+        declared = categories is not None
         if not declared and not any(isinstance(value, str) for value in values):
             continue
-        counts = Counter(values)
-        distinct = np.fromiter(sorted(counts, key=lambda at: -counts[at]), object, len(counts))
-        # A level is shown in its commonest spelling.
-        shown = {label_key(at): tidy(at) for at in distinct[~find_missing(distinct)][::-1]}
+        # A level is shown in its commonest spelling, which comes last.
+        spellings = [value for value, _ in Counter(values).most_common() if not is_missing(value)]
+        shown = {label_key(value): tidy(value) for value in reversed(spellings)}
         _refuse_false_factors(label, set(shown.values()), len(values), declared)
         if not declared:
             _refuse_mixed_case(label, shown)
-        order = _declared_order(column, kind) or sorted(shown.values(), key=str)
+        order = categories or sorted(shown.values(), key=str)
         levels[place] = [shown[key] for key in dict.fromkeys(map(label_key, order)) if key in shown]
     return levels
-
-
-def _declared_order(column: Any, kind: str) -> list[Any]:
-    if kind == "category" or kind.startswith("enum"):
-        return list(column.dtype.categories)
-    native = column.to_native() if hasattr(column, "to_native") else column.array
-    arrow = native.__arrow_array__() if kind.startswith("dictionary") else native
-    if getattr(getattr(arrow, "type", None), "ordered", False):
-        return arrow.combine_chunks().dictionary.to_pylist()
-    return []
 
 
 def _refuse_mixed_case(label: Any, shown: dict[Any, Any]) -> None:
@@ -101,34 +88,29 @@ def _refuse_false_factors(label: Any, levels: set[Any], n: int, declared: bool) 
         )
 
 
-def read_frame(frame: Any, levels: Levels, unused: Any = False) -> np.ndarray:
-    """The frame as numbers. A factor has its level's place, -1 for a new one, or NaN for none."""
-    if not hasattr(frame, "columns"):
-        raise TypeError("the fit had factors, so X must be a data frame with the same columns")
-    columns = []
-    for place, (label, column) in enumerate(columns_of(frame)):
-        if place not in levels:
-            columns.append(read_column(column, f"column {label!r} of X", unused))
-            continue
-        values = _values(column)
-        codes = np.array(_places(values, levels[place]), float)
+def with_codes(frame: Frame, levels: Levels, unused: Unused = False) -> Frame:
+    """The frame with each level as its place among the `levels`: -1 if new, and NaN if missing."""
+    columns = list(frame.columns)
+    for place, known in levels.items():
+        label, values, _ = columns[place]
+        codes = np.array(_places(values, known), float)
         if np.any(unseen := (codes < 0) & np.logical_not(unused)):
             warn(
-                f"column {label!r} of X has the level {values[unseen][0]!r} in row "
+                f"column {label!r} of X has the level {values[unseen].tolist()[0]!r} in row "
                 f"{np.argmax(unseen)}, which the fit never saw; the average level stands in",
                 UserWarning,
             )
-        columns.append(codes)
-    return np.column_stack(columns).astype(float)
+        columns[place] = Column(label, codes)
+    return dataclasses.replace(frame, columns=columns)
 
 
 def _places(values: np.ndarray, levels: list[Any]) -> list[float]:
     """A level's own spelling comes first, as a stored model may have two that are nearly alike."""
     exact = {level: k for k, level in enumerate(levels)}
     alike = {label_key(level): k for k, level in enumerate(levels)}
-    distinct = np.fromiter(set(values), object)
-    found = {
-        value: exact.get(value, np.nan if is_missing else alike.get(label_key(value), -1))
-        for value, is_missing in zip(distinct, find_missing(distinct), strict=True)
-    }
-    return [found[value] for value in values]
+
+    @functools.cache
+    def place_of(value: Any) -> float:
+        return exact.get(value, np.nan if is_missing(value) else alike.get(label_key(value), -1))
+
+    return list(map(place_of, values))

@@ -1,102 +1,61 @@
 """Turn what a user passes into arrays, or say exactly what is wrong with it."""
 
 import datetime
-import unicodedata
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrank._base.pytree import Numeric, is_traced
-from jaxrank._input.frames import Names, as_frame, column_names, columns_of, require_same_order
-from jaxrank._numerics import sparse
+from jaxrank._base.pytree import AnyArray, is_traced, numpy_for
+from jaxrank._input.frames import Frame, Names, as_frame, column_names
+from jaxrank._input.text import is_missing
+from jaxrank._numerics.sparse import (
+    Design,
+    SparseDesign,
+    dense_bytes,
+    is_scipy,
+    physical_memory,
+    refuse_sparse,
+    stays_sparse,
+)
 
-INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))  # spaces of no width
+Unused: TypeAlias = np.ndarray | bool
+"""A mark for each row of weight zero, which may hold anything; or `False`."""
+
 MOST_NAMED = 5  # columns, in a message
-
-
-def count_of_rows(X: Any) -> int:
-    return X.shape[0] if sparse.is_scipy(X) else len(X)
-
-
-def read_groups(groups: Any, n: int, X: Any = None) -> Numeric:
-    """For each row, the number of its group: from 0, in the order of the labels."""
-    if groups is None:
-        return None
-    require_same_order(X, groups=groups)
-    kind = object if _is_list(groups) else None
-    labels = groups if is_traced(groups) else np.asarray(groups, kind)
-    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if labels.shape != (n,):
-        raise ValueError(f"groups has shape {labels.shape}, but X has {n} rows")
-    if is_traced(labels):
-        return jnp.unique(labels, return_inverse=True, size=n)[1].astype(jnp.int32)
-    if np.any(missing := find_missing(labels)):
-        raise ValueError(f"groups has a missing label in row {np.argmax(missing)}")
-    if labels.dtype.kind in "OU":
-        labels = np.fromiter(map(label_key, labels), object, n)
-    try:
-        codes = np.unique(labels, return_inverse=True)[1]
-    except TypeError:  # labels of mixed types have no order
-        codes = np.unique([repr(label) for label in labels], return_inverse=True)[1]
-    if not codes.any():
-        raise ValueError("groups has one label in every row, and at least two groups are needed")
-    return codes.astype(np.int32)
 
 
 def _is_list(values: Any) -> bool:
     return isinstance(values, list | tuple)
 
 
-def tidy(label: Any, form: Any = "NFC") -> Any:
-    """Text without its stray spaces, and in one of Unicode's forms."""
-    if not isinstance(label, str):
-        return label
-    return " ".join(unicodedata.normalize(form, label).translate(INVISIBLE).split())
-
-
-def label_key(label: Any) -> Any:
-    """Equal for labels that differ only in their spaces or their encoding."""
-    return tidy(label, "NFKC")
-
-
-def find_missing(labels: np.ndarray) -> np.ndarray:
-    """Where a vector holds `None`, NaN, one of pandas' missing values, or blank text."""
-    if labels.dtype.kind not in "OU":
-        return labels != labels
-    return np.fromiter(map(_is_missing, labels), bool, len(labels))
-
-
-def _is_missing(value: Any) -> bool:
-    if isinstance(value, str):
-        return not value.translate(INVISIBLE).strip()
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
-
-
-def read_sparse(X: Any) -> sparse.SparseDesign:
-    if isinstance(X, sparse.SparseDesign):
-        return X
-    X = sparse.SparseDesign.of(X)
-    for bad in np.flatnonzero(~np.isfinite(read_array(X.values, "X")))[:1]:
-        _refuse_value(X.values[bad], "X", (X.row[bad], X.col[bad]))
-    return X
-
-
-def read_matrix(X: Any, unused: Any = False) -> Numeric:
-    """The rows that are `unused` may hold anything."""
-    refuse_too_large(getattr(X := as_frame(X), "shape", ()), X)
-    names = column_names(X)
-    X = read_array(X, "X", unused)
-    if X.ndim != 2:
+def read_design(X: Any, unused: Unused = False, *, sparse: bool = False) -> Design:
+    """With `sparse`, a large sparse matrix stays so."""
+    if sparse and stays_sparse(X):
+        return read_sparse(X)
+    X = as_frame(X)
+    refuse_too_large(X)
+    matrix = read_array(X, "X", unused)
+    if matrix.ndim != 2:
         raise ValueError(
-            f"X must have rows and columns, but has shape {X.shape}; for one column, "
+            f"X must have rows and columns, but has shape {matrix.shape}; for one column, "
             "use X.reshape(-1, 1), and for a batch, jax.vmap"
         )
-    if 0 in X.shape:
-        raise ValueError(f"X has no {'columns' if len(X) else 'rows'}: its shape is {X.shape}")
-    X = filled(X, unused)
-    require_finite(X, "X", names)
+    if 0 in matrix.shape:
+        lacking = "columns" if len(matrix) else "rows"
+        raise ValueError(f"X has no {lacking}: its shape is {matrix.shape}")
+    matrix = _filled(matrix, unused)
+    require_finite(matrix, "X", column_names(X))
+    return matrix
+
+
+def read_sparse(X: Any) -> SparseDesign:
+    if isinstance(X, SparseDesign):
+        return X
+    X = SparseDesign.of(X)
+    for bad in np.flatnonzero(~np.isfinite(read_array(X.values, "X")))[:1]:
+        _refuse_value(X.values[bad], "X", (X.row[bad], X.col[bad]))
     return X
 
 
@@ -118,57 +77,58 @@ def _shape(values: Any) -> tuple[int, ...]:
 
 
 def read_vector(
-    values: Any, name: str, length: int, of: str = "rows", unused: Any = False
-) -> Numeric:
+    values: Any, name: str, length: int, of: str = "rows", unused: Unused = False
+) -> AnyArray:
     values = read_array(values, name, unused)
     if values.shape[1:] == (1,):
         values = values[:, 0]
     if values.shape != (length,):
         raise ValueError(f"{name} has shape {values.shape}, but X has {length} {of}")
-    values = filled(values, unused)
+    values = _filled(values, unused)
     require_finite(values, name)
     return values
 
 
-def filled(values: Numeric, unused: Any) -> Numeric:
+def _filled(values: AnyArray, unused: Unused) -> AnyArray:
     """With a used row's number in place of any that an unused row lacks."""
     if not np.any(unused) or np.shape(unused) != values.shape[:1]:
         return values
-    xp: Any = jnp if is_traced(values) else np
-    lacks = ~xp.isfinite(values) & unused.reshape(-1, *[1] * (values.ndim - 1))
+    xp = numpy_for(values)
+    lacks = ~xp.isfinite(values) & np.reshape(unused, (-1,) + (1,) * (values.ndim - 1))
     stand_in = values[np.argmin(unused)][None]
     return xp.where(lacks, xp.where(xp.isfinite(stand_in), stand_in, 0), values)
 
 
-def read_array(values: Any, name: str, unused: Any = False) -> Numeric:
+def read_array(values: Any, name: str, unused: Unused = False) -> AnyArray:
     """A NumPy or JAX array of real numbers, in the precision that they came in."""
     if values is None:
         raise TypeError(f"{name} must be an array of numbers, not None")
-    sparse.refuse_sparse(values, "this function")
-    if sparse.is_scipy(values):
+    refuse_sparse(values, "this function")
+    if is_scipy(values):
         values = values.toarray()
     elif hasattr(values, "todense"):
         raise TypeError(f"{name} is sparse, but not one of SciPy's matrices: convert it to one")
-    if hasattr(values := as_frame(values), "columns"):
+    if isinstance(values := as_frame(values), Frame):
         return _read_frame(values, name, unused)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     if _is_list(values) and is_traced(values):
         values = jnp.asarray(values)
-    array = values if isinstance(values, jax.Array) else read_column(values, name, unused)
+    array = values if isinstance(values, jax.Array) else _read_numbers(values, name, unused)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} holds complex numbers. Complex data not supported")
     return array
 
 
-def _read_frame(frame: Any, name: str, unused: Any) -> np.ndarray:
+def _read_frame(frame: Frame, name: str, unused: Unused) -> np.ndarray:
     columns = [
-        read_column(at, f"column {label!r} of {name}", unused) for label, at in columns_of(frame)
+        _read_numbers(column.values, f"column {column.label!r} of {name}", unused)
+        for column in frame.columns
     ]
-    return np.column_stack(columns) if columns else np.empty((len(frame), 0))
+    return np.column_stack(columns) if columns else np.empty(frame.shape)
 
 
-def read_column(values: Any, name: str, unused: Any = False) -> np.ndarray:
+def _read_numbers(values: Any, name: str, unused: Unused = False) -> np.ndarray:
     if str(getattr(values, "dtype", "")).endswith("Int128"):  # which NumPy lacks
         values = values.to_list()
     try:
@@ -183,7 +143,7 @@ def read_column(values: Any, name: str, unused: Any = False) -> np.ndarray:
     texts = {}
     skipped = set(np.flatnonzero(unused))
     for place, value in np.ndenumerate(array):
-        if not skipped.isdisjoint(place[:1]) or (np.ndim(value) == 0 and _is_missing(value)):
+        if not skipped.isdisjoint(place[:1]) or is_missing(value):
             continue
         if isinstance(value, str | bytes):
             texts[place] = value
@@ -194,7 +154,7 @@ def read_column(values: Any, name: str, unused: Any = False) -> np.ndarray:
             raise TypeError(f"{name} holds {value!r:.60} at {_describe(place)}: {error}") from error
     if texts:
         # One word makes a file's reader take the whole column for text, so that word is the cause.
-        place = next((at for at, text in texts.items() if not _is_numeral(text)), min(texts))
+        place = next((cell for cell in texts if not _is_numeral(texts[cell])), min(texts))
         raise ValueError(
             f"{name} holds {texts[place]!r:.60} at {_describe(place)}, which is text: encode it as "
             "numbers first (the estimator does so for the factors of a data frame)"
@@ -227,7 +187,7 @@ def _as_number(value: Any) -> float:
     return _in_days(np.timedelta64(value)) if is_duration else float(value)
 
 
-def require_finite(values: Numeric, name: str, names: Names = None) -> None:
+def require_finite(values: AnyArray, name: str, names: Names = None) -> None:
     if is_traced(values) or (finite := np.isfinite(array := np.asarray(values))).all():
         return
     place = np.unravel_index(np.argmin(finite), array.shape)
@@ -251,44 +211,18 @@ def _refuse_value(
     raise ValueError(f"{name} has {what} at {_describe(place, names)}{counts}{advice}")
 
 
-def require_count(count: Any, name: str, least: int = 1) -> None:
-    if not isinstance(count, int | np.integer) or count < least:
-        raise ValueError(f"{name} must be a whole number from {least}, but is {count!r}")
-
-
-def require_flag(flag: Any, name: str) -> None:
-    if not isinstance(flag, int | np.integer | np.bool_) or flag not in (0, 1):
-        raise TypeError(f"{name} must be True or False, not {flag!r}")
-
-
-def require_choice(choice: Any, name: str, choices: tuple[str, ...]) -> None:
-    if not isinstance(choice, str) or choice not in choices:
-        raise ValueError(f"{name} must be one of {list(choices)}, not {choice!r}")
-
-
-def require_share(share: Numeric, name: str) -> None:
-    if not is_traced(share) and not 0 < share < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, but is {share}")
-
-
-def as_key(seed: Numeric) -> Numeric:
-    """A JAX random key, from a key of either style or from an integer."""
-    if jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key):
-        return seed
-    return jax.random.wrap_key_data(seed) if np.ndim(seed) else jax.random.key(seed)
-
-
 def _describe(place: tuple[Any, ...], names: Names = None) -> str:
     if len(place) != 2:
         return f"position {', '.join(map(str, place))}"
     return f"row {place[0]}, column {repr(names[place[1]]) if names else place[1]}"
 
 
-def refuse_too_large(shape: tuple[int, ...], X: Any = None) -> None:
+def refuse_too_large(X: Any) -> None:
     """Refuse a design that this machine cannot hold, before any of it is copied."""
-    if sparse.stays_sparse(X) or is_traced(X):
+    if stays_sparse(X) or is_traced(X):
         return
-    if (needed := sparse.dense_bytes(shape)) > (memory := sparse.physical_memory()):
+    shape = getattr(X, "shape", ())
+    if (needed := dense_bytes(shape)) > (memory := physical_memory()):
         raise ValueError(
             f"X of shape {shape} is too large: a fit may need {needed / 1e9:.0f} GB of memory, "
             f"and this machine has {memory / 1e9:.0f} GB"
