@@ -27,7 +27,7 @@ from jaxrank._selection.cross_validation import CrossValidation, cross_validate
 from jaxrank._selection.tuning_free import tuning_free_lam
 from jaxrank.solvers._interface import Algorithm
 
-__version__ = "1.3.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "Algorithm",

@@ -251,6 +251,24 @@ def test_what_release_1_3_added_opens_whole(x64):
         model.predict(frame.assign(a=pd.date_range("2020-01-01", periods=40)))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_release_2_0_added_opens_whole():
+    stored = PublicOnly(io.BytesIO((STORED / "classes-2.0.0.pickle").read_bytes())).load()
+    frame = pd.DataFrame(make_data(40, 5)[0], columns=list("abcde")).assign(f=list("uvwu") * 10)
+    for model, predictions, attributes in stored["estimators"]:
+        np.testing.assert_allclose(model.predict(frame), predictions)
+        np.testing.assert_equal({name: getattr(model, name) for name in attributes}, attributes)
+    summary, rows, covariance = stored["summary"]
+    np.testing.assert_equal(summary.rows, rows)
+    np.testing.assert_allclose(summary.covariance, covariance)
+    test, intervals = stored["answers"]
+    assert summary.wald_test("f").p_value == pytest.approx(test.p_value)
+    for found, expected in zip(summary.fitted_intervals(frame), intervals, strict=True):
+        np.testing.assert_allclose(found, expected)
+    fit, predictions = stored["fit"]
+    np.testing.assert_allclose(fit.predict(frame[list("abcde")]), predictions)
+
+
 def without_addresses(text):
     return re.sub(" at 0x[0-9a-f]+", "", text)
 
