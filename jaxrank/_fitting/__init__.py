@@ -1,1 +1,1 @@
-"""From data and pieces to a `Fit` or a `Path`."""
+"""From data, a loss and a penalty to a `Fit` or a `Path`."""
