@@ -21,7 +21,7 @@ from jaxrank import Algorithm
 from jaxrank._base import xla
 from jaxrank._compiling import compiler
 from jaxrank.estimators import RobustRegressor
-from jaxrank.solvers import _driver
+from jaxrank.solvers._driver import Driver
 from jaxrank.solvers._frame import lla, plan
 from jaxrank.solvers._steps import quasi_newton, simplex
 
@@ -76,8 +76,8 @@ ROUTES = {
     "a longer list of kinks for many rows": (patch.object(plan, "MOST_KINKS", 0), "CPS1988"),
     "listing all of a few kinks": (patch.object(plan, "FEW_KINKS", 0), "many-lad"),
     "merging tied rows": (without(merges_ties=False), "CPS1988"),
-    "dealing into buckets before a sort": (
-        patch.object(xla, "sorts_faster_dealt", lambda _: False),
+    "bucketing before a sort": (
+        patch.object(xla, "sorts_faster_bucketed", lambda _: False),
         "tall-rank",
     ),
     "smoothed Newton steps": (without_algorithm(Algorithm.SMOOTHED_NEWTON), "CPSSW8"),
@@ -95,7 +95,7 @@ ROUTES = {
     "extrapolating LLA": (patch.object(lla, "NEARBY", -1), "DoctorVisits"),
     "LLA by quasi-Newton steps": (without(inexact_lla=False), "Wage"),
     "keeping a fit that is no longer penalised": (
-        patch.object(_driver, "is_unpenalised", lambda *_: np.False_),
+        patch.object(Driver, "is_unpenalised", lambda *_: np.False_),
         "Wage",
     ),
 }

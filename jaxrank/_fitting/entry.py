@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxrank._base.pytree import AnyArray, Scalar, is_traced
+from jaxrank._base.pytree import AnyArray, Scalar, abridged, is_traced
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.grid import has_positive_weights
@@ -171,10 +171,10 @@ def read_spec(
     ):
         if not isinstance(given, kind):
             raise TypeError(
-                f"{name} must be an object such as jaxrank.{example}, not {given!r:.60}"
+                f"{name} must be an object such as jaxrank.{example}, not {abridged(given)}"
             )
     if not isinstance(fit_intercept, bool | np.bool_):
-        raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}")
+        raise TypeError(f"fit_intercept must be True or False, not {abridged(fit_intercept)}")
     penalty = Sum() if penalty is None else penalty
     penalty = penalty if X is None else penalty._for_columns(column_names(X))
     return Specification(loss, penalty, solver, bool(fit_intercept))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, Scalar, is_traced, numpy_for
+from jaxrank._base.pytree import AnyArray, Scalar, abridged, is_traced, numpy_for
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.precision import run
 from jaxrank._fitting.entry import run_on
@@ -229,7 +229,9 @@ def read_columns(
         places = [(names or ()).index(j) if isinstance(j, str) else j for j in given]
         found = np.arange(p, dtype=np.int32)[places]
     except (IndexError, ValueError) as error:
-        raise ValueError(f"{argument} must name columns of X, but is {columns!r}") from error
+        raise ValueError(
+            f"{argument} must name columns of X, but is {abridged(columns)}"
+        ) from error
     if not found.size:
         raise ValueError(f"{argument} names no column")
     return found

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrank._base.pytree import AnyArray, is_traced, numpy_for
+from jaxrank._base.pytree import AnyArray, abridged, is_traced, numpy_for
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import read_fitted, run_on
@@ -64,7 +64,7 @@ def read_criterion(criterion: Criterion) -> Callable[..., AnyArray]:
         return criterion
     if not isinstance(criterion, str) or criterion not in CRITERIA:
         raise ValueError(
-            f"criterion must be a function or one of {list(CRITERIA)}, not {criterion!r}"
+            f"criterion must be a function or one of {list(CRITERIA)}, not {abridged(criterion)}"
         )
     return CRITERIA[criterion]
 

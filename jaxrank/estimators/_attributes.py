@@ -1,7 +1,7 @@
 """What a fitted estimator holds, in the data's own units."""
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,9 +11,16 @@ from jaxrank.estimators._errors import Training
 from jaxrank.estimators._parameters import is_auto
 from jaxrank.estimators._prepare import Prepared
 
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
+
 
 def fitted_attributes(
-    model: Any, ready: Prepared, choice: Choice, winner: Winner | None, sources: list[Any]
+    model: "RobustRegressor",
+    ready: Prepared,
+    choice: Choice,
+    winner: Winner | None,
+    sources: list[Any],
 ) -> dict[str, Any]:
     fit = choice.fit
     groups = ready.cv_options["groups"]

@@ -1,6 +1,6 @@
 """The columns that the estimator is given, and whether later ones are those that it fitted."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.utils.validation import check_array, validate_data
@@ -11,6 +11,9 @@ from jaxrank._input.frames import Frame, as_frame, column_names, native
 from jaxrank._input.labels import require_same_columns, require_same_kinds
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank.estimators._coding import dummies, dummies_of_new_rows
+
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
 
 
 def as_numbers(X: Any, levels: Levels, unused: Unused = False) -> Any:
@@ -25,7 +28,7 @@ def as_numbers(X: Any, levels: Levels, unused: Unused = False) -> Any:
     return check_array(read_array(X, "X", unused), dtype=float, ensure_all_finite=False)
 
 
-def remember_columns(model: Any, X: Any) -> None:
+def remember_columns(model: "RobustRegressor", X: Any) -> None:
     validate_data(model, native(X), skip_check_array=True)
     names = column_names(X)
     model._details |= {"labels": tuple(names or ()), "kinds": names and names.kinds}
@@ -33,7 +36,7 @@ def remember_columns(model: Any, X: Any) -> None:
         model.feature_names_in_ = np.array(names, object)  # older scikit-learn misses some
 
 
-def read_terms(model: Any, X: Any, unused: Unused = False) -> Any:
+def read_terms(model: "RobustRegressor", X: Any, unused: Unused = False) -> Any:
     """New rows, with a column for each of a fitted model's coefficients."""
     levels, fit_intercept = model._coding
     X = as_frame(X)
@@ -54,7 +57,7 @@ def read_terms(model: Any, X: Any, unused: Unused = False) -> Any:
     return dummies_of_new_rows(rows, levels, fit_intercept, model._details["shares"])
 
 
-def _require_fitted_columns(model: Any, X: Frame) -> None:
+def _require_fitted_columns(model: "RobustRegressor", X: Frame) -> None:
     named = hasattr(model, "feature_names_in_")
     labels = tuple(model.feature_names_in_) if named else model._details["labels"]
     # scikit-learn has its own words for missing and unseen names, but not for every kind of frame.

@@ -1,12 +1,15 @@
 """The sentences under a summary's table."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxrank.estimators._errors import Table
 from jaxrank.estimators._parameters import is_auto
+
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
 
 NOTABLE = 1 / 3
 MOST_CAUSES = 10
@@ -24,7 +27,7 @@ DEBIASED = "Estimates are debiased, so the intervals hold after selection."
 SPARSITY = "With so many columns for the rows, they do so only if the effects are few."
 
 
-def of_debiased(model: Any, table: Table) -> Iterator[str]:
+def of_debiased(model: "RobustRegressor", table: Table) -> Iterator[str]:
     details = model._details
     yield from _on_the_fit(model)
     if table.joint is not None:
@@ -37,7 +40,7 @@ def of_debiased(model: Any, table: Table) -> Iterator[str]:
     yield ASSUMPTIONS[details["assumes"]].format(table.customary_df + 1)
 
 
-def of_estimates(model: Any, reason: str) -> Iterator[str]:
+def of_estimates(model: "RobustRegressor", reason: str) -> Iterator[str]:
     yield from _on_the_fit(model)
     yield _sentence(f"there are no intervals or p-values, as {reason}")
     if undefined := model._inference.get("undefined", model._details.get("undefined")):
@@ -46,7 +49,7 @@ def of_estimates(model: Any, reason: str) -> Iterator[str]:
         yield "These standard errors take the selection as given; see summary(debiased=False)."
 
 
-def of_plain(model: Any, details: dict[str, Any], shrunk: bool) -> Iterator[str]:
+def of_plain(model: "RobustRegressor", details: dict[str, Any], shrunk: bool) -> Iterator[str]:
     if_shrunk = ['It shrinks every slope, so no interval or p-value holds; penalty="scad" selects.']
     if details.get("debiasable"):
         if_shrunk += ["For intervals that allow for shrinkage, see summary(debiased=True)."]
@@ -72,7 +75,7 @@ def of_plain(model: Any, details: dict[str, Any], shrunk: bool) -> Iterator[str]
         yield "Intervals take the selected columns as given, so they overstate weak effects."
 
 
-def _on_the_fit(model: Any, if_shrunk: Sequence[str] = ()) -> Iterator[str]:
+def _on_the_fit(model: "RobustRegressor", if_shrunk: Sequence[str] = ()) -> Iterator[str]:
     details = model._details
     yield from _on_the_loss(model)
     if "comparison" in details:
@@ -94,7 +97,7 @@ def _on_the_fit(model: Any, if_shrunk: Sequence[str] = ()) -> Iterator[str]:
         yield WEIGHTS[details["weights"]]
 
 
-def _on_the_loss(model: Any) -> Iterator[str]:
+def _on_the_loss(model: "RobustRegressor") -> Iterator[str]:
     """What `loss="auto"` decided."""
     if evidence := model._details.get("set_aside"):
         count = sum(rows for _, rows in evidence)

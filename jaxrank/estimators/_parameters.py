@@ -2,12 +2,12 @@
 
 import dataclasses
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sklearn.utils import check_random_state
 
 from jaxrank import criteria, losses, penalties
-from jaxrank._base.pytree import Component
+from jaxrank._base.pytree import Component, abridged
 from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.results import Specification
 from jaxrank._inference.observations import COV_TYPES
@@ -18,6 +18,9 @@ from jaxrank._selection.folds import require_folds
 from jaxrank._selection.search import TUNING_FREE
 from jaxrank.losses._rank import LOCATIONS
 from jaxrank.penalties._base import Labelled
+
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
 
 COMPONENTS = ("loss", "penalty", "solver")
 NAMED: dict[str, dict[str, Any]] = {
@@ -46,11 +49,13 @@ NAMED: dict[str, dict[str, Any]] = {
 }
 
 
-def read_parameters(model: Any) -> Specification:
+def read_parameters(model: "RobustRegressor") -> Specification:
     """Check every parameter of an estimator, and gather those that say what to fit."""
     for name, table in NAMED.items():
         if isinstance(given := getattr(model, name), str) and given not in table:
-            raise ValueError(f"{name} must be an object or one of {list(table)}, not {given!r}")
+            raise ValueError(
+                f"{name} must be an object or one of {list(table)}, not {abridged(given)}"
+            )
     for name in ("leverage", "standardise", "positive", "verbose"):
         require_flag(getattr(model, name), name)
     require_choice(model.weight_kind, "weight_kind", WEIGHT_KINDS)
@@ -78,16 +83,16 @@ def read_parameters(model: Any) -> Specification:
         if spec.penalty._terms and not spec.penalty._unset._terms:
             raise ValueError("lam is given twice: as an argument, and inside the penalty")
     elif not callable(lam) and not (isinstance(lam, str) and lam in rules):
-        raise ValueError(f"lam must be a number, a function or one of {rules}, not {lam!r}")
+        raise ValueError(f"lam must be a number, a function or one of {rules}, not {abridged(lam)}")
     return spec
 
 
-def rule_of(model: Any) -> Any:
+def rule_of(model: "RobustRegressor") -> Any:
     """`lam`, by its name if it is one of the criteria."""
     return next((name for name, rule in CRITERIA.items() if rule is model.lam), model.lam)
 
 
-def chooses_penalty(model: Any) -> bool:
+def chooses_penalty(model: "RobustRegressor") -> bool:
     return is_auto(model.penalty) and is_auto(rule_of(model))
 
 
@@ -95,11 +100,11 @@ def is_auto(parameter: Any) -> bool:
     return isinstance(parameter, str) and parameter == "auto"
 
 
-def is_mm(model: Any) -> bool:
+def is_mm(model: "RobustRegressor") -> bool:
     return isinstance(model.loss, str) and model.loss == "mm"
 
 
-def is_censored(model: Any) -> bool:
+def is_censored(model: "RobustRegressor") -> bool:
     return getattr(component_of("loss", model.loss), "_events", None) is not None
 
 
@@ -120,7 +125,7 @@ def read_seed(random_state: Any) -> int:
     except ValueError as error:
         raise ValueError(
             "random_state must be None, a whole number from 0 to 2**32 - 1 or a "
-            f"numpy.random.RandomState, not {random_state!r}"
+            f"numpy.random.RandomState, not {abridged(random_state)}"
         ) from error
 
 
@@ -136,7 +141,7 @@ def nested(name: str, value: Any) -> dict[str, Any]:
     return found
 
 
-def without_nested(model: Any, params: dict[str, Any]) -> dict[str, Any]:
+def without_nested(model: "RobustRegressor", params: dict[str, Any]) -> dict[str, Any]:
     """The parameters, with whole components in place of those such as `loss__tau`."""
     inner = [key for key in params if key.startswith(tuple(f"{name}__" for name in COMPONENTS))]
     plain = {key: value for key, value in params.items() if key not in inner}

@@ -1,6 +1,6 @@
 """From what a user passes to the estimator to data that are ready for the functions."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +36,9 @@ from jaxrank.losses import Trait
 from jaxrank.penalties import Bounds
 from jaxrank.solvers._interface import MAX_ORDER
 
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
+
 ROUNDING = 8  # units in the last place, to either side, that a long sum may be off
 
 
@@ -70,7 +73,13 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    model: Any, spec: Specification, seed: int, X: Any, y: Any, sample_weight: Any, groups: Any
+    model: "RobustRegressor",
+    spec: Specification,
+    seed: int,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    groups: Any,
 ) -> Prepared:
     if is_mm(model) or model.leverage:
         refuse_sparse(X, 'loss="mm" or leverage=True')
@@ -135,7 +144,9 @@ def prepare(
     )
 
 
-def _describe(model: Any, data: Data, levels: Levels, weighted: bool) -> dict[str, Any]:
+def _describe(
+    model: "RobustRegressor", data: Data, levels: Levels, weighted: bool
+) -> dict[str, Any]:
     terms = data._replace(X=dummies(data.X, levels, model.fit_intercept))
     details = {
         "n": float(data.counts.sum()),
@@ -147,7 +158,9 @@ def _describe(model: Any, data: Data, levels: Levels, weighted: bool) -> dict[st
     return details | {"weights": "counts" if counted else "relative"} if weighted else details
 
 
-def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> dict[str, Any]:
+def _lay_out_folds(
+    model: "RobustRegressor", layout: Layout, X: Any, y: Any, groups: Any
+) -> dict[str, Any]:
     """Folds are read on the user's own rows, before any are dropped or added."""
     groups = read_groups(groups, len(layout.kept), X)
     folds = model.folds
@@ -164,7 +177,7 @@ def _lay_out_folds(model: Any, layout: Layout, X: Any, y: Any, groups: Any) -> d
 
 
 def _standardise(
-    model: Any, data: Data, spec: Specification, numeric: np.ndarray, seed: int
+    model: "RobustRegressor", data: Data, spec: Specification, numeric: np.ndarray, seed: int
 ) -> tuple[Data, Units]:
     units = standard_units(data, spec.fit_intercept, model.standardise)
     if is_mm(model) and model.standardise:

@@ -1,16 +1,19 @@
 """Fitting again, for a pickle or a copy of the estimator, which holds no data."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import clone
 
 from jaxrank.estimators._parameters import is_censored
 
+if TYPE_CHECKING:
+    from jaxrank.estimators._regressor import RobustRegressor
+
 SAME_FIT = 1e-3  # of the residuals' scale: far above a solver's tolerance, and below any error bar
 
 
-def _needed(model: Any) -> list[str]:
+def _needed(model: "RobustRegressor") -> list[str]:
     needs = {
         "sample_weight": "weights" in model._details,
         "groups": model._details.get("assumes") == "groups",
@@ -19,11 +22,11 @@ def _needed(model: Any) -> list[str]:
     return ["X", "y", *(name for name, is_needed in needs.items() if is_needed)]
 
 
-def call_with_data(model: Any) -> str:
+def call_with_data(model: "RobustRegressor") -> str:
     return f"summary({', '.join(f'{name}=...' for name in _needed(model))})"
 
 
-def repeat_fit(model: Any, data: dict[str, Any]) -> Any:
+def repeat_fit(model: "RobustRegressor", data: dict[str, Any]) -> Any:
     """A copy that holds its data. Finding the same fit again shows that they are the same."""
     if any(data[name] is None for name in _needed(model)):
         raise ValueError(

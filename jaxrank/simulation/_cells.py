@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxrank._base.pytree import abridged
 from jaxrank.simulation._designs import Design
 
 Label: TypeAlias = str | float
@@ -32,7 +33,8 @@ def vary(design: Design, **fields: Any) -> dict[Cell, Design]:
     """
     if not isinstance(design, Design):
         raise TypeError(
-            f"vary needs a Design, not {design!r}; give run_study a dict of any other designs"
+            f"vary needs a Design, not {abridged(design)}; give run_study a dict of any "
+            "other designs"
         )
     known = [field.name for field in dataclasses.fields(design)]
     if unknown := [field for field in fields if field not in known]:
@@ -50,7 +52,7 @@ def vary(design: Design, **fields: Any) -> dict[Cell, Design]:
 def _levels(field: str, values: Any) -> dict[Label, Any]:
     listed = isinstance(values, Iterable) and getattr(values, "shape", None) != ()
     if not listed or isinstance(values, str | Set):
-        raise TypeError(f"{field} must be a list or a dict of values, not {values!r}")
+        raise TypeError(f"{field} must be a list or a dict of values, not {abridged(values)}")
     pairs = (
         list(values.items())
         if isinstance(values, Mapping)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrank._base.pytree import AnyArray, Pytree, is_traced
+from jaxrank._base.pytree import AnyArray, Pytree, abridged, is_traced
 from jaxrank._fitting.results import ConvergenceWarning, Status
 from jaxrank.simulation._chunks import AXIS
 from jaxrank.simulation._designs import Sample
@@ -54,7 +54,9 @@ def external(method: Any) -> "External":
     if isinstance(method, type):
         raise TypeError(f"external needs an instance, such as {method.__name__}(), not the class")
     if not (hasattr(method, "fit") or callable(method)):
-        raise TypeError(f"external needs an estimator or a function of (X, y), not {method!r}")
+        raise TypeError(
+            f"external needs an estimator or a function of (X, y), not {abridged(method)}"
+        )
     return method if isinstance(method, External) else External(method)
 
 
@@ -110,7 +112,8 @@ class External:
             return np.asarray(coef, float).reshape(p), np.asarray(intercept, float).item()
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{self.__name__} must return {p} coefficients or (coef, intercept), not {answer!r}"
+                f"{self.__name__} must return {p} coefficients or (coef, intercept), not "
+                f"{abridged(answer)}"
             ) from error
 
     def fit_chunk(

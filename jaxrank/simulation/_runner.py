@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxrank._base.pytree import abridged
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import room_for
 from jaxrank._compiling.progress import bar, tick
@@ -84,7 +85,9 @@ def run_study(
     require_count(replicates, "replicates")
     require_flag(progress, "progress")
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
-        raise ValueError(f"seed must be a whole number from 0 to 2**32 - 1, but is {seed!r}")
+        raise ValueError(
+            f"seed must be a whole number from 0 to 2**32 - 1, but is {abridged(seed)}"
+        )
     if (dtype := np.dtype(dtype).name) not in ("float32", "float64"):
         raise ValueError(f"dtype must be float32 or float64, not {dtype}")
     designs = {cell: as_argument(each) for cell, each in read_designs(design).items()}
