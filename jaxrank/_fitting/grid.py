@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxrank._base.pytree import Scalar, is_traced
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.noise import noise_gradient
-from jaxrank._numerics.elementary import bisect, divide, eps, irregular, resolution
+from jaxrank._numerics.elementary import bisect, divide, eps, irregular, largest, resolution
 from jaxrank._numerics.order import quantile
 from jaxrank.losses import Trait
 from jaxrank.penalties import Grouped, Penalty
@@ -115,7 +115,7 @@ class _Ends:
             multiplier = self.empty.multiplier.at[: linear.size].multiply(~bounded)
             self.empty = self.empty._replace(multiplier=multiplier)
         gradients = jnp.where(self.unset.excluded, 0, self.empty.neg_gradient / self.column_scale)
-        self.steepest = jnp.abs(gradients).max()
+        self.steepest = largest(jnp.abs(gradients))
         self.step = problem.residual_scale / problem.score_scale / self.column_scale**2
         self.lifts = [  # from a gradient to the least multiplier that balances it
             None if term.matrix is None else jnp.linalg.pinv(term.matrix.to_dense(self.p).T)
@@ -163,7 +163,9 @@ class _Ends:
         excess = (jnp.abs(self._past_proxes(own, coef, left)) - allowed) / self.column_scale
         if own.proxes:
             excess -= RIDGE_EFFECT * self.steepest
-        worst = jnp.where(self.excluded | self.unset.penalised | bool(own.proxes), excess, 0).max()
+        worst = largest(
+            jnp.where(self.excluded | self.unset.penalised | bool(own.proxes), excess, 0)
+        )
         if own.linear is None or majorant.linear is None:
             return worst
 
@@ -174,7 +176,7 @@ class _Ends:
         allowed = RIDGE_EFFECT * inner.ridge * self.problem.residual_scale * spans
         allowed = jnp.where(inner.threshold > 0, 0, allowed)
         excess = (jnp.abs(inner.kkt_residual(0 * multiplier, multiplier)) - allowed) * spans
-        return jnp.maximum(worst, jnp.where(inner.penalised, excess, 0).max())
+        return jnp.maximum(worst, largest(jnp.where(inner.penalised, excess, 0)))
 
     def strength(self, lam: Array) -> Array:
         """The most standardised gradient that the penalty can balance on any coefficient."""
@@ -194,7 +196,7 @@ class _Ends:
         if changes_basis(self.driver.penalty):
             # A basis's scales span decades, and a grid that reached the least would interpolate.
             scale = jnp.maximum(scale, quantile(lax.stop_gradient(scale), None, WEAK_ROWS))
-        return jnp.where(self.problem.empty[: self.p], 0, balanced / scale).max()
+        return largest(jnp.where(self.problem.empty[: self.p], 0, balanced / scale))
 
     def bottom(self, top: Array, n: Array) -> Array:
         floor = _least_strength(self.problem, self.steepest, n, self.excluded)

@@ -81,6 +81,19 @@ def magnitude(values: Array) -> Array:
     return jnp.sign(values) * values
 
 
+@jax.custom_jvp
+def largest(values: Array) -> Array:
+    """`max` of a vector, with the derivative of one largest entry.
+
+    JAX's own rule looks for the entries that equal the maximum. XLA may compute them again with
+    other rounding, and it then finds none, and gives NaN.
+    """
+    return values.max()
+
+
+largest.defjvps(lambda change, _, values: change[jnp.argmax(values)])
+
+
 def soft_threshold(values: Array, threshold: Scalar) -> Array:
     """Move values towards zero by `threshold`; a threshold of zero is the identity."""
     return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
