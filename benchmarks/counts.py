@@ -52,7 +52,7 @@ WORKLOADS = {
         (128,),
     ),
     "lad": ("LAD-Atan path", partial(paths, LAD(), Atan()), (1, 128)),
-    "lams": ("Rank-SCAD fit, a lam for each member", lams, (1, 50)),
+    "lams": ("Rank-SCAD fit, a batch of lams", lams, (1, 50)),
     "study": ("Study of `rank_scad`, with selection", study, (1, 128)),
     "wide": (
         "Rank-SCAD path, 100 x 400",
@@ -75,7 +75,10 @@ def counts(*names):
             rows.append([title, f"{size:,}", *cells, f"{np.mean(done):.1%}"])
             print(rows[-1], file=sys.stderr)
     print(
-        markdown(["Work", "Members", "Trips", "Branches", "Elements a member", "Converged"], rows)
+        markdown(
+            ["Work", "Batch size", "Iterations", "Branches", "Numbers moved for each", "Converged"],
+            rows,
+        )
     )
 
 

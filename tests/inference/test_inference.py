@@ -56,11 +56,16 @@ def test_intervals_cover(loss, weighted, x64):
 
     def intervals(X, y):
         weights = 1 / (1 + (X**2).mean(axis=1)) if weighted else None
-        return jaxrank.confidence_intervals(jaxrank.fit(X, y, loss, sample_weight=weights), X, y)
+        fit = jaxrank.fit(X, y, loss, sample_weight=weights)
+        return [
+            jaxrank.confidence_intervals(fit, X, y, cov_type=kind) for kind in ("iid", "robust")
+        ]
 
     low, high = np.moveaxis(np.asarray(jax.jit(jax.vmap(intervals))(Xs, ys)), -1, 0)
     truth = np.array([3, 1.5, 0, 0, 2])
-    assert 0.92 <= np.mean((low < truth) & (truth < high)) <= 0.98
+    iid, robust = np.mean((low < truth) & (truth < high), axis=(1, 2))
+    assert 0.92 <= iid <= 0.98
+    assert robust >= 0.92  # for a median on so few rows it is conservative, as the manual says
 
 
 @pytest.mark.simulation
