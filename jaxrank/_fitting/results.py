@@ -1,7 +1,6 @@
 """What fits and paths return."""
 
 import dataclasses
-import enum
 from typing import Any, Self
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrank._base import stored
+from jaxrank._base.codes import Code
 from jaxrank._base.pytree import AnyArray, Component, Pytree, is_traced, static
 from jaxrank._input.arrays import read_array, read_sparse, read_vector, require_finite
 from jaxrank._input.frames import Columns, Names, as_frame, column_names
@@ -25,7 +25,7 @@ from jaxrank.solvers._interface import Algorithm, Problem, problem_of
 PER_LAM = "coef", "intercept", "objective", "gap", "status", "iterations", "algorithm", "_shift"
 
 
-class Status(enum.IntEnum):
+class Status(Code):
     """How a fit ended. `fit.status` holds one of these as an integer."""
 
     CONVERGED = 0

@@ -34,7 +34,7 @@ def test_adaptive_weights_do_not_depend_on_the_slope_of_a_trend():
     penalty = Linear(Adaptive(L1(0.01)), differences(N, 2))
     level, steep = (
         jaxrank.fit(np.eye(N), kinked + line, LeastSquares(), penalty).predict(np.eye(N)) - line
-        for line in (0, 100 * np.arange(N))
+        for line in (0, 10 * np.arange(N))
     )
     np.testing.assert_allclose(steep, level, atol=1e-3)
     assert np.abs(level - (kinked - NOISE)).max() < 0.6

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrank._base.codes import Code
 from jaxrank._base.pytree import AnyArray
 from jaxrank._numerics.sparse import SparseDesign, dense_bytes
 from jaxrank.losses import Trait
@@ -35,7 +36,7 @@ DERIVATIVE_COLUMNS = 48  # a support up to this size is differentiated on its ow
 TRIMMING_COLUMNS = 33  # up to here a trimmed search solves each lasso outright, and not by FISTA
 
 
-class Algorithm(enum.IntEnum):
+class Algorithm(Code):
     """What took a fit's last step. `fit.algorithm` holds one of these as an integer."""
 
     UNKNOWN = -1
