@@ -122,12 +122,13 @@ def pilot_fit(data: Data, spec: Specification, scope: Scope, unpenalised: bool =
 def _detrended(data: Data, loss: Loss, matrix: Matrix) -> Data:
     """The data, less the least-squares fit on the matrix's null space, such as a straight line.
 
-    That is needless if only a level is free, or if the subgradient does not grow with `y`.
+    That is needless if only a level is free, or if the subgradient does not grow with `y`. And a
+    null space of over half as many dimensions as there are rows would fit the noise too.
     """
-    p = data.X.shape[1]
+    n, p = data.X.shape
     free = p - len(matrix)
     is_fixed = loss.traits & (Trait.PIECEWISE_LINEAR | Trait.LIKELIHOOD)
-    if matrix.is_graph or free <= 0 or is_fixed:
+    if matrix.is_graph or not 0 < 2 * free < n or is_fixed:
         return data
     row_space = jnp.linalg.qr(matrix.to_dense(p).T)[0]
     generic = irregular(p * free, data.y).reshape(p, free)

@@ -40,6 +40,15 @@ def test_adaptive_weights_do_not_depend_on_the_slope_of_a_trend():
     assert np.abs(level - (kinked - NOISE)).max() < 0.6
 
 
+def test_a_map_on_few_of_many_columns_leaves_the_pilot_its_lam():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, N))
+    y = X[:, :3] @ [3, -2, 2] + 0.5 * rng.normal(size=40)
+    bends = np.diff(np.eye(6, N), 2, axis=0)
+    fit = jaxrank.fit(X, y, LeastSquares(), Adaptive(L1(0.05)) + Linear(L1(0.01), bends))
+    assert np.flatnonzero(fit.coef).tolist() == [0, 1, 2]
+
+
 @pytest.mark.parametrize(
     ("penalty", "signal"),
     [(Linear(L1(0.05), differences(N, 2)), TREND), (Fused(0.01) + L1(1e-4), STEPS)],
