@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrank._base.pytree import Component, Rules, is_traced, static
 from jaxrank._input.arrays import read_array, require_finite
@@ -126,6 +128,15 @@ class Linear(Nested):
     def _sizes(self, coef: Array) -> Array:
         return self.penalty._terms[0]._sizes(self._image(coef))
 
+    def _softened(self, unit: Array, curvature: Array, wanted: ArrayLike = True) -> Self:
+        """A row's unit and curvature come from its coefficients', as if those were independent."""
+        unit = jnp.sqrt(self._variances(unit**2))
+        curvature = 1 / self._variances(1 / curvature)
+        return self._replace(penalty=self.penalty._softened(unit, curvature, wanted))
+
+    def _variances(self, of_coef: Array) -> Array:
+        return self._map(of_coef).variances(of_coef)
+
     @property
     def _bounds(self) -> tuple[Penalty, ...]:
         """The summands inside that make it a constraint."""
@@ -152,6 +163,8 @@ class Leading(Linear):
 
     def _image(self, coef: Array) -> Array:
         return coef[: len(self._stored)]
+
+    _variances = _image
 
     def majorant(self, coef: Array) -> Majorant:
         return self.penalty.majorant(self._image(coef)).pad(len(coef))

@@ -7,7 +7,7 @@ from oracles import make_data
 
 import jaxrank
 from jaxrank.losses import LAD, LeastSquares
-from jaxrank.penalties import SCAD, Atan, Concave, Grouped
+from jaxrank.penalties import L1, SCAD, Atan, Concave, Grouped, Linear, differences
 from jaxrank.solvers import LLA
 
 SIGNAL = np.array([3, 1.5, 0, 0, 2, 0, 0, 0])
@@ -40,6 +40,18 @@ def test_a_steep_penalty_comes_close_to_the_true_columns_objective(loss, name):
             objective = jaxrank.Objective(loss, STEEP[name](lam))
             rival = objective(oracle.coef, X, y, intercept=oracle.intercept)
             assert jaxrank.fit(X, y, loss, STEEP[name](lam)).objective < 1.1 * rival
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("other", [None, L1(0.0)], ids=["in a basis", "as an operator term"])
+def test_a_steep_penalty_on_differences_keeps_the_jumps(other):
+    signal = np.repeat([0, 2, 0, -1.5, 1], 12)
+    y = signal + 0.3 * np.random.default_rng(7).normal(size=60)
+    penalty = Linear(Atan(0.01), differences(60))
+    penalty = penalty if other is None else penalty + other
+    fit = jaxrank.fit(np.eye(60), y, LeastSquares(), penalty, fit_intercept=False)
+    assert {11, 23, 35, 47} <= set(np.flatnonzero(np.diff(fit.coef)))
+    assert fit.objective < 1.5 * jaxrank.Objective(LeastSquares(), penalty)(signal, np.eye(60), y)
 
 
 @pytest.mark.slow
