@@ -49,10 +49,10 @@ class Pytree:
 
         def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             # A field may hold either numbers or a name, and a name is no leaf.
-            values = vars(tree)
-            names = tuple((key, values[key]) for key in leaves if isinstance(values[key], str))
-            children = [None if isinstance(values[key], str) else values[key] for key in leaves]
-            return children, (*((key, values[key]) for key in fixed), *names)
+            values = [(key, getattr(tree, key)) for key in leaves]
+            names = [(key, value) for key, value in values if isinstance(value, str)]
+            children = [None if isinstance(value, str) else value for _, value in values]
+            return children, (*((key, getattr(tree, key)) for key in fixed), *names)
 
         def flatten_with_keys(tree: Any) -> tuple[Iterable[Any], tuple[Any, ...]]:
             children, settings = flatten(tree)

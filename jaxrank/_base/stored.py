@@ -34,16 +34,10 @@ def install_old_paths(today: State) -> None:
 
 
 def upgrade_result(state: State) -> State:
-    """The fields of a `Fit` or a `Path`, with those that are newer than its pickle."""
+    """The fields of a `Fit` or a `Path`. Any other new field takes its class's default."""
     shape = np.shape(state["status"])
-    newer = {
-        "iterations": np.zeros(shape, np.int32),
-        "algorithm": np.full(shape, -1, np.int32),  # Algorithm.UNKNOWN
-        "_counts": None,
-        "_offset": None,
-        "_shift": None,
-    }
-    return newer | ({"stopped_early": False} if "lams" in state else {}) | state
+    unknown = np.full(shape, -1, np.int32)  # Algorithm.UNKNOWN
+    return {"iterations": np.zeros(shape, np.int32), "algorithm": unknown} | state
 
 
 def upgrade_estimator(state: State) -> State:
@@ -56,10 +50,46 @@ def upgrade_estimator(state: State) -> State:
         "loss_": state["loss"],
         "penalty_": state["penalty"],
     }
-    details = {"coding": ({}, True), "shares": None, "labels": (), "kinds": None} | state[
-        "_details"
-    ]
-    return newer | state | {"_details": details}
+    upgraded = newer | state | {"_details": _upgrade_details(state)}
+    if state.get("_inference") or "standard_errors_" in state:  # a summary's copy has neither
+        upgraded["_inference"] = _upgrade_inference(state)
+    return upgraded
+
+
+def _upgrade_details(state: State) -> State:
+    newer: State = {
+        "coding": ({}, True),
+        "shares": None,
+        "labels": (),
+        "kinds": None,
+        "set_aside": (),
+        "assumes": None,
+    }
+    details = newer | state["_details"]
+    levels, fit_intercept = details["coding"]
+    if levels and details["shares"] is None:  # before 1.2, so all levels count as equally common
+        whole = None if fit_intercept else min(levels)  # the factor with a dummy for every level
+        shares = []
+        for place in range(state["n_features_in_"]):
+            count = len(levels.get(place, [0]))
+            shares += [1 / count] * (count - (place in levels and place != whole))
+        details["shares"] = np.array(shares)
+    return details
+
+
+def _upgrade_inference(state: State) -> State:
+    stored = state.get("_inference") or {  # as in 1.0.0, which had no error for the intercept
+        "errors": np.append(state["standard_errors_"], np.nan),
+        "residual_df": state["_details"]["residual_df"],
+        "undefined": state["_details"]["undefined"],
+    }
+    newer = {
+        "dfs": np.full(len(stored["errors"]), max(stored["residual_df"], 1)),
+        "caveats": [],
+        "listed": state["coef_"] != 0,
+        "debiasable": False,
+    }
+    return newer | stored
 
 
 def cells_of_checkpoint_1(study: State, replicates: int) -> list[State]:

@@ -30,7 +30,8 @@ def fitted_attributes(
     count = len(np.unique(lams, axis=0))  # a path that stopped early repeats its last fit
     along_path = np.atleast_2d(ready.restore(choice.path or fit).T)[:count]
     kind = "robust" if fit.loss._rows_given else model.cov_type
-    details = ready.details | {"assumes": kind if groups is None else "groups"}
+    details = ready.details.copy()
+    details["assumes"] = kind if groups is None else "groups"
     penalty = "scad" if is_auto(model.penalty) else model.penalty
     if winner is not None:
         fit = winner.named_fit
@@ -38,9 +39,15 @@ def fitted_attributes(
     if winner is not None and (rival := winner.comparison) is not None:
         details["comparison"] = rival.name, float(rival.gain), float(rival.standard_error)
     # The standard errors come later, by when the user may have reused an array of weights.
-    given = ready.data, groups, model.cov_type, ready.report, sources, restored.copy()
     training = Training(
-        copy.deepcopy(fit), *given, sum(rows for _, rows in ready.details["set_aside"])
+        fit=copy.deepcopy(fit),
+        data=ready.data,
+        groups=groups,
+        cov_type=model.cov_type,
+        report=ready.report,
+        names=sources,
+        estimates=restored.copy(),
+        set_aside=sum(rows for _, rows in details["set_aside"]),
     )
     return {
         "coef_": restored[:-1],

@@ -40,13 +40,13 @@ def dummies(X: np.ndarray, levels: Levels, fit_intercept: bool) -> np.ndarray:
     )
 
 
-def dummies_of_new_rows(X: Any, levels: Levels, fit_intercept: bool, shares: Any) -> Any:
+def dummies_of_new_rows(
+    X: Any, levels: Levels, fit_intercept: bool, shares: np.ndarray | None
+) -> Any:
     """A level that the fit never saw is the mean of the others, by their `shares` of its rows."""
-    if not levels:
+    if shares is None:
         return X
     sources = term_sources(X.shape[1], levels, fit_intercept)
-    if shares is None:  # an estimator from before 1.2 did not keep them
-        shares = np.array([1 / len(levels.get(place, [0])) for place in sources])
     is_unseen = (X[:, sources] < 0) & np.isin(sources, list(levels))
     return np.where(is_unseen, shares, dummies(X, levels, fit_intercept))
 
@@ -54,9 +54,7 @@ def dummies_of_new_rows(X: Any, levels: Levels, fit_intercept: bool, shares: Any
 class Coding(NamedTuple):
     design: np.ndarray
     sources: np.ndarray  # for each of its columns, the place in the frame
-    report: (
-        Any  # a sparse matrix, from its coefficients and then its intercept to those of the dummies
-    )
+    report: sparse.csr_array  # from its coefficients and then its intercept to the dummies'
 
 
 def code(

@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from jaxrank._input.arrays import Unused, read_array, read_design, refuse_too_large
 from jaxrank._input.factors import Levels, with_codes
-from jaxrank._input.frames import Frame, as_frame, column_names, native
+from jaxrank._input.frames import Frame, as_frame, native
 from jaxrank._input.labels import require_same_columns, require_same_kinds
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank.estimators._coding import dummies, dummies_of_new_rows
@@ -28,12 +29,13 @@ def as_numbers(X: Any, levels: Levels, unused: Unused = False) -> Any:
     return check_array(read_array(X, "X", unused), dtype=float, ensure_all_finite=False)
 
 
-def remember_columns(model: "RobustRegressor", X: Any) -> None:
-    validate_data(model, native(X), skip_check_array=True)
-    names = column_names(X)
-    model._details |= {"labels": tuple(names or ()), "kinds": names and names.kinds}
-    if names and all(isinstance(column.label, str) for column in X.columns):
-        model.feature_names_in_ = np.array(names, object)  # older scikit-learn misses some
+def column_attributes(X: Any) -> dict[str, Any]:
+    """scikit-learn's `n_features_in_` and, if the columns have names, `feature_names_in_`."""
+    blank = BaseEstimator()
+    validate_data(blank, native(X), skip_check_array=True)
+    if isinstance(X, Frame) and all(isinstance(column.label, str) for column in X.columns):
+        blank.feature_names_in_ = np.array(X.names, object)  # older scikit-learn misses some
+    return vars(blank)
 
 
 def read_terms(model: "RobustRegressor", X: Any, unused: Unused = False) -> Any:

@@ -1,6 +1,6 @@
 """The estimator's standard errors, in the data's units. They are computed when first read."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxrank._numerics.data import Data
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.search import search
 from jaxrank.estimators._contrasts import Joint
+from jaxrank.estimators._details import Inference
 from jaxrank.penalties import SCAD
 
 INTERCEPT = "columns {} stand in for the intercept, which is not debiased: use fit_intercept=True"
@@ -44,29 +45,27 @@ class Training(NamedTuple):
     data: Data
     groups: np.ndarray | None
     cov_type: str
-    report: (
-        sparse.csr_array
-    )  # from the fit's coefficients and intercept to those that the user sees
+    report: sparse.csr_array  # from the fit's coefficients and intercept to the user's
     names: list[str]  # of the fit's columns
     estimates: np.ndarray  # those that the user sees, with the intercept last
     set_aside: int  # how many rows were screened out; they still count towards a tall design
 
-    def inference(self) -> dict[str, Any]:
+    def inference(self) -> Inference:
         """All that a pickle keeps of the model's own errors."""
         analysis = self._analyse(self.fit, self.cov_type)
         table = self._table(analysis, self.estimates, self._listed(analysis))
         errors, dfs = np.full((2, len(self.estimates)), np.nan)
         errors[table.places] = table.errors
         dfs[table.places] = table.dfs
-        found = {
-            "errors": errors,
-            "dfs": dfs,
-            "residual_df": table.customary_df,
-            "undefined": analysis.reason,
-            "caveats": table.caveats,
-            "listed": self._touched(analysis.listed)[:-1],
-            "debiasable": self._is_tall or not (self._is_sparse or obstacle(self.fit)),
-        }
+        found = Inference(
+            errors=errors,
+            dfs=dfs,
+            residual_df=table.customary_df,
+            undefined=analysis.reason,
+            caveats=table.caveats,
+            listed=self._touched(analysis.listed)[:-1],
+            debiasable=self._is_tall or not (self._is_sparse or obstacle(self.fit)),
+        )
         if self.cov_type == "iid" and self.groups is None:
             robust = self._table(self._analyse(self.fit, "robust"), self.estimates, table.places)
             found["ratios"] = np.full(len(errors) - 1, np.nan)

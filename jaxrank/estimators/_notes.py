@@ -1,7 +1,7 @@
 """The sentences under a summary's table."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,51 +28,62 @@ SPARSITY = "With so many columns for the rows, they do so only if the effects ar
 
 
 def of_debiased(model: "RobustRegressor", table: Table) -> Iterator[str]:
-    details = model._details
     yield from _on_the_fit(model)
     if table.joint is not None:
         yield REFITTED
     else:
         yield f"{DEBIASED} {SPARSITY}"
-        if "comparison" in details and model.penalty_ != "scad":
+        if is_shrunk(model):
             yield f"The {model.penalty_} predicted better than SCAD, which suggests they are many."
     yield from map(_sentence, table.caveats)
-    yield ASSUMPTIONS[details["assumes"]].format(table.customary_df + 1)
+    yield from _on_the_errors(model, table.customary_df)
 
 
 def of_estimates(model: "RobustRegressor", reason: str) -> Iterator[str]:
     yield from _on_the_fit(model)
     yield _sentence(f"there are no intervals or p-values, as {reason}")
-    if undefined := model._inference.get("undefined", model._details.get("undefined")):
+    if undefined := model._inference["undefined"]:
         yield f"Standard errors are undefined: {undefined}."
     else:
         yield "These standard errors take the selection as given; see summary(debiased=False)."
 
 
-def of_plain(model: "RobustRegressor", details: dict[str, Any], shrunk: bool) -> Iterator[str]:
+def of_plain(model: "RobustRegressor") -> Iterator[str]:
+    inference = model._inference
     if_shrunk = ['It shrinks every slope, so no interval or p-value holds; penalty="scad" selects.']
-    if details.get("debiasable"):
+    if inference["debiasable"]:
         if_shrunk += ["For intervals that allow for shrinkage, see summary(debiased=True)."]
-    yield from _on_the_fit(model, if_shrunk if shrunk else [])
-    if details["undefined"]:
-        yield f"Standard errors are undefined: {details['undefined']}."
+    yield from _on_the_fit(model, if_shrunk)
+    if inference["undefined"]:
+        yield f"Standard errors are undefined: {inference['undefined']}."
         return
-    yield from map(_sentence, details.get("caveats", ()))
-    if "assumes" in details:
-        yield ASSUMPTIONS[details["assumes"]].format(details["residual_df"] + 1)
-        distance = np.nan_to_num(np.abs(details.get("ratios", np.ones(1)) - 1))
-        if distance.max() > NOTABLE:
-            worst = np.argmax(distance)
-            advice = ' Consider cov_type="robust".' if details["assumes"] == "iid" else ""
-            yield (
-                "The robust errors differ from the plain ones by more than a third: that of "
-                f"{model.get_feature_names_out()[worst]} is {details['ratios'][worst]:.2f} times "
-                f"as large.{advice}"
-            )
-    if model.penalty_ is not None and not shrunk and details.get("debiasable"):
+    yield from map(_sentence, inference["caveats"])
+    yield from _on_the_errors(model, inference["residual_df"])
+    ratios = inference.get("ratios", np.ones(1))
+    distances = np.nan_to_num(np.abs(ratios - 1))
+    if distances.max() > NOTABLE:
+        worst = np.argmax(distances)
+        advice = ' Consider cov_type="robust".' if model._details["assumes"] == "iid" else ""
+        yield (
+            "The robust errors differ from the plain ones by more than a third: that of "
+            f"{model.get_feature_names_out()[worst]} is {ratios[worst]:.2f} times as large.{advice}"
+        )
+    if model.penalty_ is None or is_shrunk(model):
+        return
+    if inference["debiasable"]:
         yield "These p-values and intervals ignore selection; see summary(debiased=True)."
-    elif model.penalty_ is not None and not shrunk:
+    else:
         yield "Intervals take the selected columns as given, so they overstate weak effects."
+
+
+def is_shrunk(model: "RobustRegressor") -> bool:
+    """Whether the default search preferred the lasso or ridge to SCAD."""
+    return "comparison" in model._details and model.penalty_ != "scad"
+
+
+def _on_the_errors(model: "RobustRegressor", df: float) -> Iterator[str]:
+    if assumes := model._details["assumes"]:
+        yield ASSUMPTIONS[assumes].format(df + 1)
 
 
 def _on_the_fit(model: "RobustRegressor", if_shrunk: Sequence[str] = ()) -> Iterator[str]:
@@ -99,7 +110,7 @@ def _on_the_fit(model: "RobustRegressor", if_shrunk: Sequence[str] = ()) -> Iter
 
 def _on_the_loss(model: "RobustRegressor") -> Iterator[str]:
     """What `loss="auto"` decided."""
-    if evidence := model._details.get("set_aside"):
+    if evidence := model._details["set_aside"]:
         count = sum(rows for _, rows in evidence)
         causes = [f"{'the response' if name is None else name} ({rows})" for name, rows in evidence]
         causes[MOST_CAUSES:] = ["other columns"] if len(causes) > MOST_CAUSES else []

@@ -14,7 +14,7 @@ from jaxrank._inference.leverage import leverage_weights
 from jaxrank._input.arrays import read_array, read_vector, require_one_response
 from jaxrank._input.data import read_data, refuse_large_counts, unused_rows
 from jaxrank._input.factors import Levels, find_levels
-from jaxrank._input.frames import Frame, column_names
+from jaxrank._input.frames import Columns, Frame, column_names
 from jaxrank._input.groups import read_groups
 from jaxrank._numerics.data import Data, count_rows
 from jaxrank._numerics.sparse import (
@@ -29,6 +29,7 @@ from jaxrank.estimators._auto_loss import SetAside, loss_for_ties, set_aside
 from jaxrank.estimators._bounds import Box, in_fitted_units, split_bounds
 from jaxrank.estimators._coding import Coding, by_factor, code, dummies, term_names, term_sources
 from jaxrank.estimators._columns import as_numbers
+from jaxrank.estimators._details import Details
 from jaxrank.estimators._padding import Layout
 from jaxrank.estimators._parameters import chooses_penalty, is_auto, is_mm, rule_of
 from jaxrank.estimators._units import Units, robust_units, share_scales, standard_units
@@ -53,7 +54,7 @@ class Prepared(NamedTuple):
     scale: float  # of the residuals, in the units of y
     loss: Any  # as a user would name it
     outliers: np.ndarray | None  # among the user's rows
-    details: dict[str, Any]  # for the summary and the plots
+    details: Details  # for the summary and the plots
 
     def restore(self, result: Result) -> np.ndarray:
         """The user's coefficients and then the intercept, along the first axis."""
@@ -87,17 +88,16 @@ def prepare(
     if model.weight_kind == "auto":
         refuse_large_counts(data.sample_weight)
     rows_read = len(data.y)
-    aside = set_aside(data, levels, kept, column_names(X)) if is_auto(model.loss) else SetAside()
+    names = column_names(X)
+    aside = set_aside(data, levels, kept, names) if is_auto(model.loss) else SetAside()
     if aside.evidence:  # the levels, like all else, are those of the other rows
         weights = np.zeros(len(kept))
         weights[kept] = data.sample_weight
         data, levels, kept = _read(X, y, weights * ~aside.rows, model.weight_kind)
-    details = _describe(model, data, levels, weighted=sample_weight is not None)
-    details["set_aside"] = aside.evidence
+    details = _describe(model, data, levels, names, aside, weighted=sample_weight is not None)
     coding = code(data.X, data.sample_weight, levels, model.fit_intercept, model.standardise)
     numeric = ~np.isin(coding.sources, list(levels))
     terms = ~np.isin(term_sources(data.X.shape[1], levels, model.fit_intercept), list(levels))
-    names = column_names(X)
     choices = names, names and tuple(term_names(names, levels, model.fit_intercept))
     penalty, limits = split_bounds(spec.penalty._for_columns(*choices), terms, numeric)
     spec = spec._replace(
@@ -145,17 +145,28 @@ def prepare(
 
 
 def _describe(
-    model: "RobustRegressor", data: Data, levels: Levels, weighted: bool
-) -> dict[str, Any]:
+    model: "RobustRegressor",
+    data: Data,
+    levels: Levels,
+    names: Columns | None,
+    aside: SetAside,
+    weighted: bool,
+) -> Details:
     terms = data._replace(X=dummies(data.X, levels, model.fit_intercept))
-    details = {
-        "n": float(data.counts.sum()),
-        "x_scale": standard_units(terms, model.fit_intercept, model.standardise).x_scale,
-        "shares": np.average(terms.X, 0, data.sample_weight) if levels else None,
-        "coding": (levels, model.fit_intercept),
-    }
-    counted = model.weight_kind != "relative" and np.array_equal(data.counts, data.sample_weight)
-    return details | {"weights": "counts" if counted else "relative"} if weighted else details
+    details = Details(
+        n=float(data.counts.sum()),
+        x_scale=standard_units(terms, model.fit_intercept, model.standardise).x_scale,
+        shares=np.average(terms.X, 0, data.sample_weight) if levels else None,
+        coding=(levels, model.fit_intercept),
+        labels=tuple(names or ()),
+        kinds=None if names is None else names.kinds,
+        set_aside=aside.evidence,
+        assumes=model.cov_type,
+    )
+    if weighted:
+        whole = np.array_equal(data.counts, data.sample_weight)
+        details["weights"] = "counts" if whole and model.weight_kind != "relative" else "relative"
+    return details
 
 
 def _lay_out_folds(

@@ -17,6 +17,7 @@ from jaxrank._compiling import progress
 from jaxrank._fitting.reporting import CONVERGENCE_CATEGORY, UNCENTRED, is_off_centre, report_choice
 from jaxrank._input.arrays import read_array
 from jaxrank._input.data import unused_rows
+from jaxrank._input.factors import Levels
 from jaxrank._input.frames import as_frame, column_names
 from jaxrank._input.labels import require_same_order
 from jaxrank._input.options import require_flag, require_share
@@ -28,8 +29,10 @@ from jaxrank.estimators import _parameters as parameters
 from jaxrank.estimators import _summarise as summarise
 from jaxrank.estimators._attributes import fitted_attributes
 from jaxrank.estimators._coding import term_names, term_sources
-from jaxrank.estimators._columns import read_terms, remember_columns
+from jaxrank.estimators._columns import column_attributes, read_terms
 from jaxrank.estimators._concordance import UNCENSORED, score_censored
+from jaxrank.estimators._details import Details, Inference
+from jaxrank.estimators._errors import Training
 from jaxrank.estimators._prepare import prepare
 from jaxrank.estimators._repeat import repeat_fit
 from jaxrank.estimators._summary import Summary
@@ -102,6 +105,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     __metadata_request__fit = __metadata_request__score = {"event": True}  # noqa: RUF012
     _HELD = ("_training", "_inference", "standard_errors_")  # what a fit leaves for its errors
+
+    _details: Details
+    _training: Training
 
     def __init__(
         self,
@@ -193,6 +199,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         spec = spec._replace(loss=parameters.with_event(spec.loss, self.loss, event))
         with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
             ready = prepare(self, spec, seed, X, y, sample_weight, groups)
+            columns = column_attributes(X)
             given = (ready.data, ready.spec)
             winner = None
             if parameters.chooses_penalty(self) and not stays_sparse(X):  # as a ridge is dense
@@ -209,10 +216,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             report_choice(choice.fit._named(tuple(sources)), ready.data)
         # Only now is anything stored, so a fit that fails leaves the last one whole.
         found = fitted_attributes(self, ready, jax.device_get(choice), winner, sources)
-        for stale in self._HELD:
+        for stale in (*self._HELD, "feature_names_in_"):
             self.__dict__.pop(stale, None)
-        self.__dict__.update(found)
-        remember_columns(self, X)
+        self.__dict__.update(found | columns)
         if parameters.is_mm(self):
             unused = unused_rows(sample_weight)
             fitted = read_terms(self, X, unused) @ self.coef_
@@ -307,9 +313,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         return self._inference["errors"][:-1]
 
     @cached_property
-    def _inference(self) -> dict[str, Any]:
+    def _inference(self) -> Inference:
         with jax.core.eval_context():  # as it may first be read inside a user's `jit`
-            return self._training.inference() if "_training" in vars(self) else {}
+            return self._training.inference()
 
     @property
     def _column_names(self) -> list[str]:
@@ -317,7 +323,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         return [f"x{j}" for j in range(self.n_features_in_)] if known is None else list(known)
 
     @property
-    def _coding(self) -> tuple[dict[int, list[Any]], bool]:
+    def _coding(self) -> tuple[Levels, bool]:
         return self._details["coding"]
 
 

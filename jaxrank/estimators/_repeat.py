@@ -16,7 +16,7 @@ SAME_FIT = 1e-3  # of the residuals' scale: far above a solver's tolerance, and 
 def _needed(model: "RobustRegressor") -> list[str]:
     needs = {
         "sample_weight": "weights" in model._details,
-        "groups": model._details.get("assumes") == "groups",
+        "groups": model._details["assumes"] == "groups",
         "event": is_censored(model) and isinstance(model.loss, str),
     }
     return ["X", "y", *(name for name, is_needed in needs.items() if is_needed)]

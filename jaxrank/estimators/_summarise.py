@@ -59,11 +59,10 @@ def debiased(model: "RobustRegressor", level: float) -> Summary:
 
 def plain(model: "RobustRegressor", level: float) -> Summary:
     """The model's own coefficients, with errors that take the selection as given."""
-    details = model._details | model._inference
-    shrunk = "comparison" in details and model.penalty_ != "scad"
-    found = _own_table(model, level, list(notes.of_plain(model, details, shrunk)), tests=not shrunk)
-    if details["undefined"] or shrunk:
-        return dataclasses.replace(found, _joint=details["undefined"] or SHRUNK)
+    shrunk = notes.is_shrunk(model)
+    found = _own_table(model, level, list(notes.of_plain(model)), tests=not shrunk)
+    if (undefined := model._inference["undefined"]) or shrunk:
+        return dataclasses.replace(found, _joint=undefined or SHRUNK)
     if "_training" not in vars(model):
         return dataclasses.replace(found, _joint=_no_data(model))
     found = _with_joint(found, model, model._training.own_joint(), level)
@@ -92,14 +91,12 @@ def _no_data(model: "RobustRegressor") -> str:
 
 
 def _own_table(model: "RobustRegressor", level: float, lines: list[str], tests: bool) -> Summary:
-    details = model._details | model._inference
-    # A pickle from release 1.0.0 has no error for its intercept, and its table has no p-values.
-    errors = details.get("errors", np.append(model.standard_errors_, np.nan))
-    dfs = details.get("dfs", np.full(len(errors), max(details["residual_df"], 1)))
-    places = np.append(-1, np.flatnonzero((model.coef_ != 0) | details.get("listed", False)))
+    inference = model._inference
+    places = np.append(-1, np.flatnonzero((model.coef_ != 0) | inference["listed"]))
     estimates = np.append(model.coef_, model.intercept_)[places]
-    rows = _rows(model, places, estimates, errors[places], dfs[places] if tests else np.nan, level)
-    if "errors" not in details:
+    dfs = inference["dfs"][places] if tests else np.nan
+    rows = _rows(model, places, estimates, inference["errors"][places], dfs, level)
+    if model._details["assumes"] is None:  # a p-value is not given without what it assumes
         for row in rows:
             del row["p-value"]
     return Summary(_title(model, len(places) - 1), rows, lines)

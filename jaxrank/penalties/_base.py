@@ -174,9 +174,6 @@ class Labelled(Penalty):
 
     _labels: tuple[tuple[str, Names], ...] = static(default=(), kw_only=True, repr=False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_labels": ()} | state)
-
     def _keep_labels(self, field: str, labels: Names = None) -> None:
         if labels := labels or row_names(getattr(self, field)):
             vars(self)["_labels"] = tuple((dict(self._labels) | {field: tuple(labels)}).items())

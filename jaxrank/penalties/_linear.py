@@ -63,7 +63,7 @@ class Linear(Nested):
     def __setstate__(self, state: dict[str, Any]) -> None:
         matrix = state["matrix"]
         matrix = Matrix(**matrix) if isinstance(matrix, dict) else matrix
-        super().__setstate__(state | {"matrix": matrix})
+        vars(self).update(state, matrix=matrix)
 
     def _rules(self) -> Rules:
         yield "the first argument must be a penalty", isinstance(self.penalty, Penalty)
@@ -164,7 +164,8 @@ class Leading(Linear):
     def _image(self, coef: Array) -> Array:
         return coef[: len(self._stored)]
 
-    _variances = _image
+    def _variances(self, of_coef: Array) -> Array:
+        return self._image(of_coef)
 
     def majorant(self, coef: Array) -> Majorant:
         return self.penalty.majorant(self._image(coef)).pad(len(coef))

@@ -135,6 +135,15 @@ def test_a_refused_fit_leaves_the_last_one_whole(options, message):
     np.testing.assert_array_equal(model.predict(FRAME), before)
 
 
+def test_labels_of_mixed_types_leave_the_last_fit_whole():
+    model = RobustRegressor().fit(FRAME, Y)
+    before = model.predict(FRAME)
+    with pytest.raises(TypeError, match="string names"):
+        model.fit(FRAME.rename(columns={FRAME.columns[0]: 0}), -Y)
+    np.testing.assert_array_equal(model.predict(FRAME), before)
+    assert not hasattr(model.fit(X, Y), "feature_names_in_")
+
+
 def test_plots_draw_the_model():
     y = Y + 40 * (np.arange(100) == 7)
     model = RobustRegressor(lam="cv_1se").fit(FRAME, y)
