@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrank import criteria
 from jaxrank._base.pytree import Scalar, is_traced, numpy_for
@@ -19,6 +20,7 @@ from jaxrank._fitting.results import Fit
 from jaxrank._high_breakdown.sparse_lts import trimmed_fit
 from jaxrank._high_breakdown.starts import find_start, mm_spec
 from jaxrank._inference.leverage import leverage_weights
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import read_vector
 from jaxrank._input.data import read_data, refuse_large_counts
 from jaxrank._input.frames import as_frame, column_names
@@ -57,20 +59,22 @@ _UNIT_GCV = partial(criteria.gcv, curvature=1.0)
 class _Tuning(NamedTuple):
     """The options that the methods share, as the user gave them."""
 
-    lams: Any
+    lams: VectorLike | None
     criterion: Criterion
     winsorise: bool
-    sample_weight: Any
+    sample_weight: VectorLike | None
     weight_kind: str
 
-    def best_fit(self, X: Any, y: Any, loss: Loss, penalty: Penalty, **options: Any) -> Fit:
+    def best_fit(
+        self, X: MatrixLike, y: VectorLike, loss: Loss, penalty: Penalty, **options: Any
+    ) -> Fit:
         """Fit a path, with any further `options` of `fit_path`, and choose from it."""
         X = as_frame(X)
         options.update(sample_weight=self.sample_weight, weight_kind=self.weight_kind)
         path = fit_path(X, y, loss, penalty, self.lams, **options)
         return select(path, X, y, self.criterion, winsorise=self.winsorise)
 
-    def from_unpenalised(self, X: Any, y: Any, loss: Loss, penalty: Penalty) -> Fit:
+    def from_unpenalised(self, X: MatrixLike, y: VectorLike, loss: Loss, penalty: Penalty) -> Fit:
         """`best_fit`, with LLA started at the unpenalised fit, or at the lasso if p >= n."""
         X = as_frame(X)
         num_lams = (20, 3) if len(penalty._unset._terms) == 2 else 50
@@ -79,14 +83,14 @@ class _Tuning(NamedTuple):
 
 
 def auto(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     loss: Loss | str = Rank(),
     *,
     folds: Any = 5,
-    groups: Any = None,
+    groups: VectorLike | None = None,
     seed: Seed = 0,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """The default search of `RobustRegressor`: SCAD, unless the lasso or ridge predicts better.
@@ -121,19 +125,19 @@ def auto(
     if is_mm:
         spec = mm_spec(spec, find_start(data, spec, seed))
     groups = read_groups(groups, len(data.y), X)
-    winner = search_penalty(data, spec, seed, read_folds(folds, X, y, groups), groups)
+    winner = search_penalty(data, spec, seed, read_folds(folds, X, data.y, groups), groups)
     report_choice(winner.choice.announced().fit._named(column_names(X)), data)
     return winner.summed_fit._named(column_names(X))
 
 
 def rank_lasso(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "scale_bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Rank-LASSO (Kim, Ollila and Koivunen, 2015).
@@ -145,14 +149,14 @@ def rank_lasso(
 
 
 def fused_rank_lasso(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
-    edges: Any = None,
-    lams: Any = None,
+    edges: ArrayLike | None = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "scale_bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Fused Rank-LASSO (Kim, Ollila and Koivunen, 2015).
@@ -166,13 +170,13 @@ def fused_rank_lasso(
 
 
 def rank_scad(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Rank-SCAD (Park and Jung, 2017).
@@ -185,14 +189,14 @@ def rank_scad(
 
 
 def weighted_wilcoxon_scad(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
-    leverage: Any = None,
-    lams: Any = None,
+    leverage: VectorLike | None = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Weighted Wilcoxon SCAD (Wang and Li, 2009), which also resists outliers in `X`.
@@ -205,10 +209,10 @@ def weighted_wilcoxon_scad(
     data = read_data(X, y, sample_weight, weight_kind)
     given = data.sample_weight
     leverage = leverage_weights(X, sample_weight=given) if leverage is None else leverage
-    leverage = read_vector(leverage, "leverage", len(y))
+    leverage = read_vector(leverage, "leverage", len(data.y))
     weights = leverage if given is None else leverage * given
     # The rank loss divides by the squared sum of its weights, and the paper by n**2.
-    loss = (weights.sum() / (len(y) if given is None else given.sum())) ** 2 * Rank()
+    loss = (weights.sum() / (len(data.y) if given is None else given.sum())) ** 2 * Rank()
     solver = LLA(steps=1, start="unpenalised")
     path = fit_path(X, y, loss, SCAD(), lams, solver=solver, sample_weight=weights)
     path = path._replace(_counts=data.counts)  # leverage must not change the sample size
@@ -216,15 +220,15 @@ def weighted_wilcoxon_scad(
 
 
 def rank_based(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     penalty: Penalty = SCAD(),
     *,
     scores: Scores = "wilcoxon",
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "gcv",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Rank-based variable selection (Johnson and Peng, 2008).
@@ -234,21 +238,22 @@ def rank_based(
     Wilcoxon scores are `rank / (n + 1) - 1/2`, which gives the loss `Rank() * n / (2 * (n + 1))`.
     """
     X = as_frame(X)
-    given = read_data(X, y, sample_weight, weight_kind).sample_weight
-    n = len(y) if given is None else count_rows(given, weight_kind).sum()
+    data = read_data(X, y, sample_weight, weight_kind)
+    given = data.sample_weight
+    n = len(data.y) if given is None else count_rows(given, weight_kind).sum()
     loss = (n / (2 * (n + 1)) if scores == "wilcoxon" else 1.0) * Rank(scores)
     tuning = _Tuning(lams, criterion, winsorise, sample_weight, weight_kind)
     return tuning.from_unpenalised(X, y, loss, penalty)
 
 
 def lad_atan(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = _UNIT_GCV,
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """LAD-Atan (Yousif and Ali, 2020).
@@ -260,14 +265,14 @@ def lad_atan(
 
 
 def tuning_free(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     penalty: Penalty | None = SCAD(),
     *,
     criterion: Criterion = "ebic",
     winsorise: bool = True,
     seed: Seed = 0,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """The tuning-free rank lasso (Wang, Peng, Bradic, Li and Wu, 2020).
@@ -285,14 +290,14 @@ def tuning_free(
 
 
 def sparse_lts(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
     keep: Scalar = 0.75,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     seed: Seed = 0,
     reweight: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """The lasso on the rows that it fits best (Alfons, Croux and Gelper, 2013).
@@ -323,16 +328,16 @@ def sparse_lts(
 
 
 def mm(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     penalty: Penalty | None = SCAD(),
     *,
     keep: Scalar | None = None,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "auto",
     winsorise: bool = True,
     seed: Seed = 0,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """The penalised MM estimator: a bisquare fit of 95% efficiency, from a high-breakdown start.
@@ -363,13 +368,13 @@ def _read_keep(keep: Scalar) -> Scalar:
 
 
 def lad_lasso(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "scale_bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Least absolute deviations (median regression) with the lasso."""
@@ -378,14 +383,14 @@ def lad_lasso(
 
 
 def least_squares(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     penalty: Penalty = L1(),
     *,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Penalised least squares. A concave penalty starts from the unpenalised fit."""
@@ -394,14 +399,14 @@ def least_squares(
 
 
 def huber(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     penalty: Penalty = L1(),
     *,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     criterion: Criterion = "bic",
     winsorise: bool = True,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """Penalised Huber regression. A concave penalty starts from the unpenalised fit."""
@@ -410,12 +415,12 @@ def huber(
 
 
 def oracle(
-    X: Any,
-    y: Any,
-    support: Any,
+    X: MatrixLike,
+    y: VectorLike,
+    support: VectorLike,
     loss: Loss = LeastSquares(),
     *,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
 ) -> Fit:
     """The unpenalised fit on a known support, given as a mask or as the true coefficients."""

@@ -12,6 +12,7 @@ from jaxrank._base.extras import require_extra
 from jaxrank._fitting.results import Path
 from jaxrank._inference.debias import Debiased
 from jaxrank._inference.leverage import measure_leverage
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import read_vector
 from jaxrank._input.frames import as_frame
 from jaxrank._input.labels import row_names
@@ -147,7 +148,9 @@ def intervals(table: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def residuals_against_leverage(model: Any, X: Any, y: Any, *, ax: Axes | None = None) -> Axes:
+def residuals_against_leverage(
+    model: Any, X: MatrixLike, y: VectorLike, *, ax: Axes | None = None
+) -> Axes:
     """Plot standardised residuals against `robust_distances` (Rousseeuw and van Zomeren, 1990).
 
     The residuals are divided by a robust scale, and those beyond 2.5 are outliers. Outliers that

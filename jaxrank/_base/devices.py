@@ -52,7 +52,7 @@ def platform_of(leaves: Sequence[Any] = ()) -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def on_suitable_device(arguments: Any) -> contextlib.AbstractContextManager[Any]:
+def on_suitable_device(arguments: object) -> contextlib.AbstractContextManager[Any]:
     """The CPU, for small arguments that are all on it, unless the user has chosen a device.
 
     A small fit is thousands of short steps, and an accelerator would wait for the host after each.
@@ -62,16 +62,15 @@ def on_suitable_device(arguments: Any) -> contextlib.AbstractContextManager[Any]
     leaves = jax.tree.leaves(arguments)
     devices = [device for leaf in leaves if isinstance(leaf, Array) for device in leaf.devices()]
     is_small = max(getattr(leaf, "size", 1) for leaf in leaves) <= SMALL_ENTRIES
-    is_free = jax.sharding.get_abstract_mesh().empty and {
-        device.platform for device in devices
-    } <= {"cpu"}
+    on_cpu = all(device.platform == "cpu" for device in devices)
+    is_free = on_cpu and jax.sharding.get_abstract_mesh().empty
     with contextlib.suppress(RuntimeError):  # JAX may have been told to leave the CPU out
         if is_small and is_free:
             return jax.default_device(jax.local_devices(backend="cpu")[0])
     return contextlib.nullcontext()
 
 
-def varying_axes(tree: Any) -> frozenset[str]:
+def varying_axes(tree: object) -> frozenset[str]:
     """The axes of an enclosing `shard_map` along which any leaf differs between devices."""
     avals: list[Any] = [
         leaf.aval for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)
@@ -85,7 +84,7 @@ def varying_axes(tree: Any) -> frozenset[str]:
     )
 
 
-def varying(tree: Tree, like: Any) -> Tree:
+def varying(tree: Tree, like: object) -> Tree:
     """`tree`, marked as differing between devices where `like` does, as a loop's start must be."""
     if not (axes := varying_axes(like)):
         return tree

@@ -134,12 +134,12 @@ def above(name: str, value: Scalar, limit: float, *, strict: bool = True) -> Rul
     yield f"{name} must be finite and {bound} {limit:g}", exceeds & (value < np.inf)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def numpy_for(tree: Any) -> Any:
+def numpy_for(tree: object) -> Any:
     """`jax.numpy` if any leaf is traced, and otherwise NumPy.
 
     Small steps on concrete results then compile nothing, and keep float64 when JAX's x64 is off.

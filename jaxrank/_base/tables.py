@@ -3,10 +3,9 @@
 import html
 import math
 from collections.abc import Sequence
-from typing import Any
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.4g}"
     return printable(str(value))
@@ -17,7 +16,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def text_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Columns of text aligned left, and of numbers right."""
     lines = [list(map(_cell, line)) for line in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -26,8 +25,8 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(layout.format(*line) for line in lines)
 
 
-def html_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    def line(cells: Sequence[Any], tag: str) -> str:
+def html_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    def line(cells: Sequence[object], tag: str) -> str:
         inner = "".join(f"<{tag}>{html.escape(_cell(value))}</{tag}>" for value in cells)
         return f"<tr>{inner}</tr>"
 

@@ -13,5 +13,5 @@ def warn(message: str, category: type[Warning]) -> None:
     depth = 1
     while frame and frame.f_code.co_filename.startswith(PACKAGE):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     warnings.warn(message, category, stacklevel=depth)

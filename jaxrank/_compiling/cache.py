@@ -24,7 +24,9 @@ from jaxrank._compiling.fingerprint import fingerprint
 
 VARIABLE = "JAXRANK_CACHE_DIR"
 MOST_BYTES = 480 * 10**6
-OURS, JAXS = "*.jaxrank", "jit_*-cache"  # no other file is ever deleted
+# No file is ever deleted but these.
+OURS = "*.jaxrank"
+JAXS = "jit_*-cache"
 
 
 class Program(NamedTuple):

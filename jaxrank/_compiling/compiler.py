@@ -9,7 +9,7 @@ import math
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,8 +18,9 @@ import jax
 import numpy as np
 
 from jaxrank._base import xla
+from jaxrank._base.context import holding
 from jaxrank._base.devices import placement, platform_of, with_automatic_axes
-from jaxrank._base.pytree import any_in_batch, choose, is_traced, when
+from jaxrank._base.pytree import Flag, any_in_batch, choose, is_traced, when
 from jaxrank._compiling import cache, progress
 from jaxrank._compiling.cache import Program
 
@@ -43,10 +44,10 @@ class _Slot:
     """A program, which one thread builds while any others wait."""
 
     program: Any = None
-    lock: Any = dataclasses.field(default_factory=threading.Lock)
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
 
-_brief: set[Any] = set()
+_brief: set[object] = set()
 _programs: OrderedDict[Hashable, _Slot] = OrderedDict()
 # A call inside a `jit` is only traced. Such calls are kept apart, or they would crowd out programs.
 _traces: OrderedDict[Hashable, _Slot] = OrderedDict()
@@ -76,12 +77,12 @@ def _context() -> Hashable | None:
     return None if is_traced(zero) else (settings, zero.sharding)
 
 
-def is_outermost(arguments: Any) -> bool:
+def is_outermost(arguments: object) -> bool:
     """Whether a call with these arguments is outside every JAX transform."""
     return not is_traced(arguments) and _context() is not None
 
 
-def loop(is_open: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+def loop(is_open: Callable[[State], Flag], step: Callable[[State], State], state: State) -> State:
     """`lax.while_loop` or, outside every transform, Python's, whose steps keep their programs."""
     if not is_outermost(state):
         return jax.lax.while_loop(is_open, step, state)
@@ -91,7 +92,7 @@ def loop(is_open: Callable[[State], Any], step: Callable[[State], State], state:
 
 
 def repeat(
-    is_open: Callable[[State], Any], step: Callable[[State], State], state: State, most: int
+    is_open: Callable[[State], Flag], step: Callable[[State], State], state: State, most: int
 ) -> State:
     """`loop` for at most so many steps, which lets reverse mode pass through it."""
     if is_outermost(state):
@@ -163,7 +164,7 @@ def _key(function: Any, leaves: list[Any], structure: Any, context: Any, setting
     return function, structure, context, *map(_type_of, leaves), *settings.items()
 
 
-def _type_of(leaf: Any) -> Any:
+def _type_of(leaf: object) -> object:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False, None
     if isinstance(leaf, jax.Array):
@@ -184,14 +185,9 @@ def _kept(shelf: OrderedDict[Hashable, _Slot], key: Hashable, build: Callable[[]
     return slot.program
 
 
-@contextlib.contextmanager
-def room_for(count: int) -> Iterator[None]:
+def room_for(count: int) -> contextlib.AbstractContextManager[None]:
     """Keep this many programs, for a loop that would otherwise drop each just before its turn."""
-    token = _room.set(count)
-    try:
-        yield
-    finally:
-        _room.reset(token)
+    return holding(_room, count)
 
 
 def _with_settings(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:

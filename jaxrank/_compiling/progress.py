@@ -8,19 +8,16 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
+from jaxrank._base.context import holding
+
 PATIENCE = 2.0  # seconds
 
 _told = threading.Event()
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
-@contextlib.contextmanager
-def verbosity(verbose: bool) -> Iterator[None]:
-    token = _said.set(set() if verbose else None)
-    try:
-        yield
-    finally:
-        _said.reset(token)
+def verbosity(verbose: bool) -> contextlib.AbstractContextManager[None]:
+    return holding(_said, set() if verbose else None)
 
 
 def _is_watched() -> bool:
@@ -85,12 +82,11 @@ def bar(title: str, total: int | None, unit: str, wanted: bool = True) -> Iterat
     wait = 0 if verbose else PATIENCE if wanted and _is_watched() else float("inf")
     options = {"desc": title, "total": total, "unit": unit, "leave": verbose}
     own = _Bar(time.monotonic() + wait, options)
-    token = _bar.set(own)
     try:
-        own.move(0)
-        yield
+        with holding(_bar, own):
+            own.move(0)
+            yield
     finally:
-        _bar.reset(token)
         if own.drawn is not None:
             own.drawn.close()
 

@@ -46,7 +46,7 @@ def change_basis(data: Data, linear: Linear, centred: bool) -> tuple[Data, Basis
     weights = normalise(data.sample_weight)
     matrix = linear._map(data.X[0])
     X, means = centre(data.X, weights) if centred else (data.X, jnp.zeros_like(data.X[0]))
-    (n, p) = X.shape
+    n, p = X.shape
     m = len(matrix)
     row_weights = explicit(weights, data.y)
     scale = lax.stop_gradient(scales_of(row_weights @ X**2, p))

@@ -178,6 +178,12 @@ def subgradient_range(problem: Problem) -> tuple[Array, Array]:
     return problem.loss.score(-ones, None), problem.loss.score(ones, None)
 
 
+def quantile_variances(problem: Problem) -> Array:
+    """`tau * (1 - tau)`: a variable with two values and mean zero has minus their product."""
+    low, high = subgradient_range(problem)
+    return -low * high
+
+
 def is_zero(problem: Problem, residuals: Array) -> Array:
     return jnp.abs(residuals) < resolution(residuals) * problem.residual_scale
 

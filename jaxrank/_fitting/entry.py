@@ -14,6 +14,7 @@ from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.pilots import penalises_rows, robust_pilot
 from jaxrank._fitting.reporting import report, warn_if_unconverged
 from jaxrank._fitting.results import Fit, Path, Result, Specification
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import read_array, read_vector, require_finite
 from jaxrank._input.data import read_data
 from jaxrank._input.frames import as_frame, column_names
@@ -29,17 +30,17 @@ Found = TypeVar("Found")
 
 
 def fit(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     loss: Loss,
     penalty: Penalty | None = None,
     *,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
-    offset: Any = None,
+    offset: VectorLike | None = None,
     fit_intercept: bool = True,
     solver: Solver | LLA | None = None,
-    warm_start: Any = None,
+    warm_start: Fit | VectorLike | None = None,
 ) -> Fit:
     """Minimise `loss(y - offset - intercept - X @ coef) + penalty(coef)`, on `X` as given.
 
@@ -93,20 +94,20 @@ def first_scope(data: Data, loss: Loss, is_path: bool = True) -> Scope | None:
 
 
 def fit_path(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     loss: Loss,
     penalty: Penalty,
-    lams: Any = None,
+    lams: VectorLike | None = None,
     *,
     num_lams: int | tuple[int, ...] = 50,
     min_ratio: Scalar | None = None,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
-    offset: Any = None,
+    offset: VectorLike | None = None,
     fit_intercept: bool = True,
     solver: Solver | LLA | None = None,
-    warm_start: Any = None,
+    warm_start: Fit | VectorLike | None = None,
 ) -> Path:
     """Fit at every lam of a grid, each from the solution at the next larger one.
 
@@ -161,7 +162,7 @@ def fit_path(
 
 
 def read_spec(
-    loss: Any, penalty: Any, solver: Any, fit_intercept: Any, X: Any = None
+    loss: Any, penalty: Any, solver: Any, fit_intercept: bool, X: MatrixLike | None = None
 ) -> Specification:
     """Given `X`, the penalty's labels are matched to its columns."""
     for name, given, kind, example in (
@@ -173,21 +174,20 @@ def read_spec(
             raise TypeError(
                 f"{name} must be an object such as jaxrank.{example}, not {abridged(given)}"
             )
-    if not isinstance(fit_intercept, bool | np.bool_):
-        raise TypeError(f"fit_intercept must be True or False, not {abridged(fit_intercept)}")
+    require_flag(fit_intercept, "fit_intercept")
     penalty = Sum() if penalty is None else penalty
     penalty = penalty if X is None else penalty._for_columns(column_names(X))
     return Specification(loss, penalty, solver, bool(fit_intercept))
 
 
-def _read_start(start: Any, p: int) -> AnyArray | None:
+def _read_start(start: Fit | VectorLike | None, p: int) -> AnyArray | None:
     if start is None:
         return None
     coef = start.coef if isinstance(start, Fit) else start
     return 1.0 * read_vector(coef, "warm_start", p, of="columns")
 
 
-def read_lams(lams: Any, unset: int) -> AnyArray:
+def read_lams(lams: VectorLike, unset: int) -> AnyArray:
     lams = 1.0 * read_array(lams, "lams")
     if not lams.ndim or not lams.size or lams.shape[1:] not in ((), (unset,)):
         raise ValueError(
@@ -200,7 +200,7 @@ def read_lams(lams: Any, unset: int) -> AnyArray:
     return lams
 
 
-def read_fitted(result: Result, X: Any, y: Any) -> Data:
+def read_fitted(result: Result, X: MatrixLike, y: VectorLike) -> Data:
     """The rows that one fit or path was fitted to, with the weights and offset that it kept."""
     if not isinstance(result, Result) or result.gap.ndim != isinstance(result, Path):
         raise TypeError("expected one Fit or Path; for a batch of them, use jax.vmap")
@@ -218,7 +218,11 @@ def run_on(
 
 
 def residual_scale(
-    X: Any, y: Any, *, sample_weight: Any = None, fit_intercept: bool = True
+    X: MatrixLike,
+    y: VectorLike,
+    *,
+    sample_weight: VectorLike | None = None,
+    fit_intercept: bool = True,
 ) -> AnyArray:
     """A robust estimate of the errors' standard deviation, for any n and p.
 

@@ -23,7 +23,7 @@ from jaxrank.losses import Trait
 from jaxrank.penalties import Grouped, Penalty
 from jaxrank.penalties._base import Term
 from jaxrank.penalties._majorant import Majorant
-from jaxrank.solvers._interface import Driver, Problem, Scope, changes_basis, solve_afresh
+from jaxrank.solvers._interface import Driver, Problem, Scope, solve_afresh
 
 DEPTH = 1e-3  # of the steepest gradient: where a grid ends, as in scikit-learn
 HUGE = 1e6
@@ -193,7 +193,7 @@ class _Ends:
             )
             balanced += matrix.adjoint(linear.inner.threshold + ridge, self.p)
         scale = self.column_scale
-        if changes_basis(self.driver.penalty):
+        if self.driver.penalty._as_basis:
             # A basis's scales span decades, and a grid that reached the least would interpolate.
             scale = jnp.maximum(scale, quantile(lax.stop_gradient(scale), None, WEAK_ROWS))
         return largest(jnp.where(self.problem.empty[: self.p], 0, balanced / scale))
@@ -221,7 +221,8 @@ def _at_infinity(fixed: Majorant, unset: Majorant, most_multiplier: Array) -> Ma
         weight = jnp.where(linear.inner.penalised, most_multiplier / lengths, 0)
         linear = linear._replace(inner=Majorant(weight, linear.inner.excluded))
     if fixed.is_constrained:  # and perhaps kept from zero
-        excluded, l1 = fixed.excluded | unset.excluded, jnp.where(excluded, most_multiplier, l1)
+        l1 = jnp.where(excluded, most_multiplier, l1)
+        excluded = fixed.excluded | unset.excluded
     elif fixed.box is not None:  # the nearest that a coefficient may come to zero
         rest = fixed.clip(zeros)
         box = jnp.where(excluded, rest, -jnp.inf), jnp.where(excluded, rest, jnp.inf)

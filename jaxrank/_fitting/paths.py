@@ -20,7 +20,7 @@ from jaxrank._numerics.data import Data
 from jaxrank._numerics.order import unsort
 from jaxrank.losses import Trait
 from jaxrank.penalties._linear import Leading
-from jaxrank.solvers._interface import Driver, Scope, changes_basis, complete, problem_of
+from jaxrank.solvers._interface import Driver, Scope, complete, problem_of
 
 
 class PreparedPath(NamedTuple):
@@ -140,8 +140,7 @@ def _make_task(data: Data, calibrated: Calibrated, valid: Array, scope: Scope) -
     penalty = spec.penalty
     pairwise = Trait.PAIRWISE in spec.loss.traits
     basis = constant = None
-    if changes_basis(penalty):
-        linear = penalty._as_basis
+    if linear := penalty._as_basis:
         data, basis = change_basis(data, linear, spec.fit_intercept or pairwise)
         start = basis.coordinates(linear, start)
         anchor = basis.coordinates(linear, anchor)

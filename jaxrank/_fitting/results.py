@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxrank._base import stored
 from jaxrank._base.codes import Code
 from jaxrank._base.pytree import AnyArray, Component, Pytree, is_traced, static
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import read_array, read_sparse, read_vector, require_finite
 from jaxrank._input.frames import Columns, Names, as_frame, column_names
 from jaxrank._input.labels import require_same_columns, require_same_order
@@ -96,7 +97,7 @@ class Result(Pytree):
         """The coefficients as the penalty sees them."""
         return self.coef if self._shift is None else self.coef - self._shift
 
-    def predict(self, X: Any, *, offset: Any = None) -> AnyArray:
+    def predict(self, X: MatrixLike, *, offset: VectorLike | None = None) -> AnyArray:
         """`offset + intercept + X @ coef` for rows or for one row. Any leading axes come first.
 
         A fit that had an offset needs one here: a number for each row, or one for all, such as 0.
@@ -119,7 +120,7 @@ class Result(Pytree):
         offset = read_vector(offset, "offset", fitted.shape[-1])
         return fitted + offset.reshape((1,) * (fitted.ndim - 1) + (-1,))
 
-    def _predict_dense(self, X: Any) -> AnyArray:
+    def _predict_dense(self, X: MatrixLike) -> AnyArray:
         names = column_names(X)
         X = read_array(X, "X")
         require_finite(X, "X", names)

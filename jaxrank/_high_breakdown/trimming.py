@@ -144,14 +144,9 @@ class Trimmer(NamedTuple):
 
         def along(row: Array) -> Array:
             projections = X @ X[row]
-            projections = (
-                jnp.nan_to_num(projections - quantile(projections, row_weights)).at[row].set(0)
-            )
-            return (
-                jnp.abs(projections)
-                / robust_scale(projections, row_weights)
-                * (row_weights[row] > 0)
-            )
+            centred = jnp.nan_to_num(projections - quantile(projections, row_weights))
+            centred = centred.at[row].set(0)
+            return jnp.abs(centred) / robust_scale(centred, row_weights) * (row_weights[row] > 0)
 
         kept = self.nearest(lax.map(along, rows).max(axis=0), self.share)
         return self.on_rows(kept)._replace(share=(1 + self.share) / 2)

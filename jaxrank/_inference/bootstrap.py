@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.reporting import warn_if_unconverged
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.observations import read_observations
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.options import Seed, as_key, require_count
 from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide, noticeable, resolution
@@ -49,7 +50,13 @@ class Bootstrap(NamedTuple):
 
 
 def bootstrap(
-    fit: Fit, X: Any, y: Any, *, draws: int = 500, seed: Seed = 0, groups: Any = None
+    fit: Fit,
+    X: MatrixLike,
+    y: VectorLike,
+    *,
+    draws: int = 500,
+    seed: Seed = 0,
+    groups: VectorLike | None = None,
 ) -> Bootstrap:
     """Refit to rows drawn with replacement, at the fit's own lam.
 

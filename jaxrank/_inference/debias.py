@@ -20,6 +20,7 @@ from jaxrank._inference.observations import Observations, read_observations
 from jaxrank._inference.one_step import Expansion, Moments, expand, moments
 from jaxrank._inference.sandwich import analyse
 from jaxrank._inference.starts import is_tall, unpenalised, without_missed_effects
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.options import require_share
 from jaxrank._numerics.data import Data
 from jaxrank._numerics.distributions import f_tail, t_critical
@@ -70,13 +71,13 @@ class Debiased(NamedTuple):
 
 def debias(
     fit: Fit,
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
     columns: Any = None,
     level: Scalar = 0.95,
     cov_type: str = "robust",
-    groups: Any = None,
+    groups: VectorLike | None = None,
 ) -> Debiased:
     """Estimates, intervals and p-values that hold after selection, for any column and for p > n.
 

@@ -5,7 +5,7 @@ coefficients have covariance `tau**2 / n` times the inverse of that matrix. So i
 dropped, n times the loss rises by `c * tau**2 / 2` times a chi-square on q degrees of freedom.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from jaxrank._fitting.results import Fit
 from jaxrank._inference.debias import read_columns
 from jaxrank._inference.errors import defined, require_one_scale
 from jaxrank._inference.sandwich import Analysis
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import read_data
 from jaxrank._input.frames import as_frame, column_names
 from jaxrank._numerics.data import Data
@@ -40,7 +41,12 @@ class DropTest(NamedTuple):
 
 
 def drop_in_dispersion_test(
-    X: Any, y: Any, drop: Any, loss: Loss = Rank(), *, sample_weight: Any = None
+    X: MatrixLike,
+    y: VectorLike,
+    drop: VectorLike,
+    loss: Loss = Rank(),
+    *,
+    sample_weight: VectorLike | None = None,
 ) -> DropTest:
     """Test that some coefficients are zero, by how much the unpenalised loss rises without them.
 

@@ -22,8 +22,8 @@ from jaxrank._fitting.curvature import (
     estimate_curvature,
     is_quantile,
     is_zero,
+    quantile_variances,
     second_derivatives,
-    subgradient_range,
 )
 from jaxrank._inference.rows import (
     Rows,
@@ -37,7 +37,6 @@ from jaxrank._inference.small_samples import MOST_LEVERAGE, adjust, restored_tot
 from jaxrank._numerics.elementary import divide
 from jaxrank._numerics.linalg import weighted_gram
 from jaxrank.losses import Trait
-from jaxrank.solvers._interface import Problem
 
 
 class Equations(NamedTuple):
@@ -66,7 +65,7 @@ def _iid(sample: Sample) -> Equations:
         hessian = sample.gram(weights * curvatures)
         return Equations(hessian, sample.gram(sample.squared_weights * curvatures))
     if is_quantile(problem):
-        variance = weights @ _quantile_variances(problem)
+        variance = weights @ quantile_variances(problem)
     else:
         subgradients = problem.loss._value_and_score(sample.subgradient_point, problem.weights)[1]
         variance = weights @ subgradients**2 * sample.n / sample.residual_df
@@ -146,14 +145,8 @@ def _expected_meat(sample: Sample, subgradients: Array, weights: Array) -> Array
     """
     problem = sample.problem
     squared = sample.squared_weights
-    variances = _quantile_variances(problem)
+    variances = quantile_variances(problem)
     shares = jnp.where(is_zero(problem, sample.residuals), 1, divide(subgradients**2, variances))
     # This ratio is about one, unless the weights depend on the response.
     ratio = divide(squared @ shares, squared.sum() * (problem.row_weights @ shares), 1)
     return ratio * sample.gram(weights * variances)
-
-
-def _quantile_variances(problem: Problem) -> Array:
-    """`tau * (1 - tau)`: a variable with two values and mean zero has minus their product."""
-    low, high = subgradient_range(problem)
-    return -low * high

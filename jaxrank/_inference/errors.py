@@ -1,7 +1,5 @@
 """The public functions for the standard errors, intervals and covariance of a fit."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,12 +8,18 @@ from jaxrank._base.warnings import warn
 from jaxrank._fitting.results import Fit
 from jaxrank._inference.observations import read_observations
 from jaxrank._inference.sandwich import Analysis, analyse
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.options import require_share
 from jaxrank.losses import Trait
 
 
 def standard_errors(
-    fit: Fit, X: Any, y: Any, *, cov_type: str = "robust", groups: Any = None
+    fit: Fit,
+    X: MatrixLike,
+    y: VectorLike,
+    *,
+    cov_type: str = "robust",
+    groups: VectorLike | None = None,
 ) -> AnyArray:
     """The sandwich standard error of each coefficient, and NaN for one that the fit left out.
 
@@ -45,7 +49,13 @@ def standard_errors(
 
 
 def confidence_intervals(
-    fit: Fit, X: Any, y: Any, level: Scalar = 0.95, *, cov_type: str = "robust", groups: Any = None
+    fit: Fit,
+    X: MatrixLike,
+    y: VectorLike,
+    level: Scalar = 0.95,
+    *,
+    cov_type: str = "robust",
+    groups: VectorLike | None = None,
 ) -> AnyArray:
     """The p x 2 confidence limits `coef -+ t * standard_errors`, with that function's options.
 
@@ -58,7 +68,12 @@ def confidence_intervals(
 
 
 def covariance(
-    fit: Fit, X: Any, y: Any, *, cov_type: str = "robust", groups: Any = None
+    fit: Fit,
+    X: MatrixLike,
+    y: VectorLike,
+    *,
+    cov_type: str = "robust",
+    groups: VectorLike | None = None,
 ) -> AnyArray:
     """The p x p covariance matrix of the coefficients, with the options of `standard_errors`.
 
@@ -73,7 +88,7 @@ def covariance(
     return xp.where(absent[:, None] | absent[None, :], xp.nan, found)
 
 
-def asymptotic_scale(fit: Fit, X: Any, y: Any) -> AnyArray:
+def asymptotic_scale(fit: Fit, X: MatrixLike, y: VectorLike) -> AnyArray:
     """The `tau` for which the unpenalised coefficients have covariance `tau**2 * inv(X.T @ X)`.
 
     Here the columns of `X` are centred, and the errors are taken to be iid. For a rank loss `tau`
@@ -95,7 +110,12 @@ def require_one_scale(loss: object) -> None:
 
 
 def defined(
-    fit: Fit, X: Any, y: Any, cov_type: str, groups: Any = None, level: Scalar = 0.95
+    fit: Fit,
+    X: MatrixLike,
+    y: VectorLike,
+    cov_type: str,
+    groups: VectorLike | None = None,
+    level: Scalar = 0.95,
 ) -> Analysis:
     """`analyse`, which here raises if the errors are undefined, and warns if some are missing."""
     analysis = analyse(fit, read_observations(fit, X, y, cov_type, groups), level)

@@ -1,6 +1,6 @@
 """Robust distances from the minimum volume ellipsoid, and the weights made from them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrank._base.pytree import AnyArray
 from jaxrank._compiling.precision import run
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import read_without_response
 from jaxrank._input.options import Seed, as_key, require_count
 from jaxrank._numerics.data import Data
@@ -29,7 +30,7 @@ class Leverage(NamedTuple):
 
 
 def robust_distances(
-    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Seed = 0
+    X: MatrixLike, *, sample_weight: VectorLike | None = None, draws: int = DRAWS, seed: Seed = 0
 ) -> AnyArray:
     """Each row's Mahalanobis distance from the bulk of the rows (Rousseeuw and van Zomeren, 1990).
 
@@ -48,7 +49,7 @@ def robust_distances(
 
 
 def leverage_weights(
-    X: Any, *, sample_weight: Any = None, draws: int = DRAWS, seed: Seed = 0
+    X: MatrixLike, *, sample_weight: VectorLike | None = None, draws: int = DRAWS, seed: Seed = 0
 ) -> AnyArray:
     """Sample weights that bound the influence of rows whose `x` is outlying (Wang and Li, 2009).
 
@@ -59,7 +60,7 @@ def leverage_weights(
 
 
 def measure_leverage(
-    X: Any, sample_weight: Any = None, draws: int = DRAWS, seed: Seed = 0
+    X: MatrixLike, sample_weight: VectorLike | None = None, draws: int = DRAWS, seed: Seed = 0
 ) -> Leverage:
     data = read_without_response(X, sample_weight)
     require_count(draws, "draws")
@@ -102,9 +103,8 @@ def _distances_and_weights(data: Data, key: Array, draws: int) -> Leverage:
     inside = weights * (square <= inflation * rim)
     # Trimming shrinks a normal covariance by this factor (Croux and Haesbroeck, 1999).
     shrinkage = jax.scipy.stats.chi2.cdf(rim, dimension + 2) / INLIER_LEVEL
-    square = shrinkage * _Ellipsoid.of(core, inside / inside.sum(), discrete).squared_distances(
-        core
-    )
+    bulk = _Ellipsoid.of(core, inside / inside.sum(), discrete)
+    square = shrinkage * bulk.squared_distances(core)
     square += jnp.sum((scores - core) ** 2, axis=1)
 
     df = jnp.maximum(jnp.sum(weights @ scores**2 > 0, dtype=weights.dtype), 1)

@@ -1,10 +1,11 @@
 """The rows that inference on a fit rests on, and what it may assume of their errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxrank._base.pytree import AnyArray
 from jaxrank._fitting.entry import read_fitted
 from jaxrank._fitting.results import Fit
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import require_weight_kind
 from jaxrank._input.frames import as_frame
 from jaxrank._input.groups import read_groups
@@ -26,7 +27,9 @@ class Observations(NamedTuple):
         return cls(data, groups, robust)
 
 
-def read_observations(fit: Fit, X: Any, y: Any, cov_type: str, groups: Any) -> Observations:
+def read_observations(
+    fit: Fit, X: MatrixLike, y: VectorLike, cov_type: str, groups: VectorLike | None
+) -> Observations:
     if hasattr(fit, "summary"):
         raise TypeError(
             "expected a Fit from jaxrank.fit, not an estimator, whose errors, covariance and tests "

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrank._base.pytree import Scalar
 from jaxrank._fitting.lattice import Lattice
 from jaxrank._numerics.elementary import divide, resolution, roundoff
-from jaxrank._numerics.linalg import add_ridge, weighted_gram
+from jaxrank._numerics.linalg import add_ridge, inverse, weighted_gram, whitener
 from jaxrank.losses import Trait
 from jaxrank.solvers._interface import Problem
 
@@ -75,24 +75,20 @@ class Sample(NamedTuple):
     def gram(self, weights: Array) -> Array:
         return weighted_gram(self.design, weights)
 
-    def _whitener(self, factors: Scalar) -> Array:
-        """The inverse of the Gram matrix's Cholesky factor."""
+    def _regular_gram(self, factors: Scalar) -> Array:
         gram = self.gram(self.problem.row_weights * factors)
-        factor = lax.linalg.cholesky(add_ridge(gram, roundoff(gram)), symmetrize_input=False)
-        identity = jnp.eye(len(gram), dtype=gram.dtype)
-        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return add_ridge(gram, roundoff(gram))
 
     def inverse_gram(self, factors: Scalar = 1) -> Array:
         """With each row's weight multiplied by its factor. It is huge along dependent columns."""
-        whitener = self._whitener(factors)
-        return whitener.T @ whitener
+        return inverse(self._regular_gram(factors))
 
     def leverages(self, factors: Array) -> Array:
         """The diagonal of the hat matrix under those weights, for one observation of each row.
 
         It is a sum of squares, as the huge entries of the inverse would cancel to a few digits.
         """
-        sizes = jnp.sum((self.design @ self._whitener(factors).T) ** 2, axis=1)
+        sizes = jnp.sum((self.design @ whitener(self._regular_gram(factors)).T) ** 2, axis=1)
         return self.unit_weights * factors * sizes
 
     def group_sums(self, values: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base.pytree import AnyArray, is_traced, numpy_for
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.frames import Frame, Names, as_frame, column_names
 from jaxrank._input.text import is_missing
 from jaxrank._numerics.sparse import (
@@ -26,11 +27,11 @@ Unused: TypeAlias = np.ndarray | bool
 MOST_NAMED = 5  # columns, in a message
 
 
-def _is_list(values: Any) -> bool:
+def _is_list(values: object) -> bool:
     return isinstance(values, list | tuple)
 
 
-def read_design(X: Any, unused: Unused = False, *, sparse: bool = False) -> Design:
+def read_design(X: MatrixLike, unused: Unused = False, *, sparse: bool = False) -> Design:
     """With `sparse`, a large sparse matrix stays so."""
     if sparse and stays_sparse(X):
         return read_sparse(X)
@@ -50,16 +51,16 @@ def read_design(X: Any, unused: Unused = False, *, sparse: bool = False) -> Desi
     return matrix
 
 
-def read_sparse(X: Any) -> SparseDesign:
+def read_sparse(X: MatrixLike) -> SparseDesign:
     if isinstance(X, SparseDesign):
         return X
-    X = SparseDesign.of(X)
-    for bad in np.flatnonzero(~np.isfinite(read_array(X.values, "X")))[:1]:
-        _refuse_value(X.values[bad], "X", (X.row[bad], X.col[bad]))
-    return X
+    design = SparseDesign.of(X)
+    for bad in np.flatnonzero(~np.isfinite(read_array(design.values, "X")))[:1]:
+        _refuse_value(design.values[bad], "X", (design.row[bad], design.col[bad]))
+    return design
 
 
-def require_one_response(X: Any, y: Any) -> None:
+def require_one_response(X: MatrixLike, y: VectorLike) -> None:
     x_shape = _shape(X)
     y_shape = _shape(y)
     if len(y_shape) != 2 or y_shape[1] < 2:
@@ -204,20 +205,20 @@ def require_finite(values: AnyArray, name: str, names: Names = None) -> None:
 
 
 def _refuse_value(
-    value: float, name: str, place: tuple[Any, ...], counts: str = "", names: Names = None
+    value: float, name: str, place: tuple[int | np.intp, ...], counts: str = "", names: Names = None
 ) -> NoReturn:
     what = "a missing value (NaN)" if np.isnan(value) else "an infinite value (inf)"
     advice = ": drop such rows, or impute their values" if name in ("X", "y") else ""
     raise ValueError(f"{name} has {what} at {_describe(place, names)}{counts}{advice}")
 
 
-def _describe(place: tuple[Any, ...], names: Names = None) -> str:
+def _describe(place: tuple[int | np.intp, ...], names: Names = None) -> str:
     if len(place) != 2:
         return f"position {', '.join(map(str, place))}"
     return f"row {place[0]}, column {repr(names[place[1]]) if names else place[1]}"
 
 
-def refuse_too_large(X: Any) -> None:
+def refuse_too_large(X: MatrixLike) -> None:
     """Refuse a design that this machine cannot hold, before any of it is copied."""
     if stays_sparse(X) or is_traced(X):
         return

@@ -1,10 +1,9 @@
 """Reading the design, the response, their weights and any offset."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxrank._base.pytree import AnyArray, is_traced
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import Unused, read_array, read_design, read_vector, require_one_response
 from jaxrank._input.frames import as_frame
 from jaxrank._input.labels import require_same_order
@@ -43,7 +42,7 @@ def refuse_large_counts(weights: AnyArray | None, counts: AnyArray | None = None
         )
 
 
-def unused_rows(sample_weight: Any) -> Unused:
+def unused_rows(sample_weight: VectorLike | None) -> Unused:
     """A mark for each row whose weight is known to be zero, or else `False`."""
     if sample_weight is None or is_traced(sample_weight):
         return False
@@ -51,11 +50,11 @@ def unused_rows(sample_weight: Any) -> Unused:
 
 
 def read_data(
-    X: Any,
-    y: Any,
-    sample_weight: Any = None,
+    X: MatrixLike,
+    y: VectorLike,
+    sample_weight: VectorLike | None = None,
     weight_kind: str = "auto",
-    offset: Any = None,
+    offset: VectorLike | None = None,
     *,
     sparse: bool = False,
 ) -> Data:
@@ -79,7 +78,9 @@ def read_data(
     return Data(design, y, sample_weight, counts, offset)
 
 
-def read_without_response(X: Any, sample_weight: Any, *, sparse: bool = False) -> Data:
+def read_without_response(
+    X: MatrixLike, sample_weight: VectorLike | None, *, sparse: bool = False
+) -> Data:
     """For what depends on the design alone. Integer zeros leave the precision to `X`."""
     X = as_frame(X)
     n = X.shape[0] if is_scipy(X) else len(X)

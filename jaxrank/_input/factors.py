@@ -51,7 +51,7 @@ def find_levels(frame: Frame, kept: np.ndarray) -> Levels:
     return levels
 
 
-def _refuse_mixed_case(label: Any, shown: dict[Any, Any]) -> None:
+def _refuse_mixed_case(label: object, shown: dict[Any, Any]) -> None:
     seen: dict[str, Any] = {}
     for key, level in shown.items():
         if isinstance(key, str) and (other := seen.setdefault(key.casefold(), level)) != level:
@@ -61,7 +61,7 @@ def _refuse_mixed_case(label: Any, shown: dict[Any, Any]) -> None:
             )
 
 
-def _refuse_false_factors(label: Any, levels: set[Any], n: int, declared: bool) -> None:
+def _refuse_false_factors(label: object, levels: set[Any], n: int, declared: bool) -> None:
     unique = len(levels) == n > 2 or len(levels) > max(n / 2, 10)
     too_many = unique or (len(levels) > MOST_TEXT_LEVELS and not declared)
     dates = sorted((level for level in levels if DATE.fullmatch(str(level))), key=str)

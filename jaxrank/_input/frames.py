@@ -2,11 +2,13 @@
 
 import dataclasses
 import datetime
+import functools
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxrank._input.accepted import MatrixLike
 from jaxrank._input.text import is_missing
 
 Names: TypeAlias = tuple[str, ...] | None
@@ -48,9 +50,13 @@ class Frame:
     """A data frame that has been read. Reading it again costs nothing."""
 
     columns: list[Column]
-    names: Columns
     index: Any  # pandas' labels on the rows, or None
     native: Any  # the frame itself, for scikit-learn and for the user's own functions
+
+    @functools.cached_property
+    def names(self) -> Columns:
+        labels = [column.label for column in self.columns]
+        return Columns.of(labels, tuple(column.kind for column in self.columns))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,14 +66,11 @@ class Frame:
         return len(self.native)
 
     def without(self, places: Container[int]) -> "Frame":
-        return _frame_of(
-            [column for j, column in enumerate(self.columns) if j not in places],
-            self.index,
-            self.native,
-        )
+        kept = [column for j, column in enumerate(self.columns) if j not in places]
+        return dataclasses.replace(self, columns=kept)
 
 
-def as_frame(X: Any) -> Any:
+def as_frame(X: MatrixLike) -> Any:
     """A `Frame` for a data frame, whose query is run if it is lazy. Anything else is as it was."""
     if not hasattr(type(X), "columns") and not hasattr(type(X), "schema"):
         return X
@@ -87,14 +90,7 @@ def as_frame(X: Any) -> Any:
     labels = list(X.columns if is_pandas else frame.columns)
     columns = list(map(_read_series, labels, frame.iter_columns()))
     native = X if is_pandas else frame.to_native()
-    return _frame_of(columns, narwhals.maybe_get_index(frame), native)
-
-
-def _frame_of(columns: list[Column], index: Any, native: Any) -> Frame:
-    names = Columns.of(
-        [column.label for column in columns], tuple(column.kind for column in columns)
-    )
-    return Frame(columns, names, index, native)
+    return Frame(columns, narwhals.maybe_get_index(frame), native)
 
 
 def _read_series(label: object, series: Any) -> Column:
@@ -124,10 +120,10 @@ def _declared_order(series: Any) -> list[object]:
     return []
 
 
-def native(X: Any) -> Any:
+def native(X: MatrixLike) -> Any:
     """What the user passed, or the result of its query."""
     return X.native if isinstance(X, Frame) else X
 
 
-def column_names(X: Any) -> Columns | None:
+def column_names(X: MatrixLike) -> Columns | None:
     return frame.names if isinstance(frame := as_frame(X), Frame) else None

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrank._base.pytree import AnyArray, is_traced
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.labels import require_same_order
 from jaxrank._input.text import find_missing, label_key
 
 
-def read_groups(groups: Any, n: int, X: Any = None) -> AnyArray | None:
+def read_groups(groups: VectorLike | None, n: int, X: MatrixLike | None = None) -> AnyArray | None:
     """For each row, the number of its group: from 0, in the order of the labels."""
     if groups is None:
         return None
     require_same_order(X, groups=groups)
     dtype = object if isinstance(groups, list | tuple) else None
-    labels = groups if is_traced(groups) else np.asarray(groups, dtype)
+    labels: Any = groups if is_traced(groups) else np.asarray(groups, dtype)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.shape != (n,):
         raise ValueError(f"groups has shape {labels.shape}, but X has {n} rows")

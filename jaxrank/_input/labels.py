@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.frames import Columns, Names, column_names
 
 
@@ -30,13 +31,13 @@ def require_same_kinds(given: Columns, kinds: Names) -> None:
             )
 
 
-def _index_of(values: Any) -> Any:
+def _index_of(values: object) -> Any:
     """pandas' labels on the rows, or `None`. A list's `index` is a method."""
     index = getattr(values, "index", None)
     return None if callable(index) else index
 
 
-def row_names(values: Any) -> Names:
+def row_names(values: object) -> Names:
     index = _index_of(values)
     return None if index is None else tuple(map(str, index))
 
@@ -66,7 +67,7 @@ def match_labels(labels: Names, what: str, *choices: Names) -> np.ndarray | None
     return None
 
 
-def require_same_order(X: Any, **others: Any) -> None:
+def require_same_order(X: MatrixLike | None, **others: VectorLike | None) -> None:
     """Rows are paired by position, so the index of `X` in another order is refused."""
     if (index := _index_of(X)) is None:
         return

@@ -1,6 +1,6 @@
 """Checks on the options that a user sets."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,17 @@ from jaxrank._base.pytree import AnyArray, Scalar, abridged, is_traced
 Seed: TypeAlias = int | AnyArray
 
 
-def require_count(count: Any, name: str, least: int = 1) -> None:
+def require_count(count: object, name: str, least: int = 1) -> None:
     if not isinstance(count, int | np.integer) or count < least:
         raise ValueError(f"{name} must be a whole number from {least}, but is {abridged(count)}")
 
 
-def require_flag(flag: Any, name: str) -> None:
+def require_flag(flag: object, name: str) -> None:
     if not isinstance(flag, int | np.integer | np.bool_) or flag not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {abridged(flag)}")
 
 
-def require_choice(choice: Any, name: str, choices: tuple[str, ...]) -> None:
+def require_choice(choice: object, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(choice, str) or choice not in choices:
         raise ValueError(f"{name} must be one of {list(choices)}, not {abridged(choice)}")
 

@@ -2,14 +2,14 @@
 
 import numbers
 import unicodedata
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))  # spaces of no width
 
 
-def tidy(label: Any, form: Any = "NFC") -> Any:
+def tidy(label: Any, form: Literal["NFC", "NFKC"] = "NFC") -> Any:
     """Text without its stray spaces, and in one of Unicode's forms."""
     if not isinstance(label, str):
         return label
@@ -28,7 +28,7 @@ def find_missing(labels: np.ndarray) -> np.ndarray:
     return np.fromiter(map(is_missing, labels), bool, len(labels))
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     if isinstance(value, str):
         return not value.translate(INVISIBLE).strip()
     if isinstance(value, numbers.Number | np.generic):

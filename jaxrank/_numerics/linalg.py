@@ -22,11 +22,16 @@ def cholesky_solve(matrix: Array, target: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), target)
 
 
-def inverse(matrix: Array) -> Array:
-    """The inverse of a symmetric positive definite matrix."""
+def whitener(matrix: Array) -> Array:
+    """The inverse of a symmetric positive definite matrix's Cholesky factor."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric positive definite matrix."""
+    half = whitener(matrix)
     return half.T @ half
 
 

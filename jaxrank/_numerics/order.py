@@ -223,6 +223,6 @@ def median_size(values: Array, weights: Weights, zero: Scalar = 0) -> tuple[Arra
 def robust_scale(centred: Array, weights: Weights) -> Array:
     """The MAD or, if most values are zero as in a dummy, the like of it for the others."""
     mad = quantile(jnp.abs(centred), weights)
-    (size, share) = median_size(centred, weights)
+    size, share = median_size(centred, weights)
     scale = jnp.where(share > 0.6, mad / NORMAL_MAD, size * jnp.sqrt(share))
     return jnp.where(scale > 0, scale, 1)

@@ -25,7 +25,7 @@ def dense_bytes(shape: tuple[int, ...]) -> float:
     return 8 * COPIES_OF_X * float(np.prod(shape, dtype=float))
 
 
-def is_scipy(X: Any) -> bool:
+def is_scipy(X: object) -> bool:
     return hasattr(X, "tocsr")
 
 

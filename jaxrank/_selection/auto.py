@@ -1,7 +1,6 @@
 """The default criterion: strict where a few effects are strong, and lenient where many are weak."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +10,11 @@ from jax.scipy.special import gammaln, ndtri
 from jaxrank._base.pytree import AnyArray, is_traced
 from jaxrank._base.warnings import warn
 from jaxrank._compiling.compiler import runs_once
-from jaxrank._fitting.curvature import estimate_curvature
+from jaxrank._fitting.curvature import estimate_curvature, is_quantile, quantile_variances
 from jaxrank._fitting.entry import read_fitted, run_on
 from jaxrank._fitting.intercept import at_best_intercept
 from jaxrank._fitting.results import Path
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import require_weight_kind
 from jaxrank._numerics.data import Data
 from jaxrank._numerics.elementary import divide
@@ -37,7 +37,7 @@ TAIL = 0.2  # a quantile with a smaller share of the rows beyond it is a tail qu
 FEW_BEYOND = 20  # the rows that must lie beyond a tail quantile for a reliable choice
 
 
-def auto(path: Path, X: Any, y: Any, *, winsorise: bool = True) -> AnyArray:
+def auto(path: Path, X: MatrixLike, y: VectorLike, *, winsorise: bool = True) -> AnyArray:
     """Hansen and Yu's (2001) gMDL, put on the scale of a likelihood for every loss.
 
     It charges for each coefficient according to the strength of the signal: like BIC or more where
@@ -136,10 +136,8 @@ def _kappa(profile: Profile, data: Data, residuals: Array, index: Array, tail: A
     loss = profile.loss[index]
     subgradient = problem.loss._value_and_score(residuals, problem.weights)[1]
     variance = problem.row_weights @ subgradient**2
-    if problem.offers(Trait.PIECEWISE_LINEAR) and not problem.offers(Trait.PAIRWISE):
-        # A zero residual has no unique subgradient, so take the theoretical tau (1 - tau).
-        low, high = (problem.loss.score(jnp.full_like(residuals, sign), None) for sign in (-1, 1))
-        variance = -problem.row_weights @ (low * high)
+    if is_quantile(problem):  # a zero residual has no unique subgradient
+        variance = problem.row_weights @ quantile_variances(problem)
     curvature = estimate_curvature(problem, residuals, data.row_counts, df)
     measured = divide(2 * loss * curvature, variance)
     known = (measured > 0) & (loss > profile.least_loss)

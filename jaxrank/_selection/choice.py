@@ -14,6 +14,7 @@ from jaxrank._compiling.compiler import runs_once
 from jaxrank._fitting.entry import read_fitted, run_on
 from jaxrank._fitting.reporting import report_choice
 from jaxrank._fitting.results import Fit, GridEdgeWarning, Path, Status, residuals_of
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.frames import as_frame, native
 from jaxrank._input.options import require_flag
 from jaxrank._numerics.data import Data
@@ -70,7 +71,12 @@ def read_criterion(criterion: Criterion) -> Callable[..., AnyArray]:
 
 
 def select(
-    path: Path, X: Any, y: Any, criterion: Criterion = "auto", *, winsorise: bool = True
+    path: Path,
+    X: MatrixLike,
+    y: VectorLike,
+    criterion: Criterion = "auto",
+    *,
+    winsorise: bool = True,
 ) -> Fit:
     """The fit at which a criterion is lowest. A tie goes to the largest lam.
 
@@ -110,7 +116,7 @@ def select(
 
 
 def choose_fit(
-    path: Path, data: Data, X: Any, criterion: Criterion, winsorise: bool = True
+    path: Path, data: Data, X: MatrixLike, criterion: Criterion, winsorise: bool = True
 ) -> Choice:
     """`X` is the design as it was passed, for a user's own criterion or splitter."""
     rule = read_criterion(criterion)

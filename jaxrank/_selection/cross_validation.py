@@ -17,6 +17,7 @@ from jaxrank._fitting.chunks import run_path
 from jaxrank._fitting.entry import first_scope, read_fitted, run_on
 from jaxrank._fitting.reporting import warn_if_unconverged
 from jaxrank._fitting.results import Path, residuals_of
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.frames import as_frame
 from jaxrank._input.groups import read_groups
 from jaxrank._input.options import Seed
@@ -53,13 +54,13 @@ Refit: TypeAlias = Callable[..., Path]
 
 def cross_validate(
     path: Path,
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     *,
     folds: Any = 5,
     seed: Seed = 0,
-    groups: Any = None,
-    offset: Any = None,
+    groups: VectorLike | None = None,
+    offset: VectorLike | None = None,
 ) -> CrossValidation:
     """Refit a path without each fold, and evaluate the path's own loss on that fold.
 
@@ -86,11 +87,11 @@ def cross_validate(
 def validate(
     path: Path,
     data: Data,
-    X: Any,
+    X: MatrixLike,
     *,
     folds: Any = 5,
     seed: Seed = 0,
-    groups: Any = None,
+    groups: VectorLike | None = None,
     refit: Refit | None = None,
 ) -> CrossValidation:
     """`cross_validate`. If given, `refit(data, lams)` fits a path without compiling anew."""
@@ -144,7 +145,13 @@ def _held_out_losses(data: Data, path: Path, tests: Array, fits: Fits) -> CrossV
 
 
 def cv(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Seed = 0, groups: Any = None
+    path: Path,
+    X: MatrixLike,
+    y: VectorLike,
+    *,
+    folds: Any = 5,
+    seed: Seed = 0,
+    groups: VectorLike | None = None,
 ) -> AnyArray:
     """The mean held-out loss, whose minimum is glmnet's `lambda.min`.
 
@@ -156,7 +163,13 @@ def cv(
 
 
 def cv_1se(
-    path: Path, X: Any, y: Any, *, folds: Any = 5, seed: Seed = 0, groups: Any = None
+    path: Path,
+    X: MatrixLike,
+    y: VectorLike,
+    *,
+    folds: Any = 5,
+    seed: Seed = 0,
+    groups: VectorLike | None = None,
 ) -> AnyArray:
     """The one-standard-error rule, which chooses glmnet's `lambda.1se`.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrank._base.pytree import AnyArray, abridged, is_traced
 from jaxrank._compiling.compiler import runs_once
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.frames import native
 from jaxrank._input.options import as_key
 from jaxrank._input.text import find_missing
@@ -30,7 +31,7 @@ class Folds(NamedTuple):
     test: Any
 
 
-def require_folds(folds: Any) -> None:
+def require_folds(folds: object) -> None:
     counted = isinstance(folds, int | np.integer) and folds >= 2
     is_sequence = isinstance(folds, Iterable) and getattr(folds, "shape", None) != ()
     listed = hasattr(folds, "split") or is_sequence
@@ -38,7 +39,7 @@ def require_folds(folds: Any) -> None:
         raise ValueError(f"folds must be {KINDS}, not {abridged(folds)}")
 
 
-def read_folds(folds: Any, X: Any, y: Any, groups: AnyArray | None) -> Folds | int:
+def read_folds(folds: Any, X: MatrixLike, y: AnyArray, groups: AnyArray | None) -> Folds | int:
     """The folds that a user specified, or else the number of random folds to make."""
     require_folds(folds)
     if isinstance(folds, int | np.integer):
@@ -71,7 +72,7 @@ def _from_labels(labels: np.ndarray, n: int) -> Folds:
     return Folds(1.0 * ~test, 1.0 * test)
 
 
-def _count_rows(rows: Any, n: int) -> np.ndarray:
+def _count_rows(rows: VectorLike, n: int) -> np.ndarray:
     rows = np.asarray(rows)
     try:
         return 1.0 * np.bincount(np.arange(n)[rows if rows.size else []], minlength=n)

@@ -3,26 +3,25 @@
 For a likelihood, the deviance stands in for each criterion's first term.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._fitting.entry import read_fitted, run_on
 from jaxrank._fitting.results import Path
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import require_weight_kind
 from jaxrank._numerics.data import Data
 from jaxrank._selection.profile import take_profile, unless_miscounted, without_rejected
 from jaxrank.losses import Trait
 
 
-def bic(path: Path, X: Any, y: Any) -> AnyArray:
+def bic(path: Path, X: MatrixLike, y: VectorLike) -> AnyArray:
     """`n log(loss) + df log(n)`, as in Rank-SCAD and Wilcoxon SCAD. On a wide design, `ebic`."""
     return information(read_fitted(path, X, y), path, "bic")
 
 
-def scale_bic(path: Path, X: Any, y: Any) -> AnyArray:
+def scale_bic(path: Path, X: MatrixLike, y: VectorLike) -> AnyArray:
     """`2n log(scale) + df log(n)`, as in Rank-LASSO.
 
     Under a rank or LAD loss its first term is twice that of `bic`, so it keeps more columns.
@@ -30,17 +29,17 @@ def scale_bic(path: Path, X: Any, y: Any) -> AnyArray:
     return information(read_fitted(path, X, y), path, "scale_bic")
 
 
-def ebic(path: Path, X: Any, y: Any) -> AnyArray:
+def ebic(path: Path, X: MatrixLike, y: VectorLike) -> AnyArray:
     """`2n log(scale) + df (log(n) + 2 log(p))`, for p near or above n (Chen and Chen, 2008)."""
     return information(read_fitted(path, X, y), path, "ebic")
 
 
-def aic(path: Path, X: Any, y: Any) -> AnyArray:
+def aic(path: Path, X: MatrixLike, y: VectorLike) -> AnyArray:
     """`2n log(scale) + 2 df` (Akaike, 1974)."""
     return information(read_fitted(path, X, y), path, "aic")
 
 
-def gcv(path: Path, X: Any, y: Any, *, curvature: Scalar | None = None) -> AnyArray:
+def gcv(path: Path, X: MatrixLike, y: VectorLike, *, curvature: Scalar | None = None) -> AnyArray:
     """Generalised cross-validation, `loss / (1 - trace / n)**2`, as in Fan and Li (2001).
 
     The trace is that of `G @ inv(G + Q / curvature)` on the support, where `G` is the covariance of

@@ -16,7 +16,7 @@ from jaxrank._numerics.elementary import divide, eps, resolution, root, solve_er
 from jaxrank.losses import Trait
 from jaxrank.penalties._majorant import Majorant
 from jaxrank.penalties._prox_term import ProxTerm
-from jaxrank.solvers._interface import Problem, changes_basis, problem_of
+from jaxrank.solvers._interface import Problem, problem_of
 
 WIDE = 0.9  # the ratio p / n beyond which a design can be interpolated
 
@@ -86,13 +86,12 @@ def take_profile(
         return problem.loss._value_and_score(residuals_at(data, path, index), problem.weights)[0]
 
     # All exact fits are equally good, whatever their rounding, and none has a logarithm of -inf.
-    least = solve_error(n) ** _degree(
-        problem
-    ) * problem.score_scale * problem.residual_scale + tiny(n)
+    rounding = solve_error(n) ** _degree(problem)
+    least = rounding * problem.score_scale * problem.residual_scale + tiny(n)
     loss = jnp.maximum(lax.map(loss_at, places), least)
 
     def count(index: Array) -> Array:
-        return _count(majorant(index), path._penalised_coef[index], changes_basis(path.penalty))
+        return _count(majorant(index), path._penalised_coef[index], bool(path.penalty._as_basis))
 
     linear = structure.linear
     df = jax.vmap(count)(places) if linear is None else lax.map(count, places)

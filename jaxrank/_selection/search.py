@@ -2,7 +2,7 @@
 
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ from jaxrank.penalties import L1, Grouped, Penalty
 from jaxrank.penalties._folded import Folded
 from jaxrank.solvers import LLA
 
+Rule: TypeAlias = Criterion | float
+"""What settles lam: a criterion, `TUNING_FREE`, or the number itself."""
+
 TUNING_FREE = "tuning_free"
 SMALL_SUPPORT = 24  # fits of up to this size are cheap, as the smallest working set holds them
 EXTENSIONS = 3  # each goes to a thousandth of the last lam, or to three times the last support
@@ -43,7 +46,9 @@ class _Attempt(NamedTuple):
     further: _Reach
 
 
-def search(data: Data, spec: Specification, rule: Any, seed: Seed = 0, **cv_options: Any) -> Choice:
+def search(
+    data: Data, spec: Specification, rule: Rule, seed: Seed = 0, **cv_options: Any
+) -> Choice:
     """Fill the unset lams by a number, a criterion or the tuning-free rule."""
     penalty = spec.penalty
     if isinstance(rule, Real) or not penalty._unset._terms:
@@ -66,7 +71,7 @@ def search(data: Data, spec: Specification, rule: Any, seed: Seed = 0, **cv_opti
         rule = partial(CRITERIA[rule], seed=seed, refit=fitter.path, **cv_options)
     elif isinstance(rule, partial) and rule.func in FROM_FOLDS:
         rule = partial(rule.func, **{"groups": cv_options.get("groups")} | rule.keywords)
-    choice = search_grid(data, fitter, rule)
+    choice = search_grid(data, fitter, cast(Criterion, rule))
     assert choice.path is not None
     report_status(choice.path, data)
     return choice if lasso is None else choice._replace(fit=choice.fit._resting_on(lasso.status))

@@ -1,7 +1,5 @@
 """The lam that comes from the design alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jax import Array, lax
 
 from jaxrank._base.pytree import AnyArray, Scalar
 from jaxrank._compiling.precision import run
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import read_without_response
 from jaxrank._input.options import Seed, as_key, require_count, require_flag, require_share
 from jaxrank._numerics.data import Data
@@ -21,10 +20,10 @@ DRAWS = 1000
 
 
 def tuning_free_lam(
-    X: Any,
+    X: MatrixLike,
     loss: Loss = Rank(),
     *,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     fit_intercept: bool = True,
     level: Scalar = LEVEL,
     draws: int = DRAWS,

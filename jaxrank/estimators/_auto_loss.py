@@ -1,7 +1,8 @@
 """`loss="auto"`: which rows it fits, and whether the rank loss can bear their ties."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jaxrank._fitting.results import Specification
 from jaxrank._input.factors import Levels
 from jaxrank._numerics.data import Data
 from jaxrank._numerics.sparse import stays_sparse
-from jaxrank._selection.search import TUNING_FREE
+from jaxrank._selection.search import TUNING_FREE, Rule
 from jaxrank.estimators._pilot import spread
 from jaxrank.estimators._screening import screen
 from jaxrank.losses import Huber
@@ -22,12 +23,14 @@ DELTA = 2.0  # spreads of the responses that are off the median, so that few of 
 
 
 class SetAside(NamedTuple):
-    rows: Any = None  # a mark for each of the user's, if they were screened
+    rows: np.ndarray | None = None  # a mark for each of the user's, if they were screened
     # Each column's name, or None for y, with how many rows it gave away.
     evidence: tuple[tuple[str | None, int], ...] = ()
 
 
-def set_aside(data: Data, levels: Levels, kept: np.ndarray, names: Any) -> SetAside:
+def set_aside(
+    data: Data, levels: Levels, kept: np.ndarray, names: Sequence[str] | None
+) -> SetAside:
     """`data` holds the `kept` rows, with each factor as the places of its levels."""
     rows = np.zeros_like(kept)
     if stays_sparse(data.X):  # whose every row has rare values, which a pilot cannot fit
@@ -45,7 +48,7 @@ def set_aside(data: Data, levels: Levels, kept: np.ndarray, names: Any) -> SetAs
     return SetAside(rows, tuple(evidence.most_common()))
 
 
-def loss_for_ties(data: Data, spec: Specification, rule: Any) -> Huber | None:
+def loss_for_ties(data: Data, spec: Specification, rule: Rule) -> Huber | None:
     """Huber's loss if much of `y` is tied, unless the rule or the solver needs the rank loss."""
     totals = np.bincount(np.unique(data.y, return_inverse=True)[1], data.counts)
     n = totals.sum()

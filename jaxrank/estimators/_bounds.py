@@ -1,9 +1,10 @@
 """Bounds and constraints, from the data's units to those of the fit, and back without rounding."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from jaxrank.penalties import Bounds, Linear, Penalty, Sum
 
@@ -21,14 +22,16 @@ class Box(NamedTuple):
         return np.clip(restored, *self.limits)
 
 
-def split_bounds(penalty: Penalty, terms: np.ndarray, columns: np.ndarray) -> tuple[Penalty, Any]:
+def split_bounds(
+    penalty: Penalty, terms: np.ndarray, columns: np.ndarray
+) -> tuple[Penalty, np.ndarray | None]:
     """The penalty without its bounds, and their limits on the fit's columns, or `None`.
 
     `terms` and `columns` mark what is numeric among the user's terms and the fit's columns.
     """
     found = []
 
-    def remove(part: Any) -> Any:
+    def remove(part: object) -> object:
         if isinstance(part, Bounds):
             found.append(part)
         return Sum() if isinstance(part, Bounds) else part
@@ -50,10 +53,10 @@ def split_bounds(penalty: Penalty, terms: np.ndarray, columns: np.ndarray) -> tu
     return penalty, limits if found else None
 
 
-def in_fitted_units(penalty: Penalty, to_terms: Any) -> Penalty:
+def in_fitted_units(penalty: Penalty, to_terms: sparse.csr_array) -> Penalty:
     """The penalty, with its linear constraints on `to_terms @ (coef, intercept)` of the fit."""
 
-    def convert(part: Any) -> Any:
+    def convert(part: object) -> object:
         if not isinstance(part, Linear) or not part._bounds:
             return part
         others = tuple(inner for inner in part.penalty._acting if not isinstance(inner, Bounds))

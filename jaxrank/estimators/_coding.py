@@ -1,5 +1,6 @@
 """Factors as columns: dummies for the user, and for the fit, contrasts that favour no level."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ def reported_levels(levels: Levels, fit_intercept: bool) -> dict[int, range]:
     return {place: range(place != whole, len(names)) for place, names in levels.items()}
 
 
-def term_names(names: Any, levels: Levels, fit_intercept: bool) -> list[str]:
+def term_names(names: Sequence[str], levels: Levels, fit_intercept: bool) -> list[str]:
     shown = reported_levels(levels, fit_intercept)
     return [
         name if k is None else f"{name}[{levels[place][k]}]"
@@ -105,7 +106,7 @@ def by_factor(penalty: Penalty, sources: np.ndarray, width: int) -> Penalty:
     """The penalty, with each factor's columns as one group. `width` is that of the frame."""
     same = np.diff(sources) == 0
 
-    def group(term: Any) -> Any:
+    def group(term: Penalty) -> Penalty:
         if not isinstance(term, Term) or not term._separable:
             raise ValueError(
                 f"{type(term).__name__} cannot treat a factor's levels alike: code the factors as "

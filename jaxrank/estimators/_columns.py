@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from jaxrank._input.accepted import MatrixLike
 from jaxrank._input.arrays import Unused, read_array, read_design, refuse_too_large
 from jaxrank._input.factors import Levels, with_codes
 from jaxrank._input.frames import Frame, as_frame, native
@@ -29,7 +30,7 @@ def as_numbers(X: Any, levels: Levels, unused: Unused = False) -> Any:
     return check_array(read_array(X, "X", unused), dtype=float, ensure_all_finite=False)
 
 
-def column_attributes(X: Any) -> dict[str, Any]:
+def column_attributes(X: MatrixLike) -> dict[str, Any]:
     """scikit-learn's `n_features_in_` and, if the columns have names, `feature_names_in_`."""
     blank = BaseEstimator()
     validate_data(blank, native(X), skip_check_array=True)
@@ -38,7 +39,7 @@ def column_attributes(X: Any) -> dict[str, Any]:
     return vars(blank)
 
 
-def read_terms(model: "RobustRegressor", X: Any, unused: Unused = False) -> Any:
+def read_terms(model: "RobustRegressor", X: MatrixLike, unused: Unused = False) -> Any:
     """New rows, with a column for each of a fitted model's coefficients."""
     levels, fit_intercept = model._coding
     X = as_frame(X)

@@ -1,9 +1,8 @@
 """Harrell's concordance index, which scores predictions of censored times."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxrank._input.accepted import VectorLike
 from jaxrank._input.arrays import read_vector
 from jaxrank._input.data import read_data
 from jaxrank.losses import Gehan
@@ -14,7 +13,9 @@ UNCENSORED = (
 )
 
 
-def score_censored(predicted: np.ndarray, y: Any, event: Any, sample_weight: Any) -> float:
+def score_censored(
+    predicted: np.ndarray, y: VectorLike, event: VectorLike | None, sample_weight: VectorLike | None
+) -> float:
     y, weights = read_data(predicted[:, None], y, sample_weight)[1:3]
     event = Gehan(read_vector(event, "event", len(y))).event
     weights = np.ones(len(y)) if weights is None else weights

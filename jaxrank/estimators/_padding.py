@@ -1,12 +1,13 @@
 """Rows of no weight and columns of zeros, so that data of similar sizes share a program."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrank._fitting.results import Specification
+from jaxrank._selection.search import Rule
 from jaxrank.penalties import Adaptive, Grouped, Penalty, Sum
 from jaxrank.penalties._base import Term
 from jaxrank.solvers import LLA
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(
-        cls, kept: np.ndarray, rows_read: int, p: int, spec: Specification, rule: Any
+        cls, kept: np.ndarray, rows_read: int, p: int, spec: Specification, rule: Rule
     ) -> "Layout":
         """The shape follows from the rows that were read, however many are then set aside."""
         n = int(kept.sum())
@@ -52,16 +53,18 @@ class Layout(NamedTuple):
         rows = n if any(by_row) else rows  # so would a loss that has numbers for each row
         return cls(kept, rows, columns if _ignores_added_columns(spec, p) else p)
 
-    def pad(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+    def pad(self, values: np.ndarray, mode: Literal["constant", "edge"] = "constant") -> np.ndarray:
         sizes = zip((self.rows, self.columns), values.shape, strict=False)
         return np.pad(values, [(0, size - has) for size, has in sizes], mode)
 
-    def lay_out(self, values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+    def lay_out(
+        self, values: np.ndarray, mode: Literal["constant", "edge"] = "constant"
+    ) -> np.ndarray:
         """Values for the user's rows, on the rows that are fitted."""
         values = values[self.kept]
         return np.pad(values, [(0, self.rows - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
 
-    def widen(self, values: np.ndarray, fill: Any = 0) -> np.ndarray:
+    def widen(self, values: np.ndarray, fill: float | np.ndarray = 0) -> np.ndarray:
         return np.append(values, np.broadcast_to(fill, self.columns - len(values)))
 
     def lay_out_spec(self, spec: Specification, p: int) -> Specification:
@@ -82,7 +85,7 @@ class Layout(NamedTuple):
 def _ignores_added_columns(spec: Specification, p: int) -> bool:
     """Vectors of the wrong length are not padded either, so that the error gives the user's p."""
 
-    def is_innermost(part: Any) -> bool:
+    def is_innermost(part: object) -> bool:
         return isinstance(part, Penalty) and not isinstance(part, Sum | Adaptive | Grouped)
 
     parts = filter(is_innermost, jax.tree.leaves(spec.penalty, is_innermost))

@@ -11,11 +11,12 @@ from jaxrank._base.pytree import Component, abridged
 from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.results import Specification
 from jaxrank._inference.observations import COV_TYPES
+from jaxrank._input.accepted import VectorLike
 from jaxrank._input.data import WEIGHT_KINDS
 from jaxrank._input.options import require_choice, require_flag
 from jaxrank._selection.choice import CRITERIA
 from jaxrank._selection.folds import require_folds
-from jaxrank._selection.search import TUNING_FREE
+from jaxrank._selection.search import TUNING_FREE, Rule
 from jaxrank.losses._rank import LOCATIONS
 from jaxrank.penalties._base import Labelled
 
@@ -87,7 +88,7 @@ def read_parameters(model: "RobustRegressor") -> Specification:
     return spec
 
 
-def rule_of(model: "RobustRegressor") -> Any:
+def rule_of(model: "RobustRegressor") -> Rule:
     """`lam`, by its name if it is one of the criteria."""
     return next((name for name, rule in CRITERIA.items() if rule is model.lam), model.lam)
 
@@ -96,7 +97,7 @@ def chooses_penalty(model: "RobustRegressor") -> bool:
     return is_auto(model.penalty) and is_auto(rule_of(model))
 
 
-def is_auto(parameter: Any) -> bool:
+def is_auto(parameter: object) -> bool:
     return isinstance(parameter, str) and parameter == "auto"
 
 
@@ -108,7 +109,7 @@ def is_censored(model: "RobustRegressor") -> bool:
     return getattr(component_of("loss", model.loss), "_events", None) is not None
 
 
-def with_event(loss: losses.Loss, given: Any, event: Any) -> losses.Loss:
+def with_event(loss: losses.Loss, given: object, event: VectorLike | None) -> losses.Loss:
     """The loss, with the events that `fit` was passed. `given` is the estimator's parameter."""
     if event is None:
         if isinstance(given, str) and given == "gehan":
@@ -119,7 +120,7 @@ def with_event(loss: losses.Loss, given: Any, event: Any) -> losses.Loss:
     return losses.Gehan(event)
 
 
-def read_seed(random_state: Any) -> int:
+def read_seed(random_state: object) -> int:
     try:
         return int(check_random_state(random_state).randint(2**31 - 1))
     except ValueError as error:
@@ -172,7 +173,7 @@ def with_nested(name: str, value: Any, path: str, new: Any) -> Any:
     return value if changed == component else changed
 
 
-def _fields(component: Any) -> dict[str, Any]:
+def _fields(component: object) -> dict[str, Any]:
     if isinstance(component, penalties.Sum):
         return {str(place): part for place, part in enumerate(component.parts)}
     if not isinstance(component, Component):

@@ -11,6 +11,7 @@ from jaxrank._fitting.entry import pilot_scale
 from jaxrank._fitting.results import Result, Specification
 from jaxrank._high_breakdown.starts import find_start, mm_spec
 from jaxrank._inference.leverage import leverage_weights
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import read_array, read_vector, require_one_response
 from jaxrank._input.data import read_data, refuse_large_counts, unused_rows
 from jaxrank._input.factors import Levels, find_levels
@@ -18,6 +19,7 @@ from jaxrank._input.frames import Columns, Frame, column_names
 from jaxrank._input.groups import read_groups
 from jaxrank._numerics.data import Data, count_rows
 from jaxrank._numerics.sparse import (
+    Design,
     SparseDesign,
     dense_bytes,
     physical_memory,
@@ -33,7 +35,7 @@ from jaxrank.estimators._details import Details
 from jaxrank.estimators._padding import Layout
 from jaxrank.estimators._parameters import chooses_penalty, is_auto, is_mm, rule_of
 from jaxrank.estimators._units import Units, robust_units, share_scales, standard_units
-from jaxrank.losses import Trait
+from jaxrank.losses import Loss, Trait
 from jaxrank.penalties import Bounds
 from jaxrank.solvers._interface import MAX_ORDER
 
@@ -52,7 +54,7 @@ class Prepared(NamedTuple):
     coding: Coding
     box: Box | None
     scale: float  # of the residuals, in the units of y
-    loss: Any  # as a user would name it
+    loss: Loss | str  # as a user would name it
     outliers: np.ndarray | None  # among the user's rows
     details: Details  # for the summary and the plots
 
@@ -65,7 +67,7 @@ class Prepared(NamedTuple):
         return self.coding.report @ restored
 
     @property
-    def report(self) -> Any:
+    def report(self) -> sparse.csr_array:
         """The linear part of `restore`, from the padded coefficients and then the intercept."""
         p = len(self.coding.sources)
         padded = self.data.X.shape[1]
@@ -77,10 +79,10 @@ def prepare(
     model: "RobustRegressor",
     spec: Specification,
     seed: int,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    groups: Any,
+    X: MatrixLike,
+    y: VectorLike,
+    sample_weight: VectorLike | None,
+    groups: VectorLike | None,
 ) -> Prepared:
     if is_mm(model) or model.leverage:
         refuse_sparse(X, 'loss="mm" or leverage=True')
@@ -90,7 +92,7 @@ def prepare(
     rows_read = len(data.y)
     names = column_names(X)
     aside = set_aside(data, levels, kept, names) if is_auto(model.loss) else SetAside()
-    if aside.evidence:  # the levels, like all else, are those of the other rows
+    if aside.rows is not None and aside.evidence:  # even the levels are those of the other rows
         weights = np.zeros(len(kept))
         weights[kept] = data.sample_weight
         data, levels, kept = _read(X, y, weights * ~aside.rows, model.weight_kind)
@@ -170,7 +172,11 @@ def _describe(
 
 
 def _lay_out_folds(
-    model: "RobustRegressor", layout: Layout, X: Any, y: Any, groups: Any
+    model: "RobustRegressor",
+    layout: Layout,
+    X: MatrixLike,
+    y: VectorLike,
+    groups: VectorLike | None,
 ) -> dict[str, Any]:
     """Folds are read on the user's own rows, before any are dropped or added."""
     groups = read_groups(groups, len(layout.kept), X)
@@ -183,7 +189,7 @@ def _lay_out_folds(
     if isinstance(folds, Folds):
         folds = Folds(*(layout.lay_out(side.T).T for side in folds))
     if groups is not None:
-        groups = read_groups(layout.lay_out(groups, "edge"), layout.rows)
+        groups = read_groups(layout.lay_out(np.asarray(groups), "edge"), layout.rows)
     return {"folds": folds, "groups": groups}
 
 
@@ -201,7 +207,9 @@ def _standardise(
     return data, units
 
 
-def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, Levels, np.ndarray]:
+def _read(
+    X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None, weight_kind: str
+) -> tuple[Data, Levels, np.ndarray]:
     """The rows with weight, as floats, with the place of its level in each column of a factor."""
     if y is None:
         raise ValueError("RobustRegressor requires y to be passed, but the target y is None")
@@ -220,10 +228,10 @@ def _read(X: Any, y: Any, sample_weight: Any, weight_kind: str) -> tuple[Data, L
     parts = (y, weights, count_rows(weights, weight_kind))
     kept = weights > 0
     if stays_sparse(data.X):
-        X = SparseDesign.of(data.X.to_scipy()[kept])
+        design: Design = SparseDesign.of(data.X.to_scipy()[kept])
     else:
-        X = _without_mere_rounding(np.asarray(data.X, float)[kept])
-    return Data(X, *(np.asarray(part, float)[kept] for part in parts)), levels, kept
+        design = _without_mere_rounding(np.asarray(data.X, float)[kept])
+    return Data(design, *(np.asarray(part, float)[kept] for part in parts)), levels, kept
 
 
 def _refuse_too_many_dummies(n: int, names: tuple[str, ...], levels: Levels) -> None:

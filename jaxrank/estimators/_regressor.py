@@ -1,8 +1,7 @@
 """The estimator."""
 
-import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,9 +11,11 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from jaxrank._base.context import holding
 from jaxrank._base.stored import upgrade_estimator
 from jaxrank._compiling import progress
 from jaxrank._fitting.reporting import CONVERGENCE_CATEGORY, UNCENTRED, is_off_centre, report_choice
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.arrays import read_array
 from jaxrank._input.data import unused_rows
 from jaxrank._input.factors import Levels
@@ -24,7 +25,7 @@ from jaxrank._input.options import require_flag, require_share
 from jaxrank._numerics.order import OUTLYING
 from jaxrank._numerics.sparse import stays_sparse
 from jaxrank._selection.penalty_choice import search_penalty
-from jaxrank._selection.search import search
+from jaxrank._selection.search import Rule, search
 from jaxrank.estimators import _parameters as parameters
 from jaxrank.estimators import _summarise as summarise
 from jaxrank.estimators._attributes import fitted_attributes
@@ -36,6 +37,9 @@ from jaxrank.estimators._errors import Training
 from jaxrank.estimators._prepare import prepare
 from jaxrank.estimators._repeat import repeat_fit
 from jaxrank.estimators._summary import Summary
+from jaxrank.losses import Loss
+from jaxrank.penalties import Penalty
+from jaxrank.solvers import LLA, Solver
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):
@@ -111,9 +115,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        loss: Any = "auto",
-        penalty: Any = "auto",
-        lam: Any = "auto",
+        loss: Loss | str = "auto",
+        penalty: Penalty | str | None = "auto",
+        lam: Rule = "auto",
         *,
         positive: bool = False,
         leverage: bool = False,
@@ -123,8 +127,8 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         weight_kind: str = "auto",
         cov_type: str = "robust",
         folds: Any = 5,
-        solver: Any = None,
-        random_state: Any = 0,
+        solver: Solver | LLA | None = None,
+        random_state: int | np.random.RandomState | None = 0,
         verbose: bool = False,
     ) -> None:
         self.loss = loss
@@ -178,7 +182,13 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         return super().set_params(**parameters.without_nested(self, params))
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, event: Any = None
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None = None,
+        *,
+        groups: VectorLike | None = None,
+        event: VectorLike | None = None,
     ) -> Self:
         """Choose lam and fit.
 
@@ -197,7 +207,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         X = as_frame(X)
         require_same_order(X, y=y, sample_weight=sample_weight, event=event)
         spec = spec._replace(loss=parameters.with_event(spec.loss, self.loss, event))
-        with _in_scikit_learns_terms(), progress.verbosity(self.verbose):
+        with holding(CONVERGENCE_CATEGORY, ConvergenceWarning), progress.verbosity(self.verbose):
             ready = prepare(self, spec, seed, X, y, sample_weight, groups)
             columns = column_attributes(X)
             given = (ready.data, ready.spec)
@@ -226,12 +236,19 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             self.outliers_ = np.abs(residuals) > OUTLYING * self.scale_
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """`intercept_ + X @ coef_`, with dummies in place of the factors."""
         check_is_fitted(self)
         return read_terms(self, X) @ self.coef_ + self.intercept_
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, event: Any = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None = None,
+        *,
+        event: VectorLike | None = None,
+    ) -> float:
         """R squared or, given `event` as in `fit`, Harrell's concordance of censored times.
 
         A fit to censored times needs `event`. For scikit-learn's searches to pass it, call
@@ -246,7 +263,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(UNCENSORED)
         return super().score(X, y, sample_weight)
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(
+        self, input_features: Sequence[str] | np.ndarray | None = None
+    ) -> np.ndarray:
         """The name of each entry of `coef_`, such as `age` or `region[west]`."""
         check_is_fitted(self)
         known = getattr(self, "feature_names_in_", None)
@@ -263,11 +282,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         level: float = 0.95,
         *,
         debiased: bool | None = None,
-        X: Any = None,
-        y: Any = None,
-        sample_weight: Any = None,
-        groups: Any = None,
-        event: Any = None,
+        X: MatrixLike | None = None,
+        y: VectorLike | None = None,
+        sample_weight: VectorLike | None = None,
+        groups: VectorLike | None = None,
+        event: VectorLike | None = None,
     ) -> Summary:
         """Every term, with a standard error, interval and p-value that hold after selection.
 
@@ -325,12 +344,3 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     @property
     def _coding(self) -> tuple[Levels, bool]:
         return self._details["coding"]
-
-
-@contextlib.contextmanager
-def _in_scikit_learns_terms() -> Iterator[None]:
-    token = CONVERGENCE_CATEGORY.set(ConvergenceWarning)
-    try:
-        yield
-    finally:
-        CONVERGENCE_CATEGORY.reset(token)

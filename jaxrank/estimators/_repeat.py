@@ -26,7 +26,7 @@ def call_with_data(model: "RobustRegressor") -> str:
     return f"summary({', '.join(f'{name}=...' for name in _needed(model))})"
 
 
-def repeat_fit(model: "RobustRegressor", data: dict[str, Any]) -> Any:
+def repeat_fit(model: "RobustRegressor", data: dict[str, Any]) -> "RobustRegressor":
     """A copy that holds its data. Finding the same fit again shows that they are the same."""
     if any(data[name] is None for name in _needed(model)):
         raise ValueError(

@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxrank._base.tables import html_table, printable, text_table
 from jaxrank._base.warnings import warn
+from jaxrank._input.accepted import MatrixLike
 from jaxrank._input.arrays import read_array, require_finite
 from jaxrank._input.frames import column_names
 from jaxrank._input.options import require_share
@@ -112,7 +113,7 @@ class Summary:
             raise ValueError(UNKNOWN.format("a contrast"))
         return joint.wald_test(contrasts, "the contrasts")
 
-    def fitted_intervals(self, X: Any, level: float | None = None) -> FittedIntervals:
+    def fitted_intervals(self, X: MatrixLike, level: float | None = None) -> FittedIntervals:
         """Fitted values from the table's estimates, with confidence intervals.
 
         They are not prediction intervals: a new response also has an error of its own.

@@ -1,7 +1,7 @@
 """From the data's own units to the ones in which the estimator fits, and back."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ class Units(NamedTuple):
         return data._replace(X=X, y=(data.y - self.y_centre) / self.y_scale)
 
     @property
-    def matrix(self) -> Any:
+    def matrix(self) -> sparse.csr_array:
         """The linear part of `restore`."""
         factors = self.y_scale / self.x_scale
         intercept = [(-self.x_centre * factors)[None, :], [[self.y_scale]]]
@@ -82,7 +82,7 @@ def _medians_and_scales(data: Data, centre: bool) -> tuple[jax.Array, jax.Array]
     return centres, jax.vmap(robust_scale, (1, None))(data.X - centres[None, :], weights)
 
 
-def share_scales(units: Units, X: Any, penalty: Penalty) -> Units:
+def share_scales(units: Units, X: np.ndarray | SparseDesign, penalty: Penalty) -> Units:
     """Columns that a penalty compares get one scale, the geometric mean of theirs.
 
     With a scale each, equal coefficients or a straight trend would no longer go unpenalised.
@@ -99,7 +99,7 @@ def share_scales(units: Units, X: Any, penalty: Penalty) -> Units:
     return units._replace(x_scale=np.where(np.bincount(sets)[sets] > 1, shared, units.x_scale))
 
 
-def _compared(penalty: Penalty, p: int) -> Iterator[Any]:
+def _compared(penalty: Penalty, p: int) -> Iterator[sparse.csr_array]:
     """Matrices whose rows mark what is penalised together. A wrong shape is refused later."""
     for part in jax.tree.leaves(penalty, lambda part: isinstance(part, Fused | Linear)):
         if isinstance(part, Fused):

@@ -17,6 +17,7 @@ from jaxrank._fitting.entry import read_spec
 from jaxrank._fitting.paths import compute_fit
 from jaxrank._fitting.reporting import warn_if_unconverged
 from jaxrank._fitting.results import Fit, Specification, residuals_of
+from jaxrank._input.accepted import MatrixLike, VectorLike
 from jaxrank._input.data import read_data
 from jaxrank._input.frames import as_frame, column_names
 from jaxrank._input.labels import require_same_columns
@@ -55,8 +56,8 @@ class _Best(NamedTuple):
 
 
 def tune(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     loss: Loss,
     penalty: Penalty,
     held_out: tuple[Any, ...],
@@ -64,7 +65,7 @@ def tune(
     per_feature: bool = False,
     optimiser: optax.GradientTransformation = _ADAM,
     steps: int = 100,
-    sample_weight: Any = None,
+    sample_weight: VectorLike | None = None,
     fit_intercept: bool = True,
 ) -> Tuning:
     """Tune each lam, or each feature's weight, by gradient descent on the held-out loss.

@@ -6,7 +6,7 @@ A penalty is a sum of terms, each with one lam. A solver never sees it, only its
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,9 @@ from jaxrank._input.labels import match_labels, row_names
 from jaxrank._numerics.elementary import magnitude
 from jaxrank.penalties._majorant import Majorant, tangent
 from jaxrank.penalties._prox_term import ProxTerm
+
+if TYPE_CHECKING:
+    from jaxrank.penalties._linear import Linear
 
 
 class Penalty(Component):
@@ -92,7 +95,7 @@ class Penalty(Component):
         return (self,)
 
     @property
-    def _as_basis(self) -> Any:
+    def _as_basis(self) -> "Linear | None":
         """The penalty as one `Linear`, if it is just that and has independent rows."""
         return None
 
@@ -278,7 +281,7 @@ class Sum(Penalty):
         return tuple(inner for part in self.parts for inner in part._acting)
 
     @property
-    def _as_basis(self) -> Any:
+    def _as_basis(self) -> "Linear | None":
         return self._acting[0]._as_basis if len(self._acting) == 1 else None
 
     @property

@@ -7,16 +7,15 @@ With D1 the matrix of first differences, and positions x, that of order k + 1 is
 (Tibshirani, 2014). For the positions 0, 1, ... the diagonal is one.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxrank._base.pytree import is_traced
+from jaxrank._input.accepted import VectorLike
 from jaxrank._input.arrays import read_array, require_finite
 from jaxrank._input.options import require_count
 
 
-def differences(p: int, order: int = 1, positions: Any = None) -> np.ndarray:
+def differences(p: int, order: int = 1, positions: VectorLike | None = None) -> np.ndarray:
     """The `p - order` by `p` matrix that takes differences of this order, as `numpy.diff` does.
 
     Under `Linear(L1(), ...)`, order 1 gives a piecewise constant fit, 2 a piecewise linear one
@@ -45,7 +44,7 @@ def differences(p: int, order: int = 1, positions: Any = None) -> np.ndarray:
     return matrix
 
 
-def _read_positions(positions: Any, p: int) -> np.ndarray:
+def _read_positions(positions: VectorLike, p: int) -> np.ndarray:
     if is_traced(positions):
         raise TypeError(
             "positions must be concrete: build each matrix outside the transform, and pass it in"

@@ -10,7 +10,7 @@ If it has no positive root, the group is zero.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrank._base.devices import varying
+from jaxrank._input.accepted import VectorLike
 from jaxrank._numerics.elementary import bisect, divide, follow_root, resolution, root
 
 NEWTON_STEPS = 50  # at most; two or three are usual
 
 
-def require_labels(groups: Any, penalty: str) -> None:
+def require_labels(groups: VectorLike, penalty: str) -> None:
     if (isinstance(groups, list | tuple) and any(map(np.ndim, groups))) or np.ndim(groups) != 1:
         raise ValueError(
             f"{penalty}: groups must hold one label for each column, as in "

@@ -69,7 +69,7 @@ def _levels(field: str, values: Any) -> dict[Label, Any]:
     return {name: value for name, (_, value) in zip(labels, pairs, strict=True)}
 
 
-def label(value: Any) -> Label:
+def label(value: object) -> Label:
     """A number as itself, and anything else as text that is the same in every process."""
     value = _plain(value)
     return value if isinstance(value, str | int | float) else _text(value)
@@ -79,7 +79,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray | jax.Array) else value
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     def called(name: str, arguments: Iterable[Any], keywords: dict[str, Any]) -> str:
         named = [f"{key}={_text(part)}" for key, part in keywords.items()]
         return f"{name}({', '.join([*map(_text, arguments), *named])})"
@@ -100,7 +100,7 @@ def _text(value: Any) -> str:
 def as_cell(key: Any) -> Cell:
     """The cell of a key that `vary` made, or of a name."""
 
-    def is_pair(part: Any) -> bool:
+    def is_pair(part: object) -> bool:
         return isinstance(part, tuple) and len(part) == 2 and isinstance(part[0], str)
 
     crossed = isinstance(key, tuple) and key and all(map(is_pair, key))

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrank._base.pytree import AnyArray, Pytree, abridged, is_traced
 from jaxrank._fitting.results import ConvergenceWarning, Status
+from jaxrank._input.accepted import VectorLike
 from jaxrank.simulation._chunks import AXIS
 from jaxrank.simulation._designs import Sample
 from jaxrank.simulation._sklearn import NotLinearError, coef_and_intercept, fit_clone
@@ -66,7 +67,11 @@ class External:
         self.__name__ = getattr(getattr(method, "func", method), "__name__", type(method).__name__)
 
     def __call__(
-        self, X: Any, y: Any, sample_weight: Any = None, complain: Complain | None = None
+        self,
+        X: AnyArray,
+        y: AnyArray,
+        sample_weight: VectorLike | None = None,
+        complain: Complain | None = None,
     ) -> ExternalFit:
         """One fit. If `complain` is given, it is told what the method raises or warns of."""
         if is_traced((X, y)):

@@ -9,7 +9,6 @@ from jaxrank.solvers._frame.plan import (
     WORKING_SETS,
     Algorithm,
     Scope,
-    changes_basis,
     needs_fallback,
 )
 from jaxrank.solvers._frame.problem import Origin, Problem, problem_of
@@ -27,7 +26,6 @@ __all__ = [
     "Problem",
     "Scope",
     "Solution",
-    "changes_basis",
     "complete",
     "inexact_lasso",
     "needs_fallback",

@@ -12,7 +12,6 @@ from jaxrank._base.codes import Code
 from jaxrank._base.pytree import AnyArray
 from jaxrank._numerics.sparse import SparseDesign, dense_bytes
 from jaxrank.losses import Trait
-from jaxrank.penalties import Penalty
 from jaxrank.penalties._majorant import Majorant
 
 SMALL_GRAM = 64  # columns; up to here a Gram matrix or Newton's system is cheap, whatever the rows
@@ -126,15 +125,6 @@ def keeps_gram(n: int, p: int) -> bool:
     A working set is gathered too often to pay for one of more than `SMALL_GRAM` columns.
     """
     return p <= max(n, SMALL_GRAM)
-
-
-def changes_basis(penalty: Penalty) -> bool:
-    """Whether a lone `Linear` of independent rows is solved in the basis of those rows.
-
-    Third differences of 1,000 points then take under a second for a path. As an operator term, each
-    Newton step would factorise a system of that order, with a condition number past 1e16.
-    """
-    return penalty._as_basis is not None
 
 
 def scope_of_set(whole: Scope, smooth: bool, is_last: bool) -> Scope:
