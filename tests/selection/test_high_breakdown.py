@@ -148,3 +148,15 @@ def test_the_scale_is_that_of_a_model_within_the_bounds():
     X, y = make_data(100, 8, df=1e6)
     model = RobustRegressor("mm", positive=True).fit(X, y - 8 * X[:, 0])
     assert model.coef_[0] == 0 and model.outliers_.mean() < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [1e-5, 1e-8])
+def test_the_bisquare_converges_on_precise_data(noise):
+    X, _ = make_data(60, 8)
+    errors = np.random.default_rng(1).normal(size=60)
+    outlying = 20 * (np.arange(60) < 6)
+    fit = jaxrank.fit(X, X @ TRUTH + noise * errors + outlying, Bisquare(4.685 * noise))
+    plain = jaxrank.fit(X, errors + outlying, Bisquare(4.685))
+    assert fit.converged
+    np.testing.assert_allclose((fit.coef - TRUTH) / noise, plain.coef, atol=1e-3)

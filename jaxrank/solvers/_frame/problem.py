@@ -159,11 +159,14 @@ def problem_of(data: Data, loss: Loss, fit_intercept: bool) -> tuple[Problem, Or
     gram = None if gram is None else gram / jnp.outer(column_scale, column_scale)
     scale = median_size(y, weights)[0]
     scale = jnp.where(scale > 0, scale, 1)
-    # Small residuals are in the probe too, as a redescending loss is flat at the large ones.
     probe = scale * jnp.array([-1, -0.3, -0.1, -1e-2, -1e-4, 1e-4, 1e-2, 0.1, 0.3, 1], y.dtype)
     by_row = any(jnp.shape(leaf)[:1] == y.shape for leaf in jax.tree.leaves(loss))
     probe = jnp.resize(probe, y.shape) if by_row else probe
     score_scale = jnp.abs(loss._value_and_score(probe, None)[1]).max() + tiny(y)
+    if not loss.traits & (Trait.PROX | Trait.PAIRWISE | Trait.LIKELIHOOD):
+        # Such a loss may redescend, and on precise data it is then flat at all of those residuals.
+        for share in (1e-5, 1e-10):
+            score_scale = jnp.fmax(score_scale, jnp.abs(loss.score(share * probe, None)).max())
     least = jnp.abs(loss._value_and_score(probe * exact_fit(y), None)[0]) + tiny(y) ** 2
     empty = square == 0
     problem = Problem(X, y, weights, loss, column_scale, empty, gram, scale, score_scale, least)
