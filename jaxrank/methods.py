@@ -215,7 +215,9 @@ def weighted_wilcoxon_scad(
     loss = (weights.sum() / (len(data.y) if given is None else given.sum())) ** 2 * Rank()
     solver = LLA(steps=1, start="unpenalised")
     path = fit_path(X, y, loss, SCAD(), lams, solver=solver, sample_weight=weights)
-    path = path._replace(_counts=data.counts)  # leverage must not change the sample size
+    if given is not None:  # leverage must not change the sample size
+        refuse_large_counts(given, data.counts)
+        path = path._replace(_counts=count_rows(given, weight_kind))
     return select(path, X, y, criterion, winsorise=winsorise)
 
 

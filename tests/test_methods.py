@@ -26,6 +26,18 @@ def test_weighted_wilcoxon_scad_is_its_papers_equation_2():
     np.testing.assert_array_equal(fit.coef != 0, TRUTH)
 
 
+@pytest.mark.slow
+def test_weighted_wilcoxon_scad_takes_counts_for_repeated_rows():
+    rng = np.random.default_rng(0)
+    counts, leverage = rng.integers(2, 9, 60), rng.uniform(0.3, 1, 60)
+    y = 0.4 * X[:, 0] + rng.normal(size=60)
+    weighted = methods.weighted_wilcoxon_scad(X, y, leverage=leverage, sample_weight=counts)
+    rows = np.repeat(np.arange(60), counts)
+    repeated = methods.weighted_wilcoxon_scad(X[rows], y[rows], leverage=leverage[rows])
+    assert repeated.coef.any()
+    np.testing.assert_allclose(weighted.coef, repeated.coef, atol=1e-7)
+
+
 @pytest.mark.parametrize(
     "method",
     [

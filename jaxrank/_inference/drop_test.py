@@ -5,6 +5,7 @@ coefficients have covariance `tau**2 / n` times the inverse of that matrix. So i
 dropped, n times the loss rises by `c * tau**2 / 2` times a chi-square on q degrees of freedom.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,8 +71,9 @@ def drop_in_dispersion_test(
     p = data.X.shape[1]
     weights = np.zeros(p)
     weights[read_columns(np.asarray(drop, object), column_names(X), p, "drop")] = np.inf
-    full = fit_model(X, y, loss, L1(0.0, weights=np.zeros(p)), sample_weight=sample_weight)
-    reduced = fit_model(X, y, full.loss, L1(0.0, weights=weights), sample_weight=sample_weight)
+    fit = partial(fit_model, X, y, sample_weight=sample_weight, weight_kind="counts")
+    full = fit(loss, L1(0.0, weights=np.zeros(p)))
+    reduced = fit(full.loss, L1(0.0, weights=weights))
     return run_on(_compare, data, full, reduced._named(None), defined(full, X, y, "iid"))
 
 

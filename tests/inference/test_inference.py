@@ -77,6 +77,16 @@ def test_drop_in_dispersion_holds_its_level_and_has_power(x64):
 
 
 @pytest.mark.slow
+def test_the_drop_test_takes_large_counts_for_repeated_rows():
+    X, y = make_data(30, 5)
+    counts = np.arange(11, 41)
+    found = jaxrank.drop_in_dispersion_test(X, y, [2, 3], LeastSquares(), sample_weight=counts)
+    X, y = np.column_stack([np.ones(30), X]).repeat(counts, axis=0), y.repeat(counts)
+    full, reduced = (np.linalg.lstsq(X[:, kept], y)[1][0] for kept in (range(6), [0, 1, 2, 5]))
+    assert found.statistic == pytest.approx((reduced - full) / 2 / (full / (len(y) - 6)))
+
+
+@pytest.mark.slow
 def test_bootstrap_agrees_with_the_sandwich():
     X, y = make_data(200, 5)
     fit = jaxrank.fit(X, y, Rank(), L1(0.1, weights=[0, 0, 9, 9, 0]))
