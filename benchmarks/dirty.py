@@ -3,7 +3,7 @@
 Usage: python benchmarks/dirty.py {frames, wide, tied} [--fit NAME] [--reserved] [--folder PATH]
        [--save FILE] [--against FILE]
 
-To compare with another release, run this file with that checkout on PYTHONPATH and `--save`.
+To compare two fits, run one with `--save`, and the other with `--against` that file.
 """
 
 import argparse
@@ -81,6 +81,7 @@ def lasso_cv(train, y, test):
 
 FITS = {
     "default": lambda train, y, test: RobustRegressor().fit(train, y).predict(test),
+    "rank": lambda train, y, test: RobustRegressor("rank").fit(train, y).predict(test),
     "mm": lambda train, y, test: RobustRegressor("mm").fit(train, y).predict(test),
     "lmrob": lmrob,
 }
@@ -120,7 +121,7 @@ if __name__ == "__main__":
     parser.add_argument("--reserved", action="store_true", help="the sets that tuned nothing")
     parser.add_argument("--folder", help="of more wide sets, as .npz files of X and y")
     parser.add_argument("--save", help="a file for the errors")
-    parser.add_argument("--against", help="such a file, from another fit or release")
+    parser.add_argument("--against", help="such a file, from another fit")
     given = parser.parse_args()
     load = {"frames": dirty, "tied": tied, "wide": lambda kept: wide(given.folder, kept)}
     measure = r_squared if given.part == "tied" else errors
