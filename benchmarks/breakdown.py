@@ -56,13 +56,11 @@ def errors(replicates=100):
     rows = []
     for name, design in DESIGNS.items():
         cells = [median_error(loss, 8, design, replicates) for loss in ("rank", "mm")]
-        default = "not run" if design[1] else median_error("rank", 400, design, replicates)
-        rows.append([name, *cells, default, median_error("mm", 400, design, replicates)])
+        rank = "not run" if design[1] else median_error("rank", 400, design, replicates)
+        rows.append([name, *cells, rank, median_error("mm", 400, design, replicates)])
         print(rows[-1], file=sys.stderr)
     print(f"Median model error over {replicates} replicates\n")
-    print(
-        markdown(["Rows", "Default, p = 8", "MM, p = 8", "Default, p = 400", "MM, p = 400"], rows)
-    )
+    print(markdown(["Rows", "Rank, p = 8", "MM, p = 8", "Rank, p = 400", "MM, p = 400"], rows))
 
 
 def trimmed_objective(X, y, lam, coef, intercept):
