@@ -18,6 +18,7 @@ from jaxrank.estimators._pilot import (
     fit_pilot,
     median,
     quantile,
+    spread,
     standardised,
 )
 
@@ -28,6 +29,7 @@ SIGNIFICANT = 2.0  # standard errors
 MOST_SUSPECTS = 0.2  # of the rows, beside those with a gross cell
 BISQUARE = 3.5  # scales, at which the bounded loss levels off
 GAIN = 1.2  # the factor by which that loss must fall, if there is no gap
+BROKEN = 3  # spreads of y; a fit whose residuals are larger has broken down
 LEAST_GROUP = 3  # far rows that a column marks; fewer may be a wrong cell in a rare level
 
 
@@ -43,6 +45,7 @@ class Gap(NamedTuple):
 GROSS_CELLS = Gap(least=GROSS, ratio=2, odds=10)
 STRAY_CELLS = GROSS_CELLS._replace(share=MOST_SUSPECTS)  # more may be a second population
 GLARING_CELLS = STRAY_CELLS._replace(least=50, ratio=5)
+DETACHED_RESPONSES = GROSS_CELLS._replace(ratio=5)
 OUTLYING_RESIDUALS = Gap(least=CONTRADICTED, ratio=1.5, odds=150)
 
 
@@ -66,7 +69,7 @@ def screen(X: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Screening:
     far = gross | (farthest > max(FAR, quantile(farthest, counts * ~gross, 1 - MOST_SUSPECTS)))
     far &= ~_have_own_column(far, Z, counts)
 
-    pilot = fit_pilot(Z, y, counts * ~far)
+    pilot = _unbroken_pilot(Z, y, counts * ~far)
     sizes = np.abs(pilot.residuals) / pilot.scale
     glaring_cells = _cells_beyond(GLARING_CELLS, distances, counts)
     needed = _standard_errors_needed(distances, glaring_cells > 0, counts)
@@ -87,6 +90,16 @@ def screen(X: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Screening:
         wrong |= doubtful
     evidence = np.where(contradicted, columns[distances.argmax(axis=1)], -1)
     return Screening(wrong, evidence[wrong])
+
+
+def _unbroken_pilot(Z: np.ndarray, y: np.ndarray, counts: np.ndarray) -> Pilot:
+    """Huber's fit runs after a code that fills about 30% of `y`, and is then made without it."""
+    pilot = fit_pilot(Z, y, counts)
+    if pilot.scale <= BROKEN * spread(y, counts):
+        return pilot
+    detached = _beyond(DETACHED_RESPONSES, np.abs(standardised(y, counts)), counts)
+    are_many = counts @ detached > MOST_SUSPECTS * counts.sum()
+    return fit_pilot(Z, y, counts * ~detached) if are_many else pilot
 
 
 def _standard_errors_needed(

@@ -147,6 +147,18 @@ def test_a_third_of_a_column_in_other_units_is_set_aside():
     assert found[:130].all() and found[130:].mean() < 0.005
 
 
+@pytest.mark.parametrize("share", [0.32, 0.45])
+def test_a_code_in_many_responses_is_set_aside(share):
+    rng = np.random.default_rng(21)
+    X = rng.normal(size=(200, 4))
+    coded = rng.permutation(200) < share * 200
+    y = np.where(coded, 9999, 50 + X @ [4, -1, 0, 2] + rng.normal(size=200))
+    np.testing.assert_array_equal(screen(X, y, np.ones(200)).set_aside, coded)
+    # A group that a column explains is no code.
+    X[:, 2] = coded
+    assert not screen(X, y + coded * rng.normal(size=200), np.ones(200)).set_aside.any()
+
+
 def test_far_rows_that_agree_with_the_others_stay():
     _, X, y = table(3)
     X[:5, 0] += 20
